@@ -1,0 +1,40 @@
+/** Spelled as Connect spells its codes. */
+export type FailureCode =
+  | "invalid_argument"
+  | "unauthenticated"
+  | "permission_denied"
+  | "not_found"
+  | "already_exists"
+  | "failed_precondition"
+  | "unavailable"
+  | "internal";
+
+/** A reason to say no, with a message that is safe to show to the caller. */
+export class Failure extends Error {
+  override readonly name = "Failure";
+  readonly code: FailureCode;
+
+  constructor(code: FailureCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}
+
+export const MISSING_HEADER = new Failure("unauthenticated", "Missing or malformed Authorization header");
+
+/** One answer for every kind of bad key, so that none can be told from another. */
+export const INVALID_KEY = new Failure("unauthenticated", "Invalid API key");
+
+export const WRONG_ADDRESS = new Failure("permission_denied", "request IP not in key's allowed_ips");
+
+export function unavailable(cause?: unknown): Failure {
+  return new Failure("unavailable", "Service temporarily unavailable, try again", { cause });
+}
+
+export function invalid(field: string, problem: string): Failure {
+  return new Failure("invalid_argument", `${field}: ${problem}`);
+}
+
+export function notFound(what: string): Failure {
+  return new Failure("not_found", `${what} not found`);
+}

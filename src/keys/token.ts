@@ -1,0 +1,53 @@
+import { hash, randomBytes, timingSafeEqual } from "node:crypto";
+import { type Failure, INVALID_KEY, MISSING_HEADER } from "./failure.js";
+
+export const PREFIX_LENGTH = 12;
+
+// From a bare prefix up to 512 characters. Only these characters ever reach a query.
+const KEY_SHAPE = /^stra_[\w-]{7,507}$/;
+const BEARER = /^[ \t]*bearer[ \t]/i;
+const KEY_IN_TEXT = /(stra_[\w-]{7})[\w-]{36,}/g;
+const DUMMY_DIGEST = Buffer.alloc(32);
+
+export function mintKey(): string {
+  return `stra_${randomBytes(32).toString("base64url")}`;
+}
+
+export function prefixOf(key: string): string {
+  return key.slice(0, PREFIX_LENGTH);
+}
+
+/** SHA-256 in hex. A key has 256 random bits, so a slow hash would add nothing. */
+export function digestOf(key: string): string {
+  return hash("sha256", key, "hex");
+}
+
+/** The token if it could be a key, without the white space around it. */
+export function keyFromToken(token: string): string | Failure {
+  const key = token.trim();
+  if (KEY_SHAPE.test(key)) return key;
+  return key === "" ? MISSING_HEADER : INVALID_KEY;
+}
+
+export function keyFromHeader(authorization: string | null | undefined): string | Failure {
+  const scheme = BEARER.exec(authorization ?? "");
+  return scheme ? keyFromToken(scheme.input.slice(scheme[0].length)) : MISSING_HEADER;
+}
+
+/** The candidate with this digest. Compares all in constant time, and a dummy when there are none. */
+export function matchDigest<T extends { keyHash: Uint8Array }>(digest: string, candidates: T[] = []): T | undefined {
+  const wanted = Buffer.from(digest, "hex");
+  if (candidates.length === 0) timingSafeEqual(wanted, DUMMY_DIGEST);
+  return candidates.filter(({ keyHash }) => timingSafeEqual(wanted, keyHash))[0];
+}
+
+/** Cuts every key in the text down to its prefix. */
+export function redact(text: string): string {
+  return text.replace(KEY_IN_TEXT, "$1...");
+}
+
+/** Users' text for an error message: short, escaped and without keys. */
+export function quote(text: string): string {
+  const safe = redact(text);
+  return JSON.stringify(safe.length > 64 ? `${safe.slice(0, 64)}...` : safe);
+}

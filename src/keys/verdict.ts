@@ -1,0 +1,19 @@
+import { isIP } from "node:net";
+import { inRanges } from "./address.js";
+import { Failure, invalid, WRONG_ADDRESS } from "./failure.js";
+import type { LiveKey } from "./key.js";
+import { holds, type ScopeHolder, scopesProblem } from "./scopes.js";
+
+/** Why a live key may not make this request, if it may not. The wrong address learns nothing about scopes. */
+export function refusalOf(key: LiveKey, scopes: readonly string[], address: string | undefined): Failure | undefined {
+  if (address && !isIP(address)) return invalid("client_ip", "must be an IP address without a port");
+  if (key.allowedIps.length > 0 && !inRanges(key.allowedIps, address)) return WRONG_ADDRESS;
+  return scopeRefusalOf(key, scopes);
+}
+
+export function scopeRefusalOf(key: ScopeHolder, scopes: readonly string[]): Failure | undefined {
+  const problem = scopesProblem("required_scopes", scopes);
+  if (problem) return problem;
+  const missing = scopes.find((scope) => !holds(key, scope));
+  return missing === undefined ? undefined : new Failure("permission_denied", `missing required scope: ${missing}`);
+}

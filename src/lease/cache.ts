@@ -1,0 +1,34 @@
+import { LEASE_MS, type Lease } from "./lease.js";
+
+export interface LeaseCache<T> {
+  /** Never returns a lease that has ended. */
+  get(id: string, now: number): Lease<T> | undefined;
+  set(id: string, lease: Lease<T>, now: number): void;
+  delete(id: string): void;
+}
+
+/** Leases are short, so two generations that take turns do the work of an LRU list. */
+export function createLeaseCache<T>(maxEntries: number): LeaseCache<T> {
+  let young = new Map<string, Lease<T>>();
+  let old = new Map<string, Lease<T>>();
+  let turnAt = 0;
+
+  return {
+    get(id, now) {
+      const lease = young.get(id) ?? old.get(id);
+      return lease && now < lease.until ? lease : undefined;
+    },
+    set(id, lease, now) {
+      if (now >= turnAt || young.size >= maxEntries / 2) {
+        old = young;
+        young = new Map();
+        turnAt = now + LEASE_MS;
+      }
+      young.set(id, lease);
+    },
+    delete(id) {
+      young.delete(id);
+      old.delete(id);
+    },
+  };
+}

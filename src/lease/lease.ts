@@ -1,0 +1,16 @@
+/** A constant of the protocol, not a setting: replicas that disagreed about it would break the revocation promise. */
+export const LEASE_MS = 500;
+
+/** The most lookups in one query or in one BatchVerifyKeys call. */
+export const MAX_BATCH = 1000;
+
+/** A value that may be reused until `until`, a reading of `performance.now()`. */
+export interface Lease<T> {
+  value: T;
+  until: number;
+}
+
+/** The whole milliseconds left, for a caller to count from when it sent its request. */
+export function remainingMs({ until }: Lease<unknown>, now: number): number {
+  return Math.max(0, Math.floor(until - now));
+}

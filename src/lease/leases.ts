@@ -1,0 +1,87 @@
+// The lease rules, for the service (whose source is Postgres) and the client (whose source is the service).
+import { Failure, unavailable } from "../keys/failure.js";
+import { createBatcher, type Ticket } from "./batcher.js";
+import { createLeaseCache } from "./cache.js";
+import { LEASE_MS, type Lease } from "./lease.js";
+
+const REFRESH_AHEAD_MS = 150;
+/** Short, so that one stuck lookup holds up few requests. Must not exceed LEASE_MS. */
+const SHARE_MS = 100;
+const MAX_WAITING = 20_000;
+const OVERLOADED = unavailable(new Error(`more than ${MAX_WAITING} verifications are waiting`));
+
+/** `id` stands for the whole query in the cache, and must hold no key. */
+export interface Question<Query> {
+  id: string;
+  query: Query;
+}
+
+/** A refusal, or a value and how long the source lets it be reused. */
+export type Answer<T> = { value: T; leaseMs: number } | Failure;
+
+export interface LeasesOptions<Query, T> {
+  /** Gives one answer for each question, in order. Rejects if the source cannot tell. */
+  lookUp(questions: Question<Query>[]): Promise<Answer<T>[]>;
+  maxEntries: number;
+  maxInFlight: number;
+  deadlineMs: number;
+}
+
+export interface Leases<Query, T> {
+  /** A lease that still runs. If it ends soon, the next one is fetched in the background. */
+  held(id: string, query: Query, now: number): Lease<T> | undefined;
+  /** Asks the source. The result holds for this request, even if the lease has ended by the time it comes. */
+  fetch(id: string, query: Query): Promise<Lease<T> | Failure>;
+}
+
+export function createLeases<Query, T>(options: LeasesOptions<Query, T>): Leases<Query, T> {
+  const cache = createLeaseCache<T>(options.maxEntries);
+  const pending = new Map<string, Ticket<Question<Query>, Lease<T> | Failure>>();
+  const enqueue = createBatcher({ ...options, run });
+  let waiting = 0;
+
+  async function run(questions: Question<Query>[], sentAt: number): Promise<(Lease<T> | Failure)[]> {
+    const answers = await options.lookUp(questions);
+    const now = performance.now();
+    return questions.map(({ id }, index) => {
+      const answer = answers[index] ?? unavailable(new Error("an answer is missing"));
+      if (answer instanceof Failure) {
+        // Refusals are not cached: a new key works everywhere at once, and junk cannot fill memory.
+        cache.delete(id);
+        return answer;
+      }
+      const lease = { value: answer.value, until: sentAt + Math.min(answer.leaseMs, LEASE_MS) };
+      cache.set(id, lease, now);
+      return lease;
+    });
+  }
+
+  function shareable(id: string, now: number): Ticket<Question<Query>, Lease<T> | Failure> | undefined {
+    const ticket = pending.get(id);
+    return ticket && now - ticket.batch.sentAt < SHARE_MS ? ticket : undefined;
+  }
+
+  async function fetch(id: string, query: Query): Promise<Lease<T> | Failure> {
+    if (waiting >= MAX_WAITING) return OVERLOADED;
+    const arrivedAt = performance.now();
+    const ticket = shareable(id, arrivedAt) ?? enqueue({ id, query });
+    pending.set(id, ticket);
+    waiting++;
+    const results = await ticket.batch.results;
+    waiting--;
+    if (pending.get(id) === ticket) pending.delete(id);
+
+    const result = results instanceof Failure ? results : (results[ticket.index] ?? unavailable());
+    // A request that joined a lookup in flight may use it only if it arrived within the lease.
+    return result instanceof Failure || arrivedAt <= result.until ? result : fetch(id, query);
+  }
+
+  return {
+    fetch,
+    held(id, query, now) {
+      const lease = cache.get(id, now);
+      if (lease && lease.until - now < REFRESH_AHEAD_MS && !shareable(id, now)) void fetch(id, query);
+      return lease;
+    },
+  };
+}
