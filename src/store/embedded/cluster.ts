@@ -1,0 +1,106 @@
+import { spawn, spawnSync } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { existsSync } from "node:fs";
+import { chown, mkdir, mkdtemp, open, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { type Account, binaryDirectory } from "./binaries.js";
+
+const MAJOR_VERSION = "18";
+
+/** A Postgres data directory, and the means to run a server on it. */
+export interface Cluster {
+  password: string;
+  /** The port of the server that runs here, or that last did and crashed. */
+  lastPort(): Promise<number | undefined>;
+  start(port: number): Promise<void>;
+  stop(): Promise<void>;
+}
+
+/** Postgres refuses to run as root. Root runs it as the data's owner, else as `postgres`, else as `nobody`. */
+async function accountFor(home: string): Promise<Account | undefined> {
+  if (process.getuid?.() !== 0) return undefined;
+  const owner = await stat(home).catch(() => undefined);
+  if (owner?.uid) return { uid: owner.uid, gid: owner.gid };
+  for (const name of ["postgres", "nobody"]) {
+    const [uid, gid] = ["-u", "-g"].map((flag) => Number(spawnSync("id", [flag, name], { encoding: "utf8" }).stdout));
+    if (!uid || gid === undefined) continue;
+    // As after a restore by root.
+    if (owner) spawnSync("chown", ["-R", `${uid}:${gid}`, home]);
+    return { uid, gid };
+  }
+  throw new Error("Postgres cannot run as root, and there is no account to run it as. Set DATABASE_URL");
+}
+
+/**
+ * Runs a Postgres program on a directory. The account may have no right to walk there, as under /root, so on Linux
+ * the program inherits the open directory and reaches it through /proc. `args` is given the path to use.
+ */
+async function run(program: string, home: string, account: Account | undefined, args: (path: string) => string[]) {
+  const handle = account && process.platform === "linux" ? await open(home) : undefined;
+  const child = spawn(program, args(handle ? "/proc/self/fd/3" : home), {
+    ...account,
+    cwd: "/",
+    env: { PATH: process.env.PATH, SystemRoot: process.env.SystemRoot, COMSPEC: process.env.COMSPEC, LC_ALL: "C" },
+    // Ctrl-C must reach only the service, which stops Postgres last.
+    detached: process.platform !== "win32",
+    stdio: ["ignore", "ignore", "pipe", handle?.fd ?? "ignore"],
+  });
+  let errors = "";
+  child.stderr?.on("data", (chunk) => {
+    errors += chunk;
+  });
+  const [status] = await once(child, "exit").finally(() => handle?.close());
+  child.stderr?.destroy();
+  if (status !== 0) throw new Error(errors.trim().replace(/\s+/g, " ") || `${program} failed`);
+}
+
+/** Builds the cluster beside its place and moves it in, so that a crash or a rival leaves no half of one. */
+async function initialise(bin: string, home: string, account: Account | undefined): Promise<void> {
+  const staging = await mkdtemp(`${home}.new-`);
+  try {
+    await writeFile(join(staging, "password"), randomBytes(24).toString("hex"), { mode: 0o600 });
+    if (account) for (const path of [join(staging, "password"), staging]) await chown(path, account.uid, account.gid);
+    await run(join(bin, "initdb"), staging, account, (path) => [
+      ...["-D", join(path, "data"), "--pwfile", join(path, "password")],
+      ...["--username=postgres", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"],
+    ]);
+    await rename(staging, home).catch((error: unknown) => {
+      if (!existsSync(home)) throw error;
+    });
+  } finally {
+    await rm(staging, { recursive: true, force: true });
+  }
+}
+
+/** Finds or creates the cluster in `<dataDir>/postgres`, which holds `data/`, `password` and `log`. */
+export async function openCluster(dataDir: string): Promise<Cluster> {
+  const home = join(dataDir, "postgres");
+  const read = (name: string): Promise<string> => readFile(join(home, name), "utf8");
+  const account = await accountFor(home);
+  const bin = await binaryDirectory(account);
+  const control = (args: (path: string) => string[]): Promise<void> =>
+    run(join(bin, "pg_ctl"), home, account, (path) => ["-D", join(path, "data"), "--wait", ...args(path)]);
+
+  await mkdir(dataDir, { recursive: true, mode: 0o700 });
+  if (!existsSync(home)) await initialise(bin, home, account);
+  const version = (await read("data/PG_VERSION")).trim();
+  if (version !== MAJOR_VERSION) {
+    throw new Error(
+      `${home} is from Postgres ${version}, not ${MAJOR_VERSION}. Serve it yourself and set DATABASE_URL`,
+    );
+  }
+
+  return {
+    password: (await read("password")).trim(),
+    lastPort: async () => Number((await read("data/postmaster.pid").catch(() => "")).split("\n")[3]) || undefined,
+    async start(port) {
+      const settings = `-p ${port} -h 127.0.0.1 -c unix_socket_directories= -c log_checkpoints=off`;
+      await control((path) => ["start", "--log", join(path, "log"), "-o", settings]).catch(async (error: Error) => {
+        const reason = (await read("log").catch(() => "")).match(/(?:FATAL|PANIC): .*/g)?.at(-1) ?? error.message;
+        throw new Error(`the embedded Postgres did not start (${reason}). See ${join(home, "log")}`);
+      });
+    },
+    stop: () => control(() => ["stop", "--mode=fast"]),
+  };
+}

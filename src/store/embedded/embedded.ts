@@ -1,0 +1,90 @@
+import { once } from "node:events";
+import { type AddressInfo, createServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Sql } from "postgres";
+import { createPool } from "../connect.js";
+import { LOCK_SPACE } from "../transaction.js";
+import { openCluster } from "./cluster.js";
+
+const ATTEMPTS = 10;
+
+export interface Embedded {
+  url: string;
+  /** Stops Postgres, unless another process still uses it. */
+  release(): Promise<void>;
+}
+
+async function freePort(): Promise<number> {
+  const probe = createServer().listen(0, "127.0.0.1");
+  await once(probe, "listening");
+  const { port } = probe.address() as AddressInfo;
+  await once(probe.close(), "close");
+  return port;
+}
+
+/**
+ * Joins the Postgres that runs on this data directory, or starts it. Each user holds a shared lock in it, and the
+ * last one out stops it. So `bootstrap` can run beside `serve`, and a server left by a killed process is adopted.
+ */
+export async function useEmbedded(dataDir: string): Promise<Embedded> {
+  const cluster = await openCluster(dataDir);
+  // A stranger on a stale port must not be able to ask for the password in the clear.
+  const urlFor = (port: number): string =>
+    `postgres://postgres:${cluster.password}@127.0.0.1:${port}/postgres?sslmode=disable&require_auth=scram-sha-256`;
+  let holder: Sql | undefined;
+  let reviving: Promise<void> | undefined;
+  let released = false;
+
+  async function join(port: number): Promise<boolean> {
+    const sql: Sql = createPool(urlFor(port), {
+      max: 1,
+      max_lifetime: null,
+      idle_timeout: 0,
+      connect_timeout: 1,
+      onclose() {
+        if (holder === sql) reviving = revive(port);
+      },
+    });
+    try {
+      await sql`select pg_advisory_lock_shared(${LOCK_SPACE}, 1)`;
+      holder = sql;
+      return true;
+    } catch {
+      await sql.end({ timeout: 0 });
+      return false;
+    }
+  }
+
+  /** Brings Postgres back after a crash, on the port that the pools know. */
+  async function revive(port: number): Promise<void> {
+    holder = undefined;
+    while (!released && !(await join(port))) await cluster.start(port).catch(() => sleep(500));
+  }
+
+  async function release(): Promise<void> {
+    released = true;
+    await reviving;
+    const sql = holder;
+    holder = undefined;
+    if (!sql) return;
+    try {
+      await sql`select pg_advisory_unlock_all()`;
+      const [{ last }] = await sql<[{ last: boolean }]>`select pg_try_advisory_lock(${LOCK_SPACE}, 1) as last`;
+      if (last) await cluster.stop();
+    } finally {
+      await sql.end({ timeout: 0 });
+    }
+  }
+
+  // A start can fail because a rival is starting or stopping the same server.
+  let failure: unknown = new Error(`cannot log in to the embedded Postgres in ${dataDir}`);
+  for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+    const port = await cluster.lastPort();
+    if (port && (await join(port))) return { url: urlFor(port), release };
+    await cluster.start(await freePort()).catch((error: unknown) => {
+      failure = error;
+      return sleep(300);
+    });
+  }
+  throw failure;
+}

@@ -1,0 +1,31 @@
+// The two ways to get a key without having one. Both need access to the database itself.
+import type { Sql } from "postgres";
+import { DEV_KEY, DEV_KEY_ID } from "../keys/dev-key.js";
+import { notFound } from "../keys/failure.js";
+import { newKey } from "../keys/key.js";
+import { DEFAULT_PROJECT_ID } from "../keys/project.js";
+import { quote } from "../keys/token.js";
+import { findKeys, insertKeys } from "./keys.js";
+import { holdProject } from "./projects.js";
+import { lockProject, systemOrigin, transaction } from "./transaction.js";
+
+/** Does nothing if the dev key was ever seeded, so a revoked one stays revoked. */
+export function seedDevKey(pool: Sql): Promise<void> {
+  return transaction(pool, systemOrigin("seed"), async (tx) => {
+    await lockProject(tx, DEFAULT_PROJECT_ID, "change");
+    if ((await findKeys(tx.sql, [DEV_KEY_ID])).length > 0) return;
+    const draft = { id: DEV_KEY_ID, projectId: DEFAULT_PROJECT_ID, name: "Local development", scopes: ["*"] };
+    await insertKeys(tx, "create", [newKey({ ...draft, createdAt: tx.now }, DEV_KEY)]);
+  });
+}
+
+/** Mints a `*` key and returns its secret. */
+export function bootstrapKey(pool: Sql, slug: string): Promise<string> {
+  return transaction(pool, systemOrigin("bootstrap"), async (tx) => {
+    const project = await holdProject(tx, slug, "add");
+    if (!project) throw notFound(`project ${quote(slug)}`);
+    const minted = newKey({ projectId: project.id, name: "bootstrap", scopes: ["*"], createdAt: tx.now });
+    await insertKeys(tx, "create", [minted]);
+    return minted.secret;
+  });
+}

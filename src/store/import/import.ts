@@ -1,0 +1,35 @@
+import type { Sql } from "postgres";
+import { invalid } from "../../keys/failure.js";
+import { quote } from "../../keys/token.js";
+import { waitOutLeases } from "../../lease/wait.js";
+import { systemOrigin, transaction } from "../transaction.js";
+import { importKeys } from "./keys.js";
+import { importProjects } from "./projects.js";
+import type { ImportOptions, ImportReport } from "./report.js";
+import { readSource } from "./source.js";
+
+/** Copies a Strathon receiver's projects and keys. Each batch commits whole, so a run that is cut off can be repeated. */
+export async function importFromReceiver(from: Sql, to: Sql, options: ImportOptions): Promise<ImportReport> {
+  const report: ImportReport = {
+    projects: { added: 0, deleted: 0, unchanged: 0, skipped: 0 },
+    keys: { added: 0, revoked: 0, rotated: 0, unchanged: 0, skipped: 0 },
+    devKeyLeftOut: false,
+  };
+  await from.begin("isolation level repeatable read read only", async (sql) => {
+    const source = await readSource(sql);
+    const stray = [...options.slugs.keys()].find((id) => !source.projects.some((project) => project.id === id));
+    if (stray) throw invalid("--slug", `the source has no project ${quote(stray)}`);
+
+    const projects = await importProjects(to, source.projects, options, report.projects);
+    let done = 0;
+    for await (const batch of source.keys) {
+      await transaction(to, systemOrigin("import"), (tx) => importKeys(tx, batch, projects, options, report));
+      done += batch.length;
+      options.onProgress(done, source.keyCount);
+    }
+  });
+  if (options.dryRun) return report;
+  await to`analyze strathon_auth.projects, strathon_auth.api_keys, strathon_auth.api_key_usage, strathon_auth.audit_events`;
+  await waitOutLeases();
+  return report;
+}

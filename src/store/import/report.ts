@@ -1,0 +1,15 @@
+export interface ImportReport {
+  projects: { added: number; deleted: number; unchanged: number; skipped: number };
+  keys: { added: number; revoked: number; rotated: number; unchanged: number; skipped: number };
+  devKeyLeftOut: boolean;
+}
+
+export interface ImportOptions {
+  /** Counts what would happen, and writes nothing. */
+  dryRun: boolean;
+  /** New slugs, by the source's project id. */
+  slugs: Map<string, string>;
+  onProgress(done: number, total: number): void;
+  /** Says why a project or a key was skipped. */
+  onSkip(reason: string): void;
+}

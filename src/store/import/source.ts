@@ -1,0 +1,49 @@
+// Reads a Strathon receiver's tables.
+import type { ISql } from "postgres";
+import type { Project } from "../../keys/project.js";
+import { PREFIX_LENGTH } from "../../keys/token.js";
+import type { StoredKey } from "../keys.js";
+
+const ROWS_PER_BATCH = 2000;
+
+export interface SourceKey extends StoredKey {
+  digest: string;
+}
+
+export interface Source {
+  /** Live before deleted, then oldest first: the order in which they get a contested slug. */
+  projects: Project[];
+  keyCount: number;
+  keys: AsyncIterable<SourceKey[]>;
+}
+
+/** `sql` must be a read-only transaction with one snapshot. */
+export async function readSource(sql: ISql): Promise<Source> {
+  // Row security would hide keys silently. With this it is an error.
+  await sql`set local row_security = off`;
+  const columns = await sql<{ name: string }[]>`
+    select attname as name from pg_attribute where attrelid = to_regclass('public.api_keys') and not attisdropped`;
+  const has = (column: string): boolean => columns.some(({ name }) => name === column);
+  if (!has("key_hash")) {
+    throw new Error("--from has no table public.api_keys with a key_hash. Point it at a Strathon receiver's database");
+  }
+  const newer = (column: string) => (has(column) ? sql`k.${sql(column)}` : sql`null`);
+
+  const projects = await sql<Project[]>`
+    select id, name, slug, coalesce(created_at, now())::timestamptz as created_at, deleted_at::timestamptz
+    from public.projects order by deleted_at is not null, created_at, id`;
+  const [{ keyCount }] = await sql<[{ keyCount: number }]>`select count(*)::int as key_count from public.api_keys`;
+  const keys = sql<SourceKey[]>`
+    select k.id, k.project_id, coalesce(k.name, '') as name, lower(trim(coalesce(k.key_hash, ''))) as digest,
+      left(coalesce(k.key_prefix, ''), ${PREFIX_LENGTH}) as key_prefix,
+      array_remove(coalesce(k.scopes::text[], '{}'), null) as scopes,
+      coalesce(k.created_at, now())::timestamptz as created_at, k.last_used_at::timestamptz,
+      coalesce(k.revoked_at, p.deleted_at)::timestamptz as revoked_at,
+      ${newer("deprecated_at")}::timestamptz as deprecated_at, ${newer("expires_at")}::timestamptz as expires_at,
+      ${newer("rotated_from_id")}::uuid as rotated_from_id,
+      -- Dropping a null entry could empty the list, which would allow every address.
+      array_replace(coalesce(${newer("allowed_ips")}::text[], '{}'), null, '') as allowed_ips,
+      '{}'::jsonb as metadata, false as disabled
+    from public.api_keys k left join public.projects p on p.id = k.project_id order by k.id`.cursor(ROWS_PER_BATCH);
+  return { projects, keyCount, keys };
+}

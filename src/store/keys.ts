@@ -1,0 +1,81 @@
+import type { Fragment, ISql } from "postgres";
+import { type Key, keyState, type NewKey } from "../keys/key.js";
+import type { Micros } from "../keys/time.js";
+import { audit } from "./audit.js";
+import { newestFirst, type Page } from "./page.js";
+import { asRows } from "./rows.js";
+import type { Tx } from "./transaction.js";
+
+export interface StoredKey extends Key {
+  lastUsedAt: Micros | null;
+}
+
+export interface KeyChange {
+  before: Key;
+  after: Key;
+}
+
+function keys(sql: ISql): Fragment {
+  return sql`
+    select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
+      rotated_from_id, allowed_ips, metadata, disabled,
+      (select last_used_at from strathon_auth.api_key_usage where key_id = id)
+    from strathon_auth.api_keys`;
+}
+
+export function listKeys(sql: ISql, projectId: string, includeRevoked: boolean, page: Page): Promise<StoredKey[]> {
+  return sql<StoredKey[]>`
+    ${keys(sql)} where project_id = ${projectId} ${includeRevoked ? sql`` : sql`and revoked_at is null`}
+    ${newestFirst(sql, "created_at", page)}`;
+}
+
+export async function getKey(sql: ISql, projectId: string, id: string): Promise<StoredKey | undefined> {
+  const [key] = await sql<StoredKey[]>`${keys(sql)} where project_id = ${projectId} and id = ${id}`;
+  return key;
+}
+
+/** In any project, revoked or not. */
+export function findKeys(sql: ISql, ids: string[]): Promise<StoredKey[]> {
+  return sql<StoredKey[]>`${keys(sql)} where id = any(${ids})`;
+}
+
+/** Locks and reads those of the keys that are not revoked. Every change starts from what this returns. */
+export function lockKeys({ sql }: Tx, ids: string[], projectId?: string): Promise<StoredKey[]> {
+  return sql<StoredKey[]>`
+    ${keys(sql)} where id = any(${ids}) and revoked_at is null
+    ${projectId === undefined ? sql`` : sql`and project_id = ${projectId}`} order by id for no key update`;
+}
+
+export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKey[]): Promise<void> {
+  const states = added.map(({ key, digest }) => ({ key, digest, state: keyState(key) }));
+  const rows = states.map(({ state, digest }) => ({ ...state, key_hash: `\\x${digest}` }));
+  await tx.sql`insert into strathon_auth.api_keys select * from ${asRows(tx.sql, "api_keys", rows)}`;
+  const entries = states.map(({ key, state }) => ({
+    project_id: key.projectId,
+    resource_id: key.id,
+    after_state: state,
+  }));
+  await audit(tx, "api_key", verb, entries);
+}
+
+/** Whoever calls this must wait out the leases after the commit, and before reporting success. */
+export async function changeKeys(tx: Tx, verb: "update" | "rotate" | "revoke", changes: KeyChange[]): Promise<void> {
+  const entries = changes.map(({ before, after }) => ({
+    project_id: before.projectId,
+    resource_id: before.id,
+    before_state: keyState(before),
+    after_state: keyState(after),
+  }));
+  const rows = entries.map((entry) => entry.after_state);
+  await tx.sql`
+    update strathon_auth.api_keys k
+    set name = n.name, scopes = n.scopes, allowed_ips = n.allowed_ips, metadata = n.metadata, disabled = n.disabled,
+      expires_at = n.expires_at, deprecated_at = n.deprecated_at, revoked_at = coalesce(k.revoked_at, n.revoked_at)
+    from ${asRows(tx.sql, "api_keys", rows)} n
+    where k.id = n.id and k.id = any(${changes.map(({ before }) => before.id)})`;
+  await audit(tx, "api_key", verb, entries);
+}
+
+export function revocation(key: Key, revokedAt: Micros): KeyChange {
+  return { before: key, after: { ...key, revokedAt } };
+}

@@ -1,0 +1,38 @@
+// The one definition of a key that works.
+import type { Fragment, ISql } from "postgres";
+import type { LiveKey } from "../keys/key.js";
+import type { Tx } from "./transaction.js";
+
+export interface Candidate extends LiveKey {
+  keyHash: Buffer;
+  /** By the database's clock. Null if the key never expires. */
+  expiresInMs: number | null;
+}
+
+function liveKeys(sql: ISql): Fragment {
+  return sql`
+    select k.id, k.project_id, k.key_prefix, k.key_hash, k.name, k.scopes, k.allowed_ips, k.metadata, k.expires_at,
+      (date_part('epoch', k.expires_at) - date_part('epoch', statement_timestamp())) * 1000 as expires_in_ms
+    from strathon_auth.api_keys k
+    where strathon_auth.assert_primary()
+      and k.revoked_at is null
+      and not k.disabled
+      and (k.expires_at is null or k.expires_at > statement_timestamp())
+      and (select p.deleted_at is null from strathon_auth.projects p where p.id = k.project_id)`;
+}
+
+/** Takes no lock, so no writer can hold it up. */
+export function findByPrefixes(sql: ISql, prefixes: string[]): Promise<Candidate[]> {
+  return sql<Candidate[]>`${liveKeys(sql)} and k.key_prefix = any(${prefixes})`;
+}
+
+/** The key as it is now, if it still works. Nobody can change it until the transaction ends. */
+export async function holdLiveKey({ sql }: Tx, id: string): Promise<LiveKey | undefined> {
+  const [key] = await sql<Candidate[]>`${liveKeys(sql)} and k.id = ${id} for share of k`;
+  return key;
+}
+
+export async function hasLiveKey(sql: ISql, which: { only: string } | { except: string }): Promise<boolean> {
+  const condition = "only" in which ? sql`k.id = ${which.only}` : sql`k.id <> ${which.except}`;
+  return (await sql`${liveKeys(sql)} and ${condition} limit 1`).length > 0;
+}
