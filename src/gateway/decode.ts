@@ -1,0 +1,80 @@
+// From a REST request to its RPC's message. Only names and types are checked here; the handlers hold the rules.
+import { create, type DescField, type Message, ScalarType } from "@bufbuild/protobuf";
+import { invalid } from "../keys/failure.js";
+import { checkBoolean, checkInteger, checkTime } from "../keys/input.js";
+import { quote } from "../keys/token.js";
+import type { Request } from "../rpc/call.js";
+import { MAX_PAGE } from "../rpc/paging.js";
+import { toTimestamp } from "../rpc/timestamps.js";
+import { isObject, readJsonBody } from "./json-body.js";
+import { inputFields, type Route, takesBody } from "./routes.js";
+
+function isText(value: unknown): value is string {
+  return typeof value === "string";
+}
+
+function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unknown {
+  if (value === null) return undefined;
+  if (fieldKind === "list") {
+    if (!Array.isArray(value) || !value.every(isText)) throw invalid(name, "must be an array of strings");
+    // Protobuf cannot tell an empty list from none, and none would mean the default scopes.
+    if (value.length === 0 && name.endsWith("scopes")) throw invalid(name, "must not be empty");
+  } else if (fieldKind === "map") {
+    if (!isObject(value) || !Object.values(value).every(isText)) throw invalid(name, "must be an object of strings");
+  } else if (scalar === ScalarType.BOOL) {
+    if (typeof value !== "boolean") throw invalid(name, "must be true or false");
+  } else if (scalar === ScalarType.DOUBLE) {
+    if (typeof value !== "number") throw invalid(name, "must be a number");
+  } else if (!isText(value)) {
+    throw invalid(name, "must be a string");
+  } else if (fieldKind === "message") {
+    return toTimestamp(checkTime(name, value));
+  }
+  return value;
+}
+
+function fromQuery({ name, scalar }: DescField, text: string): unknown {
+  if (scalar === ScalarType.BOOL) return checkBoolean(name, text);
+  return scalar === ScalarType.INT32 ? checkInteger(name, text, 1, MAX_PAGE) : text;
+}
+
+function fieldNamed(fields: DescField[], name: string, what: string): DescField {
+  const field = fields.find((candidate) => candidate.name === name);
+  if (field) return field;
+  const known = fields.map((candidate) => candidate.name).join(", ");
+  throw invalid(quote(name), `unknown ${what}; this route takes ${known || "none"}`);
+}
+
+/** Malformed escapes are left as they are, for the field's own check to refuse. */
+export function percentDecode(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+export async function decodeRequest(
+  route: Route,
+  parameters: Record<string, string>,
+  query: string,
+  request: Request,
+): Promise<Message> {
+  const fields = inputFields(route);
+  const init: Record<string, unknown> = {};
+  for (const [name, text] of Object.entries(parameters)) init[name] = percentDecode(text);
+  for (const [name, text] of new URLSearchParams(query)) {
+    const field = fieldNamed(takesBody(route) ? [] : fields, name, "query parameter");
+    if (field.localName in init) throw invalid(name, "given more than once");
+    init[field.localName] = fromQuery(field, text);
+  }
+  if (takesBody(route)) {
+    const body = await readJsonBody(request);
+    for (const [name, value] of Object.entries(body)) {
+      const field = fieldNamed(fields, name, "field");
+      init[field.localName] = fromJson(field, value);
+    }
+    init.updateMask = { paths: Object.keys(body) };
+  }
+  return create(route.operation.method.input, init);
+}

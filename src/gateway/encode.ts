@@ -1,0 +1,46 @@
+// From an RPC's message to REST's JSON: snake_case, null for what is absent, and times to the microsecond.
+import { type DescField, type DescMessage, isMessage, type Message } from "@bufbuild/protobuf";
+import { TimestampSchema } from "@bufbuild/protobuf/wkt";
+import { formatTime } from "../keys/time.js";
+import { fromTimestamp } from "../rpc/timestamps.js";
+
+type Json = Record<string, unknown>;
+
+/** The message in a field, unless it is a well-known type. */
+export function ownMessage({ message }: DescField): DescMessage | undefined {
+  return message?.typeName.startsWith("strathon.") ? message : undefined;
+}
+
+/** The lists of projects and events go by the name that a Strathon receiver gives them. */
+export function restName({ name }: DescField): string {
+  return name === "projects" || name === "events" ? "data" : name;
+}
+
+/** An empty allow-list allows all, but `[]` would read as allowing none. */
+export function isNullWhenEmpty({ name }: DescField): boolean {
+  return name === "allowed_ips";
+}
+
+/** A response's single resource stands at the top level, beside any other fields. */
+export function isFlattened(field: DescField): boolean {
+  return field.parent.name.endsWith("Response") && field.fieldKind === "message" && ownMessage(field) !== undefined;
+}
+
+function encodeValue(field: DescField, value: unknown): unknown {
+  if (Array.isArray(value)) {
+    return value.length === 0 && isNullWhenEmpty(field) ? null : value.map((item) => encodeValue(field, item));
+  }
+  if (isMessage(value, TimestampSchema)) return formatTime(fromTimestamp(value));
+  const schema = ownMessage(field);
+  return schema && isMessage(value) ? encodeMessage(schema, value) : (value ?? null);
+}
+
+export function encodeMessage(schema: DescMessage, message: Message): Json {
+  const json: Json = {};
+  for (const field of schema.fields) {
+    const value = encodeValue(field, (message as Json)[field.localName]);
+    if (isFlattened(field)) Object.assign(json, value);
+    else json[restName(field)] = value;
+  }
+  return json;
+}

@@ -1,0 +1,154 @@
+// The OpenAPI description, derived from the route table and the protobuf messages so that it cannot drift from them.
+import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
+import { VerifyKeyResponseSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { isFlattened, isNullWhenEmpty, ownMessage, restName } from "./encode.js";
+import { inputFields, ROUTES, type Route, takesBody } from "./routes.js";
+
+type Json = Record<string, unknown>;
+
+const TEXT = { type: "string" };
+const SCALARS: Partial<Record<ScalarType, string>> = {
+  [ScalarType.BOOL]: "boolean",
+  [ScalarType.DOUBLE]: "number",
+  [ScalarType.INT32]: "integer",
+  [ScalarType.UINT32]: "integer",
+};
+const FAILURES: Record<number, string> = {
+  400: "Invalid input. The message names the field.",
+  401: "The key is missing or invalid.",
+  403: "The key lacks a scope, or came from an address that is not allowed.",
+  404: "Not found, or in another project.",
+  409: "The slug is taken, or the project is the default one.",
+  503: "The service cannot answer now. Retry.",
+};
+
+function object(properties: Json, required: string[] = Object.keys(properties)): Json {
+  return { type: "object", properties, required, additionalProperties: false };
+}
+
+function content(schema: Json): Json {
+  return { "application/json": { schema } };
+}
+
+function fieldSchema(field: DescField, nullable: boolean): Json {
+  const own = ownMessage(field);
+  let schema: Json = { type: SCALARS[field.scalar ?? ScalarType.STRING] ?? "string" };
+  if (own) schema = messageSchema(own);
+  else if (field.message?.name === "Timestamp") schema = { ...TEXT, format: "date-time" };
+  else if (field.message) schema = { type: "object" };
+  if (field.fieldKind === "list") schema = { type: "array", items: schema };
+  if (field.fieldKind === "map") schema = { type: "object", additionalProperties: schema };
+  return nullable ? { ...schema, type: [schema.type, "null"] } : schema;
+}
+
+function mayBeNull(field: DescField): boolean {
+  if (field.name === "created_at" || field.name === "occurred_at" || ownMessage(field)) return false;
+  return field.proto.proto3Optional || field.fieldKind === "message" || isNullWhenEmpty(field);
+}
+
+function messageSchema(message: DescMessage): Json {
+  const fields = message.fields.flatMap((field) => (isFlattened(field) ? (field.message?.fields ?? []) : [field]));
+  const properties = Object.fromEntries(fields.map((field) => [restName(field), fieldSchema(field, mayBeNull(field))]));
+  return { title: message.name, ...object(properties) };
+}
+
+function failures(...statuses: number[]): Json {
+  const body = content({ $ref: "#/components/schemas/Error" });
+  return Object.fromEntries(statuses.map((status) => [status, { description: FAILURES[status], content: body }]));
+}
+
+function requestBody(route: Route): Json {
+  const { name: rpc } = route.operation.method;
+  const fields = inputFields(route);
+  const essential = fields.map(({ name }) => name).filter((name) => name === "name" || name === "slug");
+  const fixed = rpc === "UpdateKey" ? [...essential, "scopes"] : essential;
+  const properties = Object.fromEntries(
+    fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name))]),
+  );
+  return { required: rpc !== "RotateKey", content: content(object(properties, rpc === "UpdateKey" ? [] : essential)) };
+}
+
+function describeRoute(route: Route): Json {
+  const { method, needs } = route.operation;
+  const inPath = [...route.path.matchAll(/\{(\w+)\}/g)].map(([, name]) => ({
+    name,
+    in: "path",
+    required: true,
+    schema: TEXT,
+  }));
+  const inQuery = inputFields(route).map((field) => ({
+    name: field.name,
+    in: "query",
+    schema: fieldSchema(field, false),
+  }));
+  const conflicts = method.name === "CreateProject" || method.name === "DeleteProject";
+  return {
+    operationId: method.localName,
+    summary: `${method.name}. Needs ${needs}.`,
+    tags: [method.parent.name],
+    parameters: takesBody(route) ? inPath : [...inPath, ...inQuery],
+    requestBody: takesBody(route) ? requestBody(route) : undefined,
+    responses: {
+      [route.status]: {
+        description: "Done.",
+        content: route.status === 204 ? undefined : content(messageSchema(method.output)),
+      },
+      ...failures(400, 401, 403, 503, ...(inPath.length > 0 ? [404] : []), ...(conflicts ? [409] : [])),
+    },
+  };
+}
+
+function describeOpenRoute(operationId: string, summary: string, schema: Json, ...failing: number[]): Json {
+  const responses = { 200: { description: summary, content: content(schema) }, ...failures(...failing) };
+  return { get: { operationId, summary, security: [], responses } };
+}
+
+export function describeGateway(): Json {
+  const identityHeaders = ["X-Strathon-Project-Id", "X-Strathon-Key-Id", "X-Strathon-Scopes"];
+  const paths: Record<string, Json> = {
+    "/v1/verify": {
+      get: {
+        operationId: "verifyKey",
+        summary: "Verifies the request's own Authorization header.",
+        parameters: [
+          { name: "scope", in: "query", description: "All must be held.", schema: { type: "array", items: TEXT } },
+        ],
+        responses: {
+          200: { description: "The key is valid.", content: content(messageSchema(VerifyKeyResponseSchema)) },
+          ...failures(400, 401, 403, 503),
+        },
+      },
+    },
+    "/v1/forward_auth/{scopes}": {
+      get: {
+        operationId: "forwardAuth",
+        summary: "Verification for proxies. Takes any method, and ignores all that follows {scopes}.",
+        parameters: [
+          { name: "scopes", in: "path", required: true, description: "Comma-separated, or - for none.", schema: TEXT },
+        ],
+        responses: {
+          200: {
+            description: "The key is valid.",
+            headers: Object.fromEntries(identityHeaders.map((name) => [name, { required: true, schema: TEXT }])),
+          },
+          ...failures(400, 401, 403, 503),
+        },
+      },
+    },
+    "/health": describeOpenRoute("health", "The process runs.", object({ status: TEXT })),
+    "/ready": describeOpenRoute("ready", "Keys can be verified.", object({ status: TEXT }), 503),
+    "/openapi.json": describeOpenRoute("openapi", "This description.", { type: "object" }),
+  };
+  for (const route of ROUTES)
+    paths[route.path] = { ...paths[route.path], [route.verb.toLowerCase()]: describeRoute(route) };
+  return {
+    openapi: "3.1.0",
+    info: { title: "strathon-auth", version: "1", license: { name: "MIT", identifier: "MIT" } },
+    security: [{ apiKey: [] }],
+    paths,
+    components: {
+      securitySchemes: { apiKey: { type: "http", scheme: "bearer", bearerFormat: "stra_..." } },
+      schemas: { Error: object({ detail: TEXT }) },
+    },
+  };
+}

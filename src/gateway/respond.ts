@@ -1,0 +1,21 @@
+import { httpAnswer } from "../keys/answers.js";
+import type { Failure } from "../keys/failure.js";
+import type { Response } from "../rpc/call.js";
+
+export const JSON_HEADERS = { "content-type": "application/json", "cache-control": "no-store" };
+
+export function sendJson(response: Response, status: number, value: unknown): void {
+  const body = JSON.stringify(value);
+  response.writeHead(status, { ...JSON_HEADERS, "content-length": Buffer.byteLength(body) }).end(body);
+}
+
+export function sendFailure(response: Response, failure: Failure): void {
+  const { status, headers, body } = httpAnswer(failure);
+  headers["content-length"] = String(Buffer.byteLength(body));
+  response.writeHead(status, headers).end(body);
+}
+
+export function sendWrongVerb(response: Response, allowed: string[]): void {
+  response.setHeader("allow", allowed.join(", "));
+  sendJson(response, 405, { detail: `method not allowed; use ${allowed.join(" or ")}` });
+}

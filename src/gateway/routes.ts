@@ -1,0 +1,51 @@
+import type { DescField } from "@bufbuild/protobuf";
+import { getAuditEvent, listAuditEvents } from "../rpc/audit.js";
+import { createKey, getKey, listKeys, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
+import type { Operation } from "../rpc/operation.js";
+import { createProject, deleteProject, getProject, listProjects, updateProject } from "../rpc/projects.js";
+
+export interface Route {
+  verb: "GET" | "POST" | "PATCH" | "DELETE";
+  /** `{field}` fills that field of the request. The others come from the body (POST, PATCH) or else the query. */
+  path: string;
+  status: 200 | 201 | 204;
+  operation: Operation;
+}
+
+export const ROUTES: Route[] = [
+  { verb: "POST", path: "/v1/api_keys", status: 201, operation: createKey },
+  { verb: "GET", path: "/v1/api_keys", status: 200, operation: listKeys },
+  { verb: "GET", path: "/v1/api_keys/{id}", status: 200, operation: getKey },
+  { verb: "PATCH", path: "/v1/api_keys/{id}", status: 200, operation: updateKey },
+  { verb: "DELETE", path: "/v1/api_keys/{id}", status: 204, operation: revokeKey },
+  { verb: "POST", path: "/v1/api_keys/{id}/rotate", status: 201, operation: rotateKey },
+  { verb: "POST", path: "/v1/projects", status: 201, operation: createProject },
+  { verb: "GET", path: "/v1/projects", status: 200, operation: listProjects },
+  { verb: "GET", path: "/v1/projects/{slug}", status: 200, operation: getProject },
+  { verb: "PATCH", path: "/v1/projects/{slug}", status: 200, operation: updateProject },
+  { verb: "DELETE", path: "/v1/projects/{slug}", status: 204, operation: deleteProject },
+  { verb: "GET", path: "/v1/audit/events", status: 200, operation: listAuditEvents },
+  { verb: "GET", path: "/v1/audit/events/{id}", status: 200, operation: getAuditEvent },
+];
+
+const PATTERNS = ROUTES.map((route) => ({
+  route,
+  pattern: new RegExp(`^${route.path.replace(/\{(\w+)\}/g, "(?<$1>[^/]+)")}$`),
+}));
+
+/** The routes at this path, whatever their verb, with their path parameters still percent-encoded. */
+export function routesAt(path: string): { route: Route; parameters: Record<string, string> }[] {
+  return PATTERNS.flatMap(({ route, pattern }) => {
+    const match = pattern.exec(path);
+    return match ? [{ route, parameters: { ...match.groups } }] : [];
+  });
+}
+
+export function takesBody({ verb }: Route): boolean {
+  return verb === "POST" || verb === "PATCH";
+}
+
+/** The fields that a caller gives in the body or the query. An update's mask follows from which ones are there. */
+export function inputFields({ operation, path }: Route): DescField[] {
+  return operation.method.input.fields.filter(({ name }) => name !== "update_mask" && !path.includes(`{${name}}`));
+}

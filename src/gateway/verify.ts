@@ -1,0 +1,64 @@
+// The two routes onto VerifyKey. The key under test is the request's own.
+import { Failure, invalid } from "../keys/failure.js";
+import { isWellFormed } from "../keys/scopes.js";
+import { formatOptionalTime } from "../keys/time.js";
+import { quote } from "../keys/token.js";
+import { addressOf, type Request, type Response } from "../rpc/call.js";
+import type { Backend } from "../rpc/operation.js";
+import { verifyKey } from "../rpc/verify.js";
+import type { Grant } from "../verify/verifier.js";
+import { percentDecode } from "./decode.js";
+import { sendFailure, sendJson } from "./respond.js";
+
+export const FORWARD_AUTH = "/v1/forward_auth/";
+
+function verify(backend: Backend, request: Request, requiredScopes: string[]): Promise<Grant | Failure> {
+  const authorization = request.headers.authorization ?? "";
+  const clientIp = addressOf(request, backend.trustedProxies);
+  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp });
+}
+
+export async function serveVerify(
+  backend: Backend,
+  query: string,
+  request: Request,
+  response: Response,
+): Promise<void> {
+  const parameters = query ? [...new URLSearchParams(query)] : [];
+  const stray = parameters.find(([name]) => name !== "scope");
+  const verdict = await verify(backend, request, stray ? [] : parameters.map(([, scope]) => scope));
+  if (verdict instanceof Failure) return sendFailure(response, verdict);
+  if (stray) return sendFailure(response, invalid(quote(stray[0]), "unknown query parameter; this route takes scope"));
+  const { key, leaseMs } = verdict;
+  sendJson(response, 200, {
+    key_id: key.id,
+    project_id: key.projectId,
+    key_prefix: key.keyPrefix,
+    name: key.name,
+    scopes: key.scopes,
+    metadata: key.metadata,
+    expires_at: formatOptionalTime(key.expiresAt),
+    lease_ms: leaseMs,
+  });
+}
+
+/** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */
+export async function serveForwardAuth(
+  backend: Backend,
+  path: string,
+  request: Request,
+  response: Response,
+): Promise<void> {
+  const [scopes = ""] = path.slice(FORWARD_AUTH.length).split("/", 1);
+  const verdict = await verify(backend, request, scopes === "-" ? [] : percentDecode(scopes).split(","));
+  if (verdict instanceof Failure) return sendFailure(response, verdict);
+  response.writeHead(200, {
+    "x-strathon-project-id": verdict.key.projectId,
+    "x-strathon-key-id": verdict.key.id,
+    // An imported key may hold odd scopes or none. For an empty header, a proxy may keep the end user's own.
+    "x-strathon-scopes": verdict.key.scopes.filter(isWellFormed).join(",") || "-",
+    "cache-control": "no-store",
+    "content-length": 0,
+  });
+  response.end();
+}

@@ -1,0 +1,36 @@
+import { randomUUID } from "node:crypto";
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
+import { clientAddress } from "../keys/address.js";
+import { redact } from "../keys/token.js";
+
+export type Request = IncomingMessage | Http2ServerRequest;
+/** The two kinds agree on all that this service uses, but their overloads do not unite. */
+export type Response = ServerResponse & Partial<Pick<Http2ServerResponse, "stream">>;
+
+/** What a management call carries besides its message. */
+export interface Call {
+  authorization: string | undefined;
+  address: string | undefined;
+  requestId: string;
+  userAgent: string | undefined;
+}
+
+const REQUEST_ID = /^(?!.*stra_)[\w.:=/+-]{1,128}$/;
+
+export function addressOf(request: Request, trustedProxies: readonly string[]): string | undefined {
+  return clientAddress(request.socket.remoteAddress, request.headers["x-forwarded-for"], trustedProxies);
+}
+
+/** Keeps the caller's request id if it is fit for a log, and tells the caller which id was used. */
+export function beginCall(request: Request, response: Response, trustedProxies: readonly string[]): Call {
+  const { authorization, "user-agent": userAgent, "x-request-id": given } = request.headers;
+  const requestId = typeof given === "string" && REQUEST_ID.test(given) ? given : randomUUID();
+  response.setHeader("x-request-id", requestId);
+  return {
+    authorization,
+    address: addressOf(request, trustedProxies),
+    requestId,
+    userAgent: userAgent && redact(userAgent).slice(0, 256),
+  };
+}

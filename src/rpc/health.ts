@@ -1,0 +1,41 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Code, ConnectError, type ConnectRouter } from "@connectrpc/connect";
+import { Health, HealthCheckResponse_ServingStatus as Status } from "../../gen/health/v1/health_pb.js";
+
+export interface Readiness {
+  /** False while Postgres is unreachable, and once shutdown has begun. */
+  ready(): Promise<boolean>;
+  /** Aborted when shutdown begins. */
+  stopping: AbortSignal;
+}
+
+/** grpc.health.v1. The empty name and each service's name report readiness; `liveness` ignores Postgres. */
+export function addHealth(router: ConnectRouter, services: string[], { ready, stopping }: Readiness): void {
+  const names = ["", "liveness", ...services];
+
+  async function statusOf(name: string): Promise<Status> {
+    if (!names.includes(name)) return Status.SERVICE_UNKNOWN;
+    return name === "liveness" || (await ready()) ? Status.SERVING : Status.NOT_SERVING;
+  }
+
+  router.service(Health, {
+    async check({ service }) {
+      const status = await statusOf(service);
+      if (status === Status.SERVICE_UNKNOWN) throw new ConnectError("unknown service", Code.NotFound);
+      return { status };
+    },
+    async list() {
+      const entries = await Promise.all(names.map(async (name) => [name, { status: await statusOf(name) }] as const));
+      return { statuses: Object.fromEntries(entries) };
+    },
+    async *watch({ service }, { signal }) {
+      for (let last: Status | undefined; ; await sleep(500, undefined, { signal })) {
+        const ending = stopping.aborted;
+        const status = await statusOf(service);
+        if (status !== last) yield { status };
+        if (ending) return;
+        last = status;
+      }
+    },
+  });
+}

@@ -1,0 +1,36 @@
+// From the fields of a request to checked settings.
+import type { CreateKeyRequest, UpdateKeyRequest } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { invalid } from "../keys/failure.js";
+import { checkAllowedIps, checkMetadata, checkName, checkScopes } from "../keys/input.js";
+import type { KeySettings } from "../keys/key.js";
+import type { Micros } from "../keys/time.js";
+import { quote } from "../keys/token.js";
+import { checkExpiry } from "./timestamps.js";
+
+const CHANGEABLE = "name, scopes, expires_at, allowed_ips, metadata or disabled";
+
+/** All but the scopes, which depend on who asks. */
+export function newSettings(request: CreateKeyRequest, now: Micros): Omit<KeySettings, "scopes" | "disabled"> {
+  return {
+    name: checkName(request.name),
+    expiresAt: checkExpiry(request.expiresAt, now),
+    allowedIps: checkAllowedIps(request.allowedIps),
+    metadata: checkMetadata(request.metadata),
+  };
+}
+
+export function changedSettings(request: UpdateKeyRequest, now: Micros): Partial<KeySettings> {
+  const paths = new Set(request.updateMask?.paths);
+  if (paths.size === 0) throw invalid("nothing to change", `name at least one of ${CHANGEABLE}`);
+  const settings: Partial<KeySettings> = {};
+  for (const path of paths) {
+    if (path === "name") settings.name = checkName(request.name);
+    else if (path === "scopes") settings.scopes = checkScopes("scopes", request.scopes);
+    else if (path === "expires_at") settings.expiresAt = checkExpiry(request.expiresAt, now);
+    else if (path === "allowed_ips") settings.allowedIps = checkAllowedIps(request.allowedIps);
+    else if (path === "metadata") settings.metadata = checkMetadata(request.metadata);
+    else if (path === "disabled") settings.disabled = request.disabled;
+    else throw invalid("update_mask", `${quote(path)} is not ${CHANGEABLE}`);
+  }
+  return settings;
+}

@@ -1,0 +1,117 @@
+import {
+  create,
+  type DescMessage,
+  type DescMethodUnary,
+  type MessageInitShape,
+  type MessageShape,
+} from "@bufbuild/protobuf";
+import type { Sql } from "postgres";
+import { Failure, INVALID_KEY } from "../keys/failure.js";
+import type { LiveKey } from "../keys/key.js";
+import type { OwnScope } from "../keys/scopes.js";
+import { keyFromHeader } from "../keys/token.js";
+import { refusalOf } from "../keys/verdict.js";
+import { waitOutLeases } from "../lease/wait.js";
+import { holdLiveKey } from "../store/live-keys.js";
+import { lockProject, type Tx, transaction } from "../store/transaction.js";
+import type { Usage } from "../verify/usage.js";
+import type { Verifier } from "../verify/verifier.js";
+import type { Call } from "./call.js";
+import { toFailure } from "./errors.js";
+
+export interface CallReport {
+  rpc: string;
+  requestId: string;
+  keyId: string | undefined;
+  failure: Failure | undefined;
+  ms: number;
+}
+
+/** What the handlers are built on. */
+export interface Backend {
+  sql: Sql;
+  verifier: Verifier;
+  usage: Usage;
+  defaultScopes: string[];
+  trustedProxies: string[];
+  onCall(report: CallReport): void;
+}
+
+/** Given the caller's key as it is inside the transaction, which may differ from the leased one. */
+type Work<T> = (tx: Tx, caller: LiveKey) => Promise<T>;
+
+/** An authenticated call. */
+export interface Session extends Pick<Backend, "sql" | "usage" | "defaultScopes"> {
+  projectId: string;
+  /** A transaction that leaves existing keys as they are. */
+  add<T>(work: Work<T>): Promise<T>;
+  /** A transaction that changes existing keys. It resolves only when no lease on their earlier state is left. */
+  change<T>(work: Work<T>): Promise<T>;
+}
+
+/** A management RPC. Its handler can be reached only through `run`, which authenticates before it reads input. */
+export interface Operation<I extends DescMessage = DescMessage, O extends DescMessage = DescMessage> {
+  method: DescMethodUnary<I, O>;
+  needs: OwnScope;
+  /** Rejects with a Failure, and nothing else. */
+  run(backend: Backend, call: Call, read: () => Promise<MessageShape<I>>): Promise<MessageShape<O>>;
+}
+
+function openSession(backend: Backend, call: Call, key: LiveKey, needs: OwnScope): Session {
+  const { requestId, userAgent, address: sourceIp } = call;
+  const actor = { type: "api_key", id: key.id, display: key.name } as const;
+
+  function write<T>(intent: "add" | "change", work: Work<T>): Promise<T> {
+    return transaction(backend.sql, { actor, requestId, sourceIp, userAgent }, async (tx) => {
+      await lockProject(tx, key.projectId, intent);
+      const caller = await holdLiveKey(tx, key.id);
+      if (!caller) throw INVALID_KEY;
+      const refusal = refusalOf(caller, [needs], call.address);
+      if (refusal) throw refusal;
+      return work(tx, caller);
+    });
+  }
+
+  return {
+    ...backend,
+    projectId: key.projectId,
+    add: (work) => write("add", work),
+    async change(work) {
+      const result = await write("change", work).catch(async (error: unknown) => {
+        // "Not found" may be this very change, made by an earlier attempt that died while it waited.
+        if (error instanceof Failure && error.code === "not_found") await waitOutLeases();
+        throw error;
+      });
+      await waitOutLeases();
+      return result;
+    },
+  };
+}
+
+export function operation<I extends DescMessage, O extends DescMessage>(
+  method: DescMethodUnary<I, O>,
+  needs: OwnScope,
+  handle: (request: MessageShape<I>, session: Session) => Promise<MessageInitShape<O>>,
+): Operation<I, O> {
+  return {
+    method,
+    needs,
+    async run(backend, call, read) {
+      const startedAt = performance.now();
+      let keyId: string | undefined;
+      let failure: Failure | undefined;
+      try {
+        const grant = await backend.verifier.verify(keyFromHeader(call.authorization), [needs], call.address);
+        if (grant instanceof Failure) throw grant;
+        keyId = grant.key.id;
+        return create(method.output, await handle(await read(), openSession(backend, call, grant.key, needs)));
+      } catch (error) {
+        failure = toFailure(error);
+        throw failure;
+      } finally {
+        const ms = Math.round(performance.now() - startedAt);
+        backend.onCall({ rpc: method.name, requestId: call.requestId, keyId, failure, ms });
+      }
+    },
+  };
+}

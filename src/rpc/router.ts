@@ -1,0 +1,71 @@
+import { type ConnectRouterOptions, createConnectRouter, createContextKey } from "@connectrpc/connect";
+import type { UniversalHandler } from "@connectrpc/connect/protocol";
+import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
+import { Health } from "../../gen/health/v1/health_pb.js";
+import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { toConnectError } from "../keys/answers.js";
+import { Failure } from "../keys/failure.js";
+import * as audit from "./audit.js";
+import { MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
+import type { Call } from "./call.js";
+import { toFailure } from "./errors.js";
+import { addHealth, type Readiness } from "./health.js";
+import * as keys from "./keys.js";
+import type { Backend, Operation } from "./operation.js";
+import * as projects from "./projects.js";
+import { addReflection } from "./reflection.js";
+import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "./verify.js";
+
+export const OPERATIONS: Operation[] = Object.values({ ...keys, ...projects, ...audit });
+
+/** One request on its way through Connect. `decoded` tells whether it got as far as a handler. */
+export const EXCHANGE = createContextKey<{ call: Call; decoded: boolean } | undefined>(undefined);
+
+const OPTIONS: ConnectRouterOptions = {
+  readMaxBytes: MAX_BODY_BYTES,
+  acceptCompression: [compressionGzip, compressionBrotli],
+  // Responses are never compressed: some hold a secret beside text that the caller chose.
+  compressMinBytes: Number.MAX_SAFE_INTEGER,
+  // A misspelt `required_scopes` must not drop the check.
+  jsonOptions: { ignoreUnknownFields: false },
+  interceptors: [
+    (next) => (request) => {
+      const exchange = request.contextValues.get(EXCHANGE);
+      if (exchange) exchange.decoded = true;
+      return next(request);
+    },
+  ],
+};
+
+function orThrow<T>(result: T | Failure): T {
+  if (result instanceof Failure) throw toConnectError(result);
+  return result;
+}
+
+/** Every RPC of the service, as Connect serves it over gRPC, gRPC-Web and its own protocol. */
+export function createHandlers(backend: Backend, readiness: Readiness): UniversalHandler[] {
+  const router = createConnectRouter(OPTIONS);
+  router.rpc(ApiKeyService.method.verifyKey, async (request) =>
+    toVerifyKeyResponse(orThrow(await verifyKey(backend.verifier, request))),
+  );
+  router.rpc(
+    ApiKeyService.method.batchVerifyKeys,
+    async (request) => orThrow(await batchVerifyKeys(backend.verifier, request)),
+    { readMaxBytes: MAX_BATCH_BODY_BYTES },
+  );
+  for (const { method, run } of OPERATIONS) {
+    router.rpc(method, async (request, { values }) => {
+      const call = values.get(EXCHANGE)?.call;
+      if (!call) throw new Error("the adapter did not describe the call");
+      return orThrow(await run(backend, call, async () => request).catch(toFailure));
+    });
+  }
+  const services = [...new Set(OPERATIONS.map(({ method }) => method.parent))];
+  addHealth(
+    router,
+    services.map(({ typeName }) => typeName),
+    readiness,
+  );
+  addReflection(router, [...services, Health]);
+  return router.handlers;
+}

@@ -1,0 +1,53 @@
+// Connect rejects a request that it cannot decode before any handler runs. It calls some of these internal errors,
+// and quotes the input in others. This puts authentication first, blames the input, and keeps keys out of errors.
+import { Code, ConnectError } from "@connectrpc/connect";
+import {
+  createAsyncIterable,
+  readAllBytes,
+  type UniversalHandler,
+  type UniversalServerRequest,
+  type UniversalServerResponse,
+} from "@connectrpc/connect/protocol";
+import { errorFromJsonBytes } from "@connectrpc/connect/protocol-connect";
+import { findTrailerError } from "@connectrpc/connect/protocol-grpc";
+import { trailerParse } from "@connectrpc/connect/protocol-grpc-web";
+import { toConnectError } from "../keys/answers.js";
+import { invalid } from "../keys/failure.js";
+import { redact } from "../keys/token.js";
+import { MAX_BATCH_BODY_BYTES } from "./body.js";
+import type { Call } from "./call.js";
+import { toFailure } from "./errors.js";
+import type { Backend } from "./operation.js";
+import { OPERATIONS } from "./router.js";
+
+const UNDECODABLE = invalid("request", "cannot be decoded");
+
+async function errorIn({ status, trailer, body }: UniversalServerResponse): Promise<ConnectError> {
+  const fallback = toConnectError(UNDECODABLE);
+  const bytes = await readAllBytes(body ?? createAsyncIterable([]), 4 * MAX_BATCH_BODY_BYTES);
+  if (status !== 200) return errorFromJsonBytes(bytes, undefined, fallback);
+  return findTrailerError(trailer ?? trailerParse(bytes.subarray(5))) ?? fallback;
+}
+
+export async function answerUndecodable(
+  backend: Backend,
+  call: Call,
+  handler: UniversalHandler,
+  request: UniversalServerRequest,
+  rejection: UniversalServerResponse,
+): Promise<UniversalServerResponse> {
+  const { code, rawMessage } = await errorIn(rejection);
+  const operation = OPERATIONS.find(({ method }) => method === handler.method);
+  const refusal = await operation?.run(backend, call, () => Promise.reject(UNDECODABLE)).catch(toFailure);
+  const error =
+    refusal instanceof Error && refusal !== UNDECODABLE
+      ? toConnectError(refusal)
+      : new ConnectError(redact(rawMessage).slice(0, 300), code === Code.Internal ? Code.InvalidArgument : code);
+  // A body that throws makes Connect write the error in the caller's own protocol.
+  const body = { [Symbol.asyncIterator]: () => ({ next: () => Promise.reject(error) }) };
+  return handler({
+    ...request,
+    body,
+    header: new Headers({ "content-type": request.header.get("content-type") ?? "" }),
+  });
+}

@@ -1,0 +1,17 @@
+import { once } from "node:events";
+import type { AddressInfo, Server } from "node:net";
+
+/** Listens, or throws one line that says which setting to change. Returns the port. */
+export async function bind(server: Server, host: string, port: number, setting: string): Promise<number> {
+  try {
+    await once(server.listen({ host, port, backlog: 4096 }), "listening");
+    return (server.address() as AddressInfo).port;
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    const advice =
+      code === "EADDRINUSE"
+        ? `the port is taken. Stop what uses it, or set ${setting}`
+        : `${code}. Check STRATHON_AUTH_HOST and ${setting}`;
+    throw Object.assign(new Error(`cannot listen on ${host} port ${port}: ${advice}`), { code });
+  }
+}

@@ -1,0 +1,83 @@
+import { createServer as createHttp1Server } from "node:http";
+import { constants, createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
+import type { Socket } from "node:net";
+import type { Request, Response } from "../rpc/call.js";
+
+export interface Limits {
+  /** For a connection to show its protocol, and for a request to arrive whole. */
+  slowMs: number;
+  /** Longer than a load balancer's usual 60 s, so that the balancer is the one to close. */
+  idleMs: number;
+  headerBytes: number;
+  streams: number;
+  connections: number;
+}
+
+export const LIMITS: Limits = {
+  slowMs: 10_000,
+  idleMs: 75_000,
+  headerBytes: 32_768,
+  streams: 1000,
+  connections: 10_000,
+};
+
+/** Node's two HTTP servers, bounded, and fed with sockets by a listener. */
+export interface HttpServers {
+  serve(socket: Socket, http2: boolean): void;
+  /** Asks all callers to leave: GOAWAY on HTTP/2, `Connection: close` on HTTP/1.1. Calls in flight go on. */
+  drain(): void;
+  closeIdle(): void;
+}
+
+export function createHttpServers(handle: (request: Request, response: Response) => void, limits: Limits): HttpServers {
+  const sessions = new Set<ServerHttp2Session>();
+  let draining = false;
+
+  const http1 = createHttp1Server(
+    {
+      maxHeaderSize: limits.headerBytes,
+      headersTimeout: limits.slowMs,
+      requestTimeout: limits.slowMs,
+      connectionsCheckingInterval: limits.slowMs / 10,
+      keepAliveTimeout: limits.idleMs,
+    },
+    (request, response) => {
+      if (draining) response.shouldKeepAlive = false;
+      handle(request, response);
+    },
+  ).setTimeout(limits.idleMs);
+  // Node starts to enforce those timeouts on this event, and this server never listens by itself.
+  http1.emit("listening");
+
+  const settings = { maxConcurrentStreams: limits.streams, maxHeaderListSize: limits.headerBytes };
+  const http2 = createHttp2Server({ settings }, (request, response) => {
+    const { stream } = request;
+    if (!stream.endAfterHeaders) {
+      const slow = setTimeout(() => {
+        if (!stream.state.remoteClose) stream.close(constants.NGHTTP2_CANCEL);
+      }, limits.slowMs);
+      stream.on("close", () => clearTimeout(slow));
+    }
+    handle(request, response as unknown as Response);
+  });
+  http2.on("session", (session) => {
+    sessions.add(session);
+    session.on("close", () => sessions.delete(session));
+    session.setTimeout(limits.idleMs, () => session.destroy());
+    if (draining) setImmediate(() => session.close());
+  });
+
+  return {
+    serve(socket, isHttp2) {
+      // An HTTP/1.1 caller may close its side and still want the answer. An HTTP/2 caller that does is gone.
+      socket.allowHalfOpen = !isHttp2;
+      (isHttp2 ? http2 : http1).emit("connection", socket);
+      if (!isHttp2) socket.resume();
+    },
+    drain() {
+      draining = true;
+      for (const session of sessions) session.close();
+    },
+    closeIdle: () => http1.closeIdleConnections(),
+  };
+}

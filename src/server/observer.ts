@@ -1,0 +1,43 @@
+import type { Logger } from "pino";
+import type { CallReport } from "../rpc/operation.js";
+import type { VerifyObserver } from "../verify/verifier.js";
+import { describeError } from "./log.js";
+import type { Metrics } from "./metrics.js";
+
+export interface Observer extends VerifyObserver {
+  called(report: CallReport): void;
+}
+
+/** Turns what happens in the service into log lines and metrics. */
+export function createObserver(log: Logger, metrics: Metrics | undefined): Observer {
+  const logEachVerification = log.isLevelEnabled("debug");
+  let quietUntil = 0;
+
+  /** An outage fails thousands of queries a second. One line a second tells the same. */
+  function warnSparingly(fields: object, message: string): void {
+    if (performance.now() < quietUntil) return;
+    quietUntil = performance.now() + 1000;
+    log.warn(fields, message);
+  }
+
+  return {
+    verified(outcome, ms, lease) {
+      metrics?.verified(outcome, ms, lease);
+      if (logEachVerification) log.debug({ outcome, lease, ms }, "verification");
+      if (outcome === "unavailable") warnSparingly({}, "verifications are answered 503: Postgres is slow or away");
+    },
+    lookedUp: (size) => metrics?.lookedUp(size),
+    databaseFailed(error) {
+      metrics?.databaseFailed();
+      warnSparingly({ error: describeError(error) }, "a query failed");
+    },
+    called({ rpc, requestId, keyId, failure, ms }) {
+      const outcome = failure?.code ?? "ok";
+      // A call with no key id failed in verification, which has counted its own errors.
+      const error = keyId && failure?.cause ? describeError(failure.cause) : undefined;
+      metrics?.called(rpc, outcome);
+      if (error?.code) metrics?.databaseFailed();
+      log[error ? "error" : "info"]({ request_id: requestId, key_id: keyId, outcome, ms, error }, rpc);
+    },
+  };
+}

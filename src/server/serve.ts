@@ -1,0 +1,73 @@
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
+import { createGateway } from "../gateway/gateway.js";
+import { createPools, isBehindPooler } from "../store/pools.js";
+import { createUsage } from "../verify/usage.js";
+import { createVerifier } from "../verify/verifier.js";
+import type { Config } from "./config.js";
+import { type Database, withDatabase } from "./database.js";
+import { attendToFirstKey } from "./first-key.js";
+import { listen } from "./listener.js";
+import { createLogger, describeError } from "./log.js";
+import { createMetrics } from "./metrics.js";
+import { serveMetrics } from "./metrics-port.js";
+import { createObserver } from "./observer.js";
+import { readTlsFiles } from "./tls.js";
+
+/** For calls in flight. With the last usage write and the database, a stop fits the 10 s that Docker allows. */
+const FINISH_CALLS_MS = 5000;
+
+async function run(config: Config, { url, sql, applied }: Database, log: Logger, stopping: AbortSignal): Promise<void> {
+  if (applied.length > 0) log.info({ applied }, "migrated");
+  await attendToFirstKey(sql, config, log);
+  const pools = createPools(url, config.poolSize, !(await isBehindPooler(sql)));
+  await sql.end();
+
+  const metrics = config.metricsPort === undefined ? undefined : createMetrics();
+  const observer = createObserver(log, metrics);
+  const usage = createUsage(pools.usage, observer.databaseFailed);
+  const verifier = createVerifier({ sql: pools.lookups, usage, observer, refuseDevKey: config.cloud });
+  const { defaultScopes, trustedProxies, host, tls } = config;
+  const gateway = createGateway(
+    { sql: pools.management, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
+    { ready: async () => (await verifier.ready()) && !stopping.aborted, stopping },
+    (error) => log.error({ error: describeError(error) }, "a request failed"),
+  );
+
+  const scrape = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
+  const listener = await listen(gateway, { host, port: config.port, tls: tls && readTlsFiles(tls) });
+  if (tls) {
+    process.on("SIGHUP", () => {
+      try {
+        listener.setCertificate(readTlsFiles(tls));
+        log.info("certificate reloaded");
+      } catch (error) {
+        log.error(`keeping the old certificate: ${describeError(error).message}`);
+      }
+    });
+  }
+  const origin = `${tls ? "https" : "http"}://${host.includes(":") ? `[${host}]` : host}:${listener.port}`;
+  const database = config.databaseUrl ? "DATABASE_URL" : config.dataDir;
+  log.info({ port: listener.port, metrics_port: scrape?.port, database }, `listening on ${origin}`);
+
+  if (!stopping.aborted) await once(stopping, "abort");
+  log.info("stopping");
+  await sleep(config.drainSeconds * 1000);
+  await listener.close(FINISH_CALLS_MS);
+  scrape?.close();
+  await usage.close();
+  await pools.close();
+}
+
+/** Runs the service until SIGINT or SIGTERM. The caller must then end the process, also if this rejects. */
+export async function serve(config: Config): Promise<void> {
+  const stop = new AbortController();
+  // A terminal and npm each deliver a Ctrl-C, so a second signal does not mean "hurry".
+  for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => stop.abort());
+  // Without a certificate to reload, it means that the terminal has closed.
+  if (!config.tls) process.on("SIGHUP", () => stop.abort());
+  const log = await createLogger(config.logLevel);
+  await withDatabase(config, (database) => run(config, database, log, stop.signal));
+  log.info("stopped");
+}
