@@ -1,0 +1,29 @@
+import { Code, ConnectError } from "@connectrpc/connect";
+import { CommanderError } from "commander";
+import { toConnectError } from "../keys/answers.js";
+import { Failure } from "../keys/failure.js";
+import { note } from "./terminal.js";
+
+const USAGE = 2;
+const EXIT_CODES: Partial<Record<Code, number>> = {
+  [Code.InvalidArgument]: USAGE,
+  [Code.Unauthenticated]: 3,
+  [Code.PermissionDenied]: 3,
+  [Code.NotFound]: 4,
+  [Code.Unavailable]: 5,
+  [Code.DeadlineExceeded]: 5,
+};
+
+export const EXIT_CODES_HELP =
+  "Exit codes: 0 done, 1 failed, 2 wrong usage, setting or input, 3 key refused, 4 not found, 5 service unavailable.";
+
+/** Prints one line about the error, and returns the exit code. */
+export function reportError(thrown: unknown): number {
+  if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : USAGE;
+  const { code, rawMessage, cause } = thrown instanceof Failure ? toConnectError(thrown) : ConnectError.from(thrown);
+  const unreachable = code === Code.Unavailable && cause !== undefined;
+  note(
+    `strathon-auth: ${unreachable ? `cannot reach the service. Check STRATHON_ENDPOINT. ${rawMessage}` : rawMessage}`,
+  );
+  return EXIT_CODES[code] ?? 1;
+}

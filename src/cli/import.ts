@@ -1,0 +1,65 @@
+import { SingleBar } from "cli-progress";
+import type { Command } from "commander";
+import { checkSlug } from "../keys/input.js";
+import { readConfig } from "../server/config.js";
+import { withDatabase } from "../server/database.js";
+import { connect } from "../store/connect.js";
+import { importFromReceiver } from "../store/import/import.js";
+import type { ImportReport } from "../store/import/report.js";
+import { checkDatabaseUrl } from "../store/url.js";
+import { pairs } from "./options.js";
+import { note, print } from "./terminal.js";
+
+interface Options {
+  from: string;
+  dryRun?: boolean;
+  slug?: [string, string][];
+}
+
+function summarise({ projects, keys, devKeyLeftOut }: ImportReport, dryRun: boolean): string[] {
+  const counts = (of: object): string =>
+    Object.entries(of)
+      .map(([what, count]) => `${count} ${what}`)
+      .join(", ");
+  return [
+    ...(dryRun ? ["Dry run: nothing was imported. A real run would end with:"] : []),
+    `Projects: ${counts(projects)}`,
+    `Keys: ${counts(keys)}`,
+    ...(devKeyLeftOut ? ["The dev key was left out, because it is public."] : []),
+  ];
+}
+
+async function runImport({ from, dryRun = false, slug = [] }: Options): Promise<void> {
+  const config = readConfig(process.env);
+  const slugs = new Map(slug.map(([id, name]) => [id.toLowerCase(), checkSlug(name)]));
+  const source = await connect("--from", checkDatabaseUrl("--from", from));
+  const bar = new SingleBar({ format: "[{bar}] {value}/{total} keys, {eta_formatted} left", linewrap: true });
+  try {
+    const report = await withDatabase(config, ({ sql }) =>
+      importFromReceiver(source, sql, {
+        dryRun,
+        slugs,
+        onSkip: note,
+        onProgress: (done, total) => (bar.isActive ? bar.update(done) : bar.start(total, done)),
+      }),
+    ).finally(() => bar.stop());
+    await print(summarise(report, dryRun));
+    if (report.projects.skipped + report.keys.skipped > 0) process.exitCode = 1;
+  } finally {
+    await source.end({ timeout: 0.5 });
+  }
+}
+
+export function addImportCommand(program: Command): void {
+  program
+    .command("import")
+    .description("copy projects and keys from a Strathon receiver's database; safe to repeat")
+    .requiredOption("--from <url>", "the receiver's Postgres URL; it is only read")
+    .option("--dry-run", "count what would happen")
+    .option(
+      "--slug <project-id=slug>",
+      "repeatable: import a project under another slug, to settle a clash",
+      pairs("--slug"),
+    )
+    .action(runImport);
+}

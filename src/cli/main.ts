@@ -1,0 +1,37 @@
+#!/usr/bin/env node
+import { createRequire } from "node:module";
+import { Command } from "commander";
+import { addAuditCommands } from "./audit.js";
+import { addDatabaseCommands } from "./database.js";
+import { EXIT_CODES_HELP, reportError } from "./exit.js";
+import { addImportCommand } from "./import.js";
+import { addKeyCommands } from "./keys.js";
+import { addProjectCommands } from "./projects.js";
+import { printable } from "./terminal.js";
+
+const { version }: { version: string } = createRequire(import.meta.url)("strathon-auth/package.json");
+
+const program = new Command("strathon-auth")
+  .description("A central API-key service, and its command-line client.")
+  .version(version)
+  .exitOverride()
+  .configureOutput({ outputError: (text, write) => write(text.split("\n").map(printable).join("\n")) })
+  .showHelpAfterError("(add --help for usage)")
+  .addHelpText(
+    "after",
+    `
+serve, migrate, bootstrap and import use DATABASE_URL, or else the embedded database.
+keys, projects and audit call STRATHON_ENDPOINT (default http://localhost:4318) with the key in STRATHON_API_KEY.
+
+${EXIT_CODES_HELP}`,
+  );
+
+addDatabaseCommands(program);
+addImportCommand(program);
+addKeyCommands(program);
+addProjectCommands(program);
+addAuditCommands(program);
+
+const exitCode = await program.parseAsync().then(() => process.exitCode, reportError);
+// A start that failed halfway leaves timers and sockets behind. Output to a pipe must be through first.
+process.stdout.write("", () => process.exit(exitCode));

@@ -1,0 +1,68 @@
+// Tables for people, and for scripts the same JSON as the REST gateway gives.
+import type { DescMessage, Message } from "@bufbuild/protobuf";
+import { encodeMessage } from "../gateway/encode.js";
+import { escapeControls, note, print } from "./terminal.js";
+
+export interface OutputOptions {
+  json?: boolean;
+}
+
+function cell(name: string, value: unknown): string {
+  if (value === null) return "-";
+  if (Array.isArray(value)) return value.join(",");
+  if (name.endsWith("_at")) return `${String(value).slice(0, 19)}Z`;
+  if (name === "actor" || name === "resource") return (value as { id: string }).id;
+  return typeof value === "object" ? JSON.stringify(value) : String(value);
+}
+
+export function printOne(schema: DescMessage, message: Message, { json }: OutputOptions): Promise<void> {
+  const fields = encodeMessage(schema, message);
+  if (json) return print(JSON.stringify(fields, null, 2).split("\n"));
+  return print(Object.entries(fields).map(([name, value]) => `${name.padEnd(16)} ${cell(name, value)}`));
+}
+
+/** Holds one page at a time, so a column widens when a later page needs it to. */
+export async function printList(
+  schema: DescMessage,
+  pages: AsyncIterable<Message[]> | Message[][],
+  columns: string[],
+  { json }: OutputOptions,
+): Promise<void> {
+  const widths = columns.map(() => 0);
+  let count = 0;
+  for await (const page of pages) {
+    const items = page.map((message) => encodeMessage(schema, message));
+    if (items.length === 0) continue;
+    if (json) {
+      await print(items.map((item, index) => (count + index === 0 ? "[" : ",") + JSON.stringify(item)));
+    } else {
+      const rows = items.map((item) => columns.map((name) => escapeControls(cell(name, item[name]))));
+      if (count === 0) rows.unshift(columns.map((name) => name.toUpperCase()));
+      for (const row of rows) for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, text.length);
+      await print(
+        rows.map((row) =>
+          row
+            .map((text, i) => text.padEnd(widths[i] ?? 0))
+            .join("  ")
+            .trimEnd(),
+        ),
+      );
+    }
+    count += items.length;
+  }
+  if (json) await print([count === 0 ? "[]" : "]"]);
+  else if (count === 0) note("None found.");
+}
+
+/** A new key stands alone on stdout. */
+export function printSecret(
+  schema: DescMessage,
+  message: Message,
+  secret: string,
+  done: string,
+  options: OutputOptions,
+): Promise<void> {
+  if (options.json) return printOne(schema, message, options);
+  note(`${done} Copy the key now: it is not shown again.`);
+  return print([secret]);
+}

@@ -1,0 +1,56 @@
+import type { Command } from "commander";
+import {
+  CreateProjectResponseSchema,
+  GetProjectResponseSchema,
+  ProjectSchema,
+  UpdateProjectResponseSchema,
+} from "../../gen/strathon/auth/v1/project_pb.js";
+import { list } from "./options.js";
+import { type OutputOptions, printList, printOne, printSecret } from "./output.js";
+import { connect, remoteCommand } from "./remote.js";
+import { confirm, note, print } from "./terminal.js";
+
+export function addProjectCommands(program: Command): void {
+  const projects = program.command("projects").description("manage projects; needs projects:manage");
+  const command = (usage: string, description: string): Command => remoteCommand(projects, usage, description);
+
+  command("create", "create a project and print its first key alone on stdout")
+    .requiredOption("--name <name>", "for people")
+    .requiredOption("--slug <slug>", "3 to 64 of a-z, 0-9 and -; it never changes")
+    .option("--scope <scope>", "repeatable: a scope of the first key", list)
+    .action(async ({ name, slug, scope, json }: OutputOptions & { name: string; slug: string; scope?: string[] }) => {
+      const created = await connect().projects.createProject({ name, slug, apiKeyScopes: scope });
+      await printSecret(CreateProjectResponseSchema, created, created.apiKey, `Created project ${created.id}.`, {
+        json,
+      });
+    });
+
+  command("list", "list projects, newest first")
+    .option("--include-deleted", "list deleted projects too")
+    .action(async ({ includeDeleted, json }: OutputOptions & { includeDeleted?: boolean }) => {
+      const listed = await connect().projects.listProjects({ includeDeleted });
+      const columns = ["id", "slug", "created_at", ...(includeDeleted ? ["deleted_at"] : []), "name"];
+      await printList(ProjectSchema, [listed.projects], columns, { json });
+    });
+
+  command("get <slug>", "show one project").action(async (slug: string, options: OutputOptions) =>
+    printOne(GetProjectResponseSchema, await connect().projects.getProject({ slug }), options),
+  );
+
+  command("update <slug>", "rename a project")
+    .requiredOption("--name <name>", "the new name")
+    .action(async (slug: string, { name, json }: OutputOptions & { name: string }) =>
+      printOne(UpdateProjectResponseSchema, await connect().projects.updateProject({ slug, name }), { json }),
+    );
+
+  command("delete <slug>", "delete a project and revoke all its keys")
+    .option("-y, --yes", "do not ask")
+    .action(async (slug: string, options: OutputOptions & { yes?: boolean }) => {
+      const client = connect();
+      await confirm(`Delete project ${slug} and revoke all its keys? This cannot be undone.`, options);
+      // It takes as long as the project has keys.
+      await client.projects.deleteProject({ slug }, { timeoutMs: 0 });
+      if (options.json) await print([JSON.stringify({ slug, deleted: true })]);
+      else note(`Deleted project ${slug}.`);
+    });
+}

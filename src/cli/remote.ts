@@ -1,0 +1,36 @@
+import type { Command } from "commander";
+import { createManagementClient, type ManagementClient } from "../client/management.js";
+import { invalid } from "../keys/failure.js";
+
+/** HTTP/1.1, because it passes through any proxy. */
+export function connect(
+  apiKey: string | undefined = process.env.STRATHON_API_KEY?.trim() || undefined,
+): ManagementClient {
+  if (apiKey === undefined)
+    throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` mints a first key");
+  return createManagementClient({ apiKey, httpVersion: "1.1" });
+}
+
+/** Declares a subcommand that calls a running service. */
+export function remoteCommand(parent: Command, usage: string, description: string): Command {
+  return parent
+    .command(usage)
+    .description(description)
+    .option("--json", "print JSON, for scripts")
+    .hook("preAction", () => {
+      // A reader that has seen enough, as `head` does, is no error.
+      process.stdout.on("error", (error: NodeJS.ErrnoException) => process.exit(error.code === "EPIPE" ? 0 : 1));
+    });
+}
+
+/** Follows `next_cursor` to the end. */
+export async function* pagesOf<Page extends { nextCursor?: string | undefined }, Item>(
+  read: (cursor: string) => Promise<Page>,
+  itemsOf: (page: Page) => Item[],
+): AsyncIterable<Item[]> {
+  for (let cursor: string | undefined = ""; cursor !== undefined; ) {
+    const page = await read(cursor);
+    yield itemsOf(page);
+    cursor = page.nextCursor;
+  }
+}

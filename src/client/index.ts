@@ -1,0 +1,13 @@
+// `strathon-auth/client`. It loads no server or database code.
+export * from "../../gen/strathon/auth/v1/api_key_pb.js";
+export * from "../../gen/strathon/auth/v1/audit_pb.js";
+export * from "../../gen/strathon/auth/v1/project_pb.js";
+export { type HttpAnswer, httpAnswer } from "../keys/answers.js";
+export { Failure, type FailureCode } from "../keys/failure.js";
+export type { GuardOptions } from "./guard.js";
+export type { Identity } from "./identity.js";
+export { identityKey, peerAddressKey, requireKeyInterceptor } from "./interceptor.js";
+export { createManagementClient, type ManagementClient, type ManagementOptions } from "./management.js";
+export { fastifyRequireKey, identityOf, requireKey } from "./middleware.js";
+export type { ConnectionOptions } from "./transport.js";
+export { createVerifier, type Requirements, type Verifier, type VerifierOptions } from "./verifier.js";

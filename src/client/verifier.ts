@@ -1,0 +1,84 @@
+import { isIP } from "node:net";
+import { Code, ConnectError, createClient } from "@connectrpc/connect";
+import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { Failure, unavailable } from "../keys/failure.js";
+import { digestOf, keyFromHeader } from "../keys/token.js";
+import { scopeRefusalOf } from "../keys/verdict.js";
+import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { type Identity, toIdentity } from "./identity.js";
+import { type ConnectionOptions, openConnection } from "./transport.js";
+
+export interface VerifierOptions extends ConnectionOptions {
+  /** How long a verification may take before it fails as `unavailable`. Default 2,000. */
+  timeoutMs?: number;
+  /** The most answers to keep. Default 10,000. */
+  maxCacheEntries?: number;
+}
+
+export interface Requirements {
+  /** The key must hold all of these. */
+  scopes?: readonly string[];
+  /** Your caller's address. Keys that have an allow-list are refused without it. */
+  clientIp?: string;
+}
+
+export interface Verifier {
+  /** Takes the Authorization header as it came. Rejects with a `Failure` unless the key may pass. */
+  verify(authorization: string | null | undefined, requirements?: Requirements): Promise<Identity>;
+  /** Drops the connection. An idle one does not keep the process alive, so this is optional. */
+  close(): void;
+}
+
+interface Query {
+  key: string;
+  clientIp: string;
+}
+
+function toAnswer({ result }: VerifyKeyResult): Answer<Identity> {
+  if (result.case === "identity") return { value: toIdentity(result.value), leaseMs: result.value.leaseMs };
+  const { code, message = "" } = result.value ?? {};
+  return code === "unauthenticated" || code === "permission_denied"
+    ? new Failure(code, message)
+    : unavailable(result.value);
+}
+
+export function createVerifier({
+  timeoutMs = 2000,
+  maxCacheEntries = 10_000,
+  ...options
+}: VerifierOptions = {}): Verifier {
+  const connection = openConnection(options, timeoutMs);
+  const service = createClient(ApiKeyService, connection.transport);
+  const leases = createLeases({ lookUp, maxEntries: maxCacheEntries, maxInFlight: 4, deadlineMs: timeoutMs });
+
+  async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<Identity>[]> {
+    try {
+      const { results } = await service.batchVerifyKeys({ requests: questions.map(({ query }) => query) });
+      if (results.length !== questions.length) throw new Error("the results do not match the requests");
+      return results.map(toAnswer);
+    } catch (error) {
+      const { code, metadata } = ConnectError.from(error);
+      // A silent connection may be dead without either side knowing.
+      if (code === Code.DeadlineExceeded) connection.drop();
+      // With no response, the call may have crossed a GOAWAY or a restart. Verifying twice does no harm.
+      else if (retries > 0 && !metadata.has("retry-after")) return lookUp(questions, retries - 1);
+      throw error;
+    }
+  }
+
+  return {
+    async verify(authorization, { scopes = [], clientIp = "" } = {}) {
+      const key = keyFromHeader(authorization);
+      if (key instanceof Failure) throw key;
+      // The service checks the address, so an answer holds for that address alone. Scopes are checked here.
+      const query = { key, clientIp: clientIp.length <= 64 && isIP(clientIp) ? clientIp : "" };
+      const id = digestOf(key) + query.clientIp;
+      const lease = leases.held(id, query, performance.now()) ?? (await leases.fetch(id, query));
+      if (lease instanceof Failure) throw lease;
+      const refusal = scopeRefusalOf(lease.value, scopes);
+      if (refusal) throw refusal;
+      return lease.value;
+    },
+    close: connection.drop,
+  };
+}
