@@ -30,7 +30,7 @@ async function listEvents({ limit, filter, action, since, json }: ListOptions): 
     },
     ({ events }) => events,
   );
-  await printList(AuditEventSchema, pages, ["id", "occurred_at", "action", "resource", "actor", "source_ip"], { json });
+  await printList(AuditEventSchema, pages, ["id", "occurred_at", "action", "resource", "source_ip", "actor"], { json });
 }
 
 export function addAuditCommands(program: Command): void {

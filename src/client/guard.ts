@@ -3,6 +3,7 @@ import { Failure, unavailable } from "../keys/failure.js";
 import { checkRanges } from "../keys/input.js";
 import { scopesProblem } from "../keys/scopes.js";
 import type { Identity } from "./identity.js";
+import { refuseUnknown } from "./options.js";
 import type { Verifier } from "./verifier.js";
 
 export interface GuardOptions {
@@ -22,8 +23,7 @@ type Guard = (
 /** What all the middleware shares. A mistake in the options throws now, since at run time it would drop a check. */
 export function createGuard(verifier: Verifier, options: GuardOptions): Guard {
   const { scopes = [], trustedProxies = [], ...unknown } = options;
-  const [stray] = Object.keys(unknown);
-  if (stray !== undefined) throw new TypeError(`unknown option "${stray}"; expected { scopes, trustedProxies }`);
+  refuseUnknown(unknown, "scopes, trustedProxies");
   const problem = scopesProblem("scopes", scopes);
   if (problem) throw problem;
   const proxies = checkRanges("trustedProxies", trustedProxies);

@@ -6,6 +6,7 @@ import { digestOf, keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { type Identity, toIdentity } from "./identity.js";
+import { refuseUnknown } from "./options.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 
 export interface VerifierOptions extends ConnectionOptions {
@@ -67,7 +68,8 @@ export function createVerifier({
   }
 
   return {
-    async verify(authorization, { scopes = [], clientIp = "" } = {}) {
+    async verify(authorization, { scopes = [], clientIp = "", ...unknown } = {}) {
+      refuseUnknown(unknown, "scopes, clientIp");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       // The service checks the address, so an answer holds for that address alone. Scopes are checked here.

@@ -29,6 +29,9 @@ export async function serveThroughConnect(
     if (!exchange.decoded && answer.body) {
       answer = await answerUndecodable(backend, exchange.call, handler, universal, answer);
     }
+    // Connect escapes ":" and the like, which @grpc/grpc-js does not undo. Every client undoes what encodeURI does.
+    const message = answer.trailer?.get("grpc-message");
+    if (message) answer.trailer?.set("grpc-message", encodeURI(decodeURIComponent(message)));
     request.resume();
     await universalResponseToNodeResponse(answer, response);
   } catch {

@@ -80,7 +80,7 @@ function encode(format: Format, { key, leaseMs }: Grant): Buffer | string {
 function answerGrpc(response: Response, verdict: Grant | Failure): void {
   response.writeHead(200, { "content-type": "application/grpc+proto", "cache-control": "no-store" });
   if (verdict instanceof Failure) {
-    const status = { "grpc-status": ANSWERS[verdict.code].code, "grpc-message": encodeURIComponent(verdict.message) };
+    const status = { "grpc-status": ANSWERS[verdict.code].code, "grpc-message": encodeURI(verdict.message) };
     response.addTrailers({ ...ANSWERS[verdict.code].headers, ...status });
     response.end();
   } else {

@@ -42,7 +42,10 @@ export async function answerUndecodable(
   const error =
     refusal instanceof Error && refusal !== UNDECODABLE
       ? toConnectError(refusal)
-      : new ConnectError(redact(rawMessage).slice(0, 300), code === Code.Internal ? Code.InvalidArgument : code);
+      : new ConnectError(
+          redact(rawMessage).slice(0, 300).toWellFormed(),
+          code === Code.Internal ? Code.InvalidArgument : code,
+        );
   // A body that throws makes Connect write the error in the caller's own protocol.
   const body = { [Symbol.asyncIterator]: () => ({ next: () => Promise.reject(error) }) };
   return handler({

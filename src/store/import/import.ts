@@ -4,7 +4,7 @@ import { quote } from "../../keys/token.js";
 import { waitOutLeases } from "../../lease/wait.js";
 import { systemOrigin, transaction } from "../transaction.js";
 import { importKeys } from "./keys.js";
-import { importProjects } from "./projects.js";
+import { carryDeletion, importProjects } from "./projects.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import { readSource } from "./source.js";
 
@@ -20,13 +20,15 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     const stray = [...options.slugs.keys()].find((id) => !source.projects.some((project) => project.id === id));
     if (stray) throw invalid("--slug", `the source has no project ${quote(stray)}`);
 
-    const projects = await importProjects(to, source.projects, options, report.projects);
+    const { accepted, ended } = await importProjects(to, source.projects, options, report.projects);
     let done = 0;
     for await (const batch of source.keys) {
-      await transaction(to, systemOrigin("import"), (tx) => importKeys(tx, batch, projects, options, report));
+      await transaction(to, systemOrigin("import"), (tx) => importKeys(tx, batch, accepted, options, report));
       done += batch.length;
       options.onProgress(done, source.keyCount);
     }
+    // After the keys, so that a dry run counts their revocations as the real one does.
+    if (!options.dryRun) for (const project of ended) await carryDeletion(to, project);
   });
   if (options.dryRun) return report;
   await to`analyze strathon_auth.projects, strathon_auth.api_keys, strathon_auth.api_key_usage, strathon_auth.audit_events`;

@@ -5,36 +5,37 @@ import { deleteProject, holdProject, insertProject, listProjects } from "../proj
 import { systemOrigin, transaction } from "../transaction.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 
-/** A project is the same one only if its id is. Returns the ids of those whose keys may follow. */
+export interface ImportedProjects {
+  /** The ids of the projects whose keys may follow. */
+  accepted: Set<string>;
+  /** Live here but deleted at the source, each with its slug here and its time of deletion there. */
+  ended: Project[];
+}
+
+/** A project is the same one only if its id is. */
 export async function importProjects(
   pool: Sql,
   incoming: Project[],
   { dryRun, slugs, onSkip }: ImportOptions,
   counts: ImportReport["projects"],
-): Promise<Set<string>> {
-  const origin = systemOrigin("import");
+): Promise<ImportedProjects> {
   const known = new Map((await listProjects(pool, true)).map((project) => [project.id, project]));
   const taken = new Set([...known.values()].map(({ slug }) => slug));
-  const accepted = new Set<string>();
+  const result: ImportedProjects = { accepted: new Set(), ended: [] };
 
   async function add(project: Project): Promise<boolean> {
     if (taken.has(project.slug)) return false;
     taken.add(project.slug);
-    return dryRun || transaction(pool, origin, (tx) => insertProject(tx, "import", project));
+    return dryRun || transaction(pool, systemOrigin("import"), (tx) => insertProject(tx, "import", project));
   }
 
   for (const project of incoming) {
     const { id, deletedAt } = project;
     const here = known.get(id);
     const slug = slugs.get(id) ?? project.slug;
-    if (here && here.deletedAt === null && deletedAt !== null && id !== DEFAULT_PROJECT_ID) {
+    if (here?.deletedAt === null && deletedAt !== null && id !== DEFAULT_PROJECT_ID) {
       counts.deleted++;
-      if (!dryRun) {
-        await transaction(pool, origin, async (tx) => {
-          const held = await holdProject(tx, here.slug, "change");
-          if (held) await deleteProject(tx, held, deletedAt);
-        });
-      }
+      result.ended.push({ ...here, deletedAt });
     } else if (here) {
       counts.unchanged++;
     } else if (await add({ ...project, slug })) {
@@ -46,7 +47,14 @@ export async function importProjects(
       );
       continue;
     }
-    accepted.add(id);
+    result.accepted.add(id);
   }
-  return accepted;
+  return result;
+}
+
+export function carryDeletion(pool: Sql, { slug, deletedAt }: Project): Promise<void> {
+  return transaction(pool, systemOrigin("import"), async (tx) => {
+    const project = await holdProject(tx, slug, "change");
+    if (project) await deleteProject(tx, project, deletedAt ?? tx.now);
+  });
 }
