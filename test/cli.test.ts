@@ -1,0 +1,125 @@
+import { beforeAll, expect, test } from "vitest";
+import { cli, freePort } from "./support/process.js";
+import { DEV_KEY, randomKey, startService, UNKNOWN_ID } from "./support/service.js";
+
+let service = null;
+let env = null;
+
+beforeAll(async () => {
+  service = await startService();
+  env = { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY };
+});
+
+const run = (line, more = {}, input = "") => cli(line.split(" "), { ...env, ...more }, input);
+async function json(line, ...rest) {
+  const { stdout, stderr, code } = await run(`${line} --json`, ...rest);
+  expect(code, stderr).toBe(0);
+  return JSON.parse(stdout);
+}
+const hoursUntil = (time) => Math.round((Date.parse(time) - Date.now()) / 3_600_000);
+
+test("a key's life, with the new key alone on stdout", async () => {
+  const created = await run(
+    "keys create --name ci --scope a:b,c:d --scope e:f --expires-in 30d --allow-ip 192.0.2.0/24 --metadata url=a=b",
+  );
+  expect(created.stdout).toMatch(/^stra_[\w-]{43}\n$/);
+  const verify = (flags, key) => json(`keys verify ${flags}`, { STRATHON_API_KEY: "" }, key);
+  const { key_id: id, ...identity } = await verify(
+    "--scope c:d --client-ip 192.0.2.1",
+    `\ufeff${created.stdout.trim()}\r\n`,
+  );
+  expect(identity).toMatchObject({ name: "ci", scopes: ["a:b", "c:d", "e:f"], metadata: { url: "a=b" } });
+  expect([hoursUntil(identity.expires_at), created.stderr.includes(id)]).toEqual([720, true]);
+
+  expect(await json(`keys update ${id} --name cd --disable --expires-at 2999-01-01`)).toMatchObject({
+    name: "cd",
+    disabled: true,
+    metadata: { url: "a=b" },
+  });
+  await json(`keys update ${id} --enable --never-expires --allow-any-ip --clear-metadata`);
+  const stored = await json(`keys get ${id}`);
+  expect(stored).toEqual((await service.rest("GET", `/v1/api_keys/${id}`)).json);
+  expect([stored.disabled, stored.expires_at, stored.allowed_ips, stored.metadata]).toEqual([false, null, null, {}]);
+
+  const rotated = await run(`keys rotate ${id} --grace 2h`);
+  expect(rotated.stdout).toMatch(/^stra_[\w-]{43}\n$/);
+  expect([
+    (await verify("--scope a:b", rotated.stdout)).name,
+    hoursUntil((await json(`keys get ${id}`)).expires_at),
+  ]).toEqual(["cd", 2]);
+  expect(await run(`keys revoke ${id}`)).toMatchObject({ code: 0, stdout: "" });
+  expect(await run("keys verify", {}, created.stdout)).toMatchObject({
+    code: 3,
+    stderr: "strathon-auth: Invalid API key\n",
+  });
+  expect([
+    (await run("keys list")).stdout.includes(id),
+    (await run("keys list --include-revoked")).stdout.includes(id),
+  ]).toEqual([false, true]);
+
+  const events = await json(`audit list --since 1h --action api_key.revoke`);
+  expect(events).toMatchObject([{ resource: { id }, actor: { type: "api_key", display: "Local development" } }]);
+  expect(await json(`audit get ${events[0].id}`)).toEqual(events[0]);
+  expect(await json("audit list --limit 2")).toHaveLength(2);
+  expect(await json("audit list --action none")).toEqual([]);
+});
+
+test("projects", async () => {
+  const { stdout } = await run("projects create --name Acme --slug acme --scope a:b");
+  expect((await service.verify(stdout.trim())).json.scopes).toEqual(["a:b"]);
+  await json("projects update acme --name Acme2");
+  expect((await run("projects get acme")).stdout).toMatch(/^name +Acme2$/m);
+  expect(await json("projects delete acme")).toEqual({ slug: "acme", deleted: true });
+  expect(await json("projects list")).toMatchObject([{ slug: "default" }]);
+  expect((await run("projects list --include-deleted")).stdout).toMatch(
+    /^ID +SLUG +CREATED_AT +DELETED_AT +NAME\n\S+ +acme +\S+Z +\S+Z +Acme2\n/,
+  );
+});
+
+test("--unused-for finds stale keys, counting a key never used from its creation", async () => {
+  const [never, longAgo, lately] = await Promise.all(
+    ["never", "long ago", "lately"].map((name) => service.mint({ name })),
+  );
+  await service.mint({ name: "new" });
+  await service.sql`update strathon_auth.api_keys set created_at = now() - interval '1 year' where id in ${service.sql([never.id, longAgo.id, lately.id])}`;
+  await service.sql`insert into strathon_auth.api_key_usage values (${longAgo.id}, now() - interval '91 days'), (${lately.id}, now() - interval '89 days')`;
+  expect((await json("keys list --unused-for 90d")).map(({ name }) => name).sort()).toEqual(["long ago", "never"]);
+});
+
+test("control characters never reach the terminal, and JSON keeps them", async () => {
+  const name = "a\u001b[2J\u009b\u007f\r\n\u202eb";
+  const { id, key } = await service.mint({ name, scopes: ["*"], metadata: { [name]: name } });
+  await service.mint({}, key);
+  const [event] = await json("audit list");
+  const lines = ["keys list", `keys get ${id}`, `audit get ${event.id}`, "keys verify"].flatMap((line) => [
+    line,
+    `${line} --json`,
+  ]);
+  for (const line of [...lines, `keys --${name}`, `keys create --name x --scope ${name}`]) {
+    const { stdout, stderr } = await run(line, {}, key);
+    expect(stdout + stderr).toContain("a\\u001b[2J");
+    expect((stdout + stderr).replaceAll("\n", "")).not.toMatch(/[\p{Cc}\u202e]/u);
+  }
+  expect((await json(`keys get ${id}`)).name).toBe(name);
+});
+
+test("exit codes tell failures apart", async () => {
+  const key = randomKey();
+  const cases = [
+    ["--help", {}, 0, /Exit codes/],
+    ["projects delete default", {}, 1, /default project/],
+    ["keys create", {}, 2, /--name/],
+    ["keys create --name n --expires-in 30", {}, 2, /--expires-in: "30" is not a duration/],
+    [`keys update ${UNKNOWN_ID}`, {}, 2, /nothing to change/],
+    [`keys ${key}`, {}, 2, /unknown command/],
+    ["keys list", { STRATHON_API_KEY: "" }, 2, /STRATHON_API_KEY/],
+    ["keys list", { STRATHON_API_KEY: key }, 3, /Invalid API key/],
+    [`keys get ${UNKNOWN_ID}`, {}, 4, /not found/],
+    ["keys list", { STRATHON_ENDPOINT: `http://127.0.0.1:${await freePort()}` }, 5, /STRATHON_ENDPOINT/],
+  ];
+  for (const [line, more, code, message] of cases) {
+    const result = await run(line, more);
+    expect([result.code, result.stdout + result.stderr]).toEqual([code, expect.stringMatching(message)]);
+    expect(result.stderr).not.toContain(key);
+  }
+});

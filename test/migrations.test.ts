@@ -1,0 +1,103 @@
+import { createHash } from "node:crypto";
+import { copyFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { createPool } from "../src/store/connect.js";
+import { migrate } from "../src/store/migrate.js";
+import { defer, tempDir } from "./support/cleanup.js";
+import { createDatabase } from "./support/database.js";
+import { cli, ROOT } from "./support/process.js";
+import { DEV_KEY, startReplica } from "./support/service.js";
+
+const FILES = readdirSync(join(ROOT, "migrations")).sort();
+
+// A new migration adds a line here, and rows for what it adds in fixtures/levels/.
+const LANDED = {
+  "0001_keys.sql": "25f2ef92496071cc",
+  "0002_audit.sql": "67c52e831e33ce54",
+};
+
+function migrationsUpTo(level) {
+  const directory = tempDir();
+  for (const name of FILES.slice(0, level)) copyFileSync(join(ROOT, "migrations", name), join(directory, name));
+  return directory;
+}
+
+function migrateFrom(directory, url) {
+  const pool = createPool(url, { max: 1 });
+  defer(() => pool.end());
+  return migrate(pool, directory);
+}
+
+test("a landed migration never changes", () => {
+  const digest = (name) =>
+    createHash("sha256")
+      .update(readFileSync(join(ROOT, "migrations", name)))
+      .digest("hex")
+      .slice(0, 16);
+  expect(Object.fromEntries(FILES.map((name) => [name, digest(name)]))).toEqual(LANDED);
+});
+
+test.each(FILES.map((_, index) => index + 1))("a populated database of level %i opens whole", async (level) => {
+  const { url, sql } = await createDatabase();
+  for (let reached = 1; reached <= level; reached++) {
+    await migrateFrom(migrationsUpTo(reached), url);
+    await sql.file(join(ROOT, `test/fixtures/levels/${reached}.sql`));
+  }
+  const service = await startReplica(url);
+  const [working, revoked] = ["stra_working", "stra_revoked"].map((prefix) => prefix.padEnd(48, "k"));
+  const read = async (path, key = working) => (await service.rest("GET", path, undefined, key)).json;
+
+  expect([await service.status(working), await service.status(revoked)]).toEqual([200, 401]);
+  expect((await read("/v1/api_keys?include_revoked=1")).api_keys).toMatchObject([
+    {
+      name: "working",
+      created_at: "2026-01-03T00:00:00.000001+00:00",
+      expires_at: "2999-01-01T00:00:00.000000+00:00",
+      rotated_from_id: "20000000-0000-4000-8000-000000000001",
+      allowed_ips: ["127.0.0.0/8"],
+      metadata: { plan: "pro" },
+    },
+    {
+      name: "revoked",
+      disabled: true,
+      last_used_at: "2026-01-03T12:00:00.000000+00:00",
+      deprecated_at: "2026-01-03T00:00:00.000000+00:00",
+    },
+  ]);
+  expect((await read("/v1/projects/old-project", DEV_KEY)).name).toBe("Ünïcode");
+  expect((await read("/v1/audit/events")).data).toMatchObject(
+    level < 2 ? [] : [{ action: "api_key.revoke", request_id: "req-1" }],
+  );
+  await service.mint({}, working);
+});
+
+test("replicas start together on an empty database, beside a receiver's tables", async () => {
+  const { url, sql } = await createDatabase();
+  await sql`create table public.api_keys (theirs text)`;
+  const replicas = await Promise.all([1, 2, 3, 4].map(() => startReplica(url)));
+  expect(replicas.filter(({ stdout }) => stdout.includes("migrated"))).toHaveLength(1);
+  for (const replica of replicas) expect(await replica.status(DEV_KEY)).toBe(200);
+  expect(await sql`select from strathon_auth.audit_events`).toHaveLength(1);
+});
+
+test("`migrate` migrates and seeds nothing, and a newer database is refused", async () => {
+  const { url, sql } = await createDatabase();
+  const env = { DATABASE_URL: url, STRATHON_SEED_DEV_KEY: "true" };
+  expect(await cli(["migrate"], env)).toMatchObject({ code: 0, stderr: `Applied ${FILES.join(", ")}.\n` });
+  expect(await cli(["migrate"], env)).toMatchObject({ code: 0, stderr: "The database is up to date.\n" });
+  expect(await sql`select from strathon_auth.api_keys`).toHaveLength(0);
+  await sql`insert into strathon_auth.migrations (level) values (${FILES.length + 1})`;
+  expect(await cli(["serve"], env)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/newer.*Upgrade strathon-auth\n$/),
+  });
+});
+
+test("a migration that fails leaves nothing behind", async () => {
+  const { url, sql } = await createDatabase();
+  const directory = migrationsUpTo(1);
+  writeFileSync(join(directory, "0002_broken.sql"), "select 1 / 0");
+  await expect(migrateFrom(directory, url)).rejects.toThrow("division by zero");
+  expect(await sql`select from pg_namespace where nspname = 'strathon_auth'`).toHaveLength(0);
+});

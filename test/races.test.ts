@@ -1,0 +1,75 @@
+// Each race is forced: a held transaction stops the first call midway until the second is waiting behind it.
+import { beforeAll, expect, test } from "vitest";
+import { blocked, holdTransaction } from "./support/database.js";
+import { startReplica, startService } from "./support/service.js";
+
+let service = null;
+let other = null;
+
+beforeAll(async () => {
+  service = await startService();
+  other = await startReplica(service.url);
+});
+
+async function race(first, second) {
+  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
+  const ahead = service.rest(...first);
+  await blocked(service.sql, 1);
+  const behind = other.rest(...second);
+  await blocked(service.sql, 2);
+  await commit();
+  return Promise.all([ahead, behind]);
+}
+
+const statuses = (responses) => responses.map(({ status }) => status);
+const rotation = (id) => ["POST", `/v1/api_keys/${id}/rotate`];
+const revocation = (id, key) => ["DELETE", `/v1/api_keys/${id}`, undefined, key];
+const minting = (key) => ["POST", "/v1/api_keys", { name: "racer" }, key];
+const successors = (id) => service.sql`select from strathon_auth.api_keys where rotated_from_id = ${id}`;
+
+test("two rotations give one successor", async () => {
+  const { id } = await service.mint();
+  expect(statuses(await race(rotation(id), rotation(id)))).toEqual([201, 404]);
+  expect(await successors(id)).toHaveLength(1);
+});
+
+test("a rotation behind a revoke mints nothing", async () => {
+  const { id } = await service.mint();
+  expect(statuses(await race(revocation(id), rotation(id)))).toEqual([204, 404]);
+  expect(await successors(id)).toHaveLength(0);
+});
+
+test("a revoke behind a rotation ends the grace period", async () => {
+  const { id, key } = await service.mint();
+  const [rotated, revoked] = await race(rotation(id), revocation(id));
+  expect([revoked.status, await service.status(key), await service.status(rotated.json.key)]).toEqual([204, 401, 200]);
+});
+
+test.each(["before", "behind"])("a key minted just %s its project's deletion does not live", async (order) => {
+  const { id, slug, api_key } = await service.project();
+  const calls = [minting(api_key), ["DELETE", `/v1/projects/${slug}`]];
+  const responses = await race(...(order === "before" ? calls : calls.reverse()));
+  expect(statuses(responses)).toEqual(order === "before" ? [201, 204] : [204, 401]);
+  expect(
+    await service.sql`select from strathon_auth.api_keys where project_id = ${id} and revoked_at is null`,
+  ).toHaveLength(0);
+});
+
+test("of two keys that revoke each other, one survives", async () => {
+  const [a, b] = await Promise.all([service.mint({ scopes: ["*"] }), service.mint({ scopes: ["*"] })]);
+  expect(statuses(await race(revocation(b.id, a.key), revocation(a.id, b.key)))).toEqual([204, 401]);
+});
+
+test("a write is judged by the caller's key as it is in the transaction, not as it was leased", async () => {
+  const { id, key } = await service.mint({ scopes: ["api_keys:write", "a:b"] });
+  const narrowing = ["PATCH", `/v1/api_keys/${id}`, { scopes: ["api_keys:write"] }];
+  expect(statuses(await race(narrowing, ["POST", "/v1/api_keys", { name: "n", scopes: ["a:b"] }, key]))).toEqual([
+    200, 403,
+  ]);
+  expect(statuses(await race(revocation(id), minting(key)))).toEqual([204, 401]);
+});
+
+test("two projects cannot take one slug", async () => {
+  const creation = ["POST", "/v1/projects", { name: "n", slug: "contested" }];
+  expect(statuses(await race(creation, creation))).toEqual([201, 409]);
+});

@@ -1,0 +1,61 @@
+import { randomUUID } from "node:crypto";
+import postgres from "postgres";
+import { expect, inject } from "vitest";
+import { defer } from "./cleanup.js";
+import { eventually } from "./process.js";
+
+export function connectTo(url) {
+  const sql = postgres(url, { onnotice: () => {}, max: 4, idle_timeout: 2, backoff: () => 0.05 });
+  defer(() => sql.end({ timeout: 0 }));
+  return sql;
+}
+
+/** An empty database of its own, in the Postgres that the test run started. */
+export async function createDatabase(options = "") {
+  const admin = postgres(inject("postgresUrl"), { max: 1 });
+  const name = `test_${randomUUID().replaceAll("-", "")}`;
+  await admin.unsafe(`create database ${name} ${options}`);
+  await admin.end();
+  const url = inject("postgresUrl").replace("/postgres?", `/${name}?`);
+  return { url, sql: connectTo(url) };
+}
+
+/** Runs `statements` in a transaction, and keeps it open until the returned function commits it. */
+export async function holdTransaction(sql, statements) {
+  const held = await sql.reserve();
+  await held`begin`;
+  await statements(held);
+  return async () => {
+    await held`commit`;
+    held.release();
+  };
+}
+
+export function blocked(sql, count) {
+  return eventually(async () => {
+    const waiting = await sql`
+      select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+    expect(waiting.length).toBe(count);
+  });
+}
+
+/** Every row of every table of the service, as text. */
+export async function dump(sql) {
+  const tables = await sql`select tablename from pg_tables where schemaname = 'strathon_auth' order by 1`;
+  const rows = await Promise.all(
+    tables.map(({ tablename }) => sql`select t::text from ${sql.identifier("strathon_auth", tablename)} t order by 1`),
+  );
+  return rows.flatMap((table) => table.map(({ t }) => t)).join("\n");
+}
+
+/** Bulk keys in the default project. Key number n is `bulkKey(n)`. */
+export async function insertBulkKeys(sql, count, createdAt = sql`now() - n * interval '1 ms'`) {
+  await sql`
+    insert into strathon_auth.api_keys (id, project_id, name, key_prefix, key_hash, scopes, created_at)
+    select gen_random_uuid(), '00000000-0000-0000-0000-000000000001', 'bulk ' || n, left(key, 12), sha256(key::bytea),
+      '{traces:write}', ${createdAt}
+    from generate_series(1, ${count}::int) n, concat('stra_', lpad(n::text, 7, '0'), repeat('k', 36)) key`;
+  await sql`analyze strathon_auth.api_keys`;
+}
+
+export const bulkKey = (n) => `stra_${String(n).padStart(7, "0")}${"k".repeat(36)}`;

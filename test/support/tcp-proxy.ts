@@ -1,0 +1,61 @@
+import { once } from "node:events";
+import { connect, createServer } from "node:net";
+import { defer } from "./cleanup.js";
+
+/** A loopback link to the server at `url` that a test can break. `link.url` is the same URL through it. */
+export async function createLink(url) {
+  const target = new URL(url);
+  const pairs = new Set();
+  let silent = false;
+  let held = null;
+
+  const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) => {
+    const upstream = connect({ port: target.port, host: "127.0.0.1", noDelay: true });
+    const pair = { client, upstream, dead: silent };
+    pairs.add(pair);
+    client.on("data", (chunk) => pair.dead || upstream.write(chunk));
+    upstream.on("data", (chunk) => pair.dead || (held ? held.push([client, chunk]) : client.write(chunk)));
+    for (const [from, to] of [
+      [client, upstream],
+      [upstream, client],
+    ]) {
+      from.on("error", () => pair.dead || to.destroy()).on("end", () => pair.dead || to.end());
+    }
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const cut = () => {
+    for (const { client, upstream } of pairs) for (const socket of [client, upstream]) socket.destroy();
+  };
+  defer(() => {
+    server.close();
+    cut();
+  });
+
+  return {
+    url: url.replace(`:${target.port}`, `:${server.address().port}`),
+    cut,
+    /** Swallows everything, closes included. Sockets that were open meanwhile stay half-open for good. */
+    silence() {
+      silent = true;
+      for (const pair of pairs) pair.dead = true;
+    },
+    restore() {
+      silent = false;
+    },
+    /** Lets requests through but keeps the replies back, until the returned `release`. */
+    holdReplies() {
+      const replies = [];
+      held = replies;
+      return {
+        replies,
+        letNewOnesPass: () => {
+          held = null;
+        },
+        release() {
+          held = null;
+          for (const [client, chunk] of replies) client.write(chunk);
+        },
+      };
+    },
+  };
+}
