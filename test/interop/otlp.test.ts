@@ -1,0 +1,57 @@
+import { DiagLogLevel, diag } from "@opentelemetry/api";
+import { OTLPTraceExporter as JsonExporter } from "@opentelemetry/exporter-trace-otlp-http";
+import { OTLPTraceExporter as ProtobufExporter } from "@opentelemetry/exporter-trace-otlp-proto";
+import { BasicTracerProvider } from "@opentelemetry/sdk-trace-base";
+import { expect, test } from "vitest";
+import { defer } from "../support/cleanup.js";
+import { eventually, start } from "../support/process.js";
+import { startReplica, startService } from "../support/service.js";
+
+test.each([
+  ["JSON", JsonExporter, "none"],
+  ["gzipped protobuf", ProtobufExporter, "gzip"],
+])("the OpenTelemetry exporter and the example receiver, in %s", async (_, Exporter, compression) => {
+  const service = await startService();
+  const project = await service.project();
+  const { id, key } = await service.mint({}, project.api_key);
+  const env = { STRATHON_ENDPOINT: service.origin, PORT: "0" };
+  const receiver = start(process.execPath, ["--import", "tsx", "examples/otlp-receiver/receiver.ts"], { env });
+  const [url] = await receiver.says(/http:\S+\/v1\/traces/);
+  const exporter = new Exporter({ url, compression, headers: { authorization: `Bearer ${key}` } });
+  defer(() => exporter.shutdown());
+  const said = [];
+  const hear = (line) => said.push(line);
+  diag.setLogger(
+    { error: hear, warn: hear, info: hear, debug: hear, verbose: hear },
+    { logLevel: DiagLogLevel.ALL, suppressOverrideMessage: true },
+  );
+
+  /** Resolves with the HTTP status at which the exporter gave up, or 200. */
+  function send(name) {
+    const span = new BasicTracerProvider().getTracer("test").startSpan(name);
+    span.end();
+    return new Promise((resolve) => exporter.export([span], ({ error }) => resolve(error ? error.code : 200)));
+  }
+
+  expect(await send("before")).toBe(200);
+
+  await service.stop();
+  await new Promise((leaseOver) => setTimeout(leaseOver, 500));
+  const during = send("during the outage");
+  await eventually(() => expect(said.join("\n")).toContain("Scheduling export retry"));
+  const restarted = await startReplica(service.url, { STRATHON_AUTH_PORT: String(service.port) });
+  expect(await during).toBe(200);
+
+  await restarted.rest("DELETE", `/v1/api_keys/${id}`, undefined, project.api_key);
+  expect(await send("after the revoke")).toBe(401);
+  await receiver.stop();
+  expect(
+    receiver.stdout
+      .trim()
+      .split("\n")
+      .map((line) => JSON.parse(line)),
+  ).toEqual([
+    { projectId: project.id, span: "before" },
+    { projectId: project.id, span: "during the outage" },
+  ]);
+});

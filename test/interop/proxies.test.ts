@@ -1,0 +1,99 @@
+import { createServer } from "node:http";
+import { describe, expect, test } from "vitest";
+import { createDatabase } from "../support/database.js";
+import { eventually, listening } from "../support/process.js";
+import { DEFAULT_PROJECT, http, load, randomKey, startReplica, startService } from "../support/service.js";
+import { createLink } from "../support/tcp-proxy.js";
+import { startProxy } from "./tools.js";
+
+function echoReceiver() {
+  return listening(
+    createServer(async (request, response) => {
+      const body = Buffer.concat(await request.toArray()).toString();
+      const identity = Object.entries(request.headersDistinct).filter(([name]) => name.includes("strathon"));
+      response.writeHead(200, { "content-type": "application/json" });
+      response.end(JSON.stringify({ url: request.url, body, identity: Object.fromEntries(identity) }));
+    }),
+  );
+}
+
+describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
+  async function setUp(url) {
+    const service = await startReplica(url ?? (await createDatabase()).url, {
+      STRATHON_AUTH_TRUSTED_PROXIES: "127.0.0.1",
+    });
+    const origin = await startProxy(name, [service.port], await echoReceiver());
+    const send = (key, options, path = "/v1/traces?x=1") =>
+      http(origin, "POST", path, { key, body: "spans", ...options });
+    return { service, send };
+  }
+
+  test("passes a good key with its identity, and nothing that the end user claims", async () => {
+    const { service, send } = await setUp();
+    const { id, key } = await service.mint({ scopes: ["traces:write", "a:b"] });
+    const identity = {
+      "x-strathon-project-id": [DEFAULT_PROJECT],
+      "x-strathon-key-id": [id],
+      "x-strathon-scopes": ["traces:write,a:b"],
+    };
+    for (const headers of [
+      {},
+      { "X-Strathon-Project-Id": ["forged", "twice"], "x-strathon-key-id": "forged", "X-STRATHON-SCOPES": "*" },
+      { X_Strathon_Project_Id: "forged", "X-Strathon_Scopes": "*" },
+      { connection: "X-Strathon-Project-Id", "X-Strathon-Project-Id": "forged" },
+    ]) {
+      expect((await send(key, { headers })).json).toEqual({ url: "/v1/traces?x=1", body: "spans", identity });
+    }
+  });
+
+  test("gives 401, 401 and 403 for a missing, a revoked and an under-scoped key", async () => {
+    const { service, send } = await setUp();
+    const [revoked, unscoped] = [await service.mint(), await service.mint({ scopes: ["a:b"] })];
+    expect((await send(revoked.key)).status).toBe(200);
+    await service.rest("DELETE", `/v1/api_keys/${revoked.id}`);
+    for (const key of [undefined, revoked.key])
+      expect(await send(key)).toMatchObject({ status: 401, headers: { "www-authenticate": "Bearer" } });
+    for (const path of ["/", "/x/../-", "/x?scope=-"]) expect((await send(unscoped.key, {}, path)).status).toBe(403);
+    expect([400, 403]).toContain((await send(unscoped.key, {}, "/../../../health")).status);
+  });
+
+  test("checks allow-lists against the real caller", async () => {
+    const { service, send } = await setUp();
+    const { key } = await service.mint({ allowed_ips: ["127.0.0.2"] });
+    expect((await send(key, { localAddress: "127.0.0.2" })).status).toBe(200);
+    expect((await send(key, { localAddress: "127.0.0.3", headers: { "x-forwarded-for": "127.0.0.2" } })).status).toBe(
+      403,
+    );
+  });
+
+  test("gives 503 when Postgres is away, and when the service hangs or is gone", async () => {
+    const link = await createLink((await createDatabase()).url);
+    const { service, send } = await setUp(link.url);
+    for (const breakIt of [link.silence, () => service.child.kill("SIGSTOP"), () => service.stop("SIGKILL")]) {
+      await breakIt();
+      expect(await send(randomKey())).toMatchObject({ status: 503, headers: { "retry-after": "1" } });
+    }
+  });
+});
+
+test("restarting two replicas in turn behind nginx fails no request", async () => {
+  const first = await startService();
+  const replicas = [first, await startReplica(first.url)];
+  const { key } = await first.mint();
+  const origin = await startProxy(
+    "nginx",
+    replicas.map(({ port }) => port),
+    await echoReceiver(),
+  );
+  const traffic = load(16, async () => (await http(origin, "POST", "/v1/traces", { key, body: "spans" })).status);
+  const moreTraffic = (seen = traffic.results.length) =>
+    eventually(() => expect(traffic.results.length).toBeGreaterThan(seen + 300));
+
+  for (const turn of [0, 1, 0, 1]) {
+    await moreTraffic();
+    expect((await replicas[turn].stop()).code).toBe(0);
+    replicas[turn] = await startReplica(first.url, { STRATHON_AUTH_PORT: String(replicas[turn].port) });
+  }
+  await moreTraffic();
+  expect(new Set((await traffic.stop()).map(({ value }) => value))).toEqual(new Set([200]));
+});
