@@ -1,0 +1,18 @@
+import { readFileSync } from "node:fs";
+
+export function percentile(values, share) {
+  return Float64Array.from(values).sort()[Math.min(values.length - 1, Math.floor(values.length * share))];
+}
+
+export const median = (values) => percentile(values, 0.5);
+
+/** "VmRSS" for now, or "VmHWM" for the peak. */
+export function megabytes(pid, field) {
+  return Math.round(
+    (new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1] * 1024) / 1e6,
+  );
+}
+
+export function printTable(header, rows) {
+  console.log(`\n${[header, header.map(() => "---"), ...rows].map((row) => `| ${row.join(" | ")} |`).join("\n")}`);
+}
