@@ -4,9 +4,18 @@ import type { Response } from "../rpc/call.js";
 
 export const JSON_HEADERS = { "content-type": "application/json", "cache-control": "no-store" };
 
+export function sendJsonText(response: Response, status: number, body: string): void {
+  const length = String(Buffer.byteLength(body));
+  response.writeHead(status, {
+    "content-type": "application/json",
+    "cache-control": "no-store",
+    "content-length": length,
+  });
+  response.end(body);
+}
+
 export function sendJson(response: Response, status: number, value: unknown): void {
-  const body = JSON.stringify(value);
-  response.writeHead(status, { ...JSON_HEADERS, "content-length": Buffer.byteLength(body) }).end(body);
+  sendJsonText(response, status, JSON.stringify(value));
 }
 
 export function sendFailure(response: Response, failure: Failure): void {

@@ -4,13 +4,26 @@ import { isWellFormed } from "../keys/scopes.js";
 import { formatOptionalTime } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import { addressOf, type Request, type Response } from "../rpc/call.js";
+import { oncePerLease } from "../rpc/once-per-lease.js";
 import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
 import { percentDecode } from "./decode.js";
-import { sendFailure, sendJson } from "./respond.js";
+import { sendFailure, sendJsonText } from "./respond.js";
 
 export const FORWARD_AUTH = "/v1/forward_auth/";
+
+const unclosedIdentity = oncePerLease((key) =>
+  JSON.stringify({
+    key_id: key.id,
+    project_id: key.projectId,
+    key_prefix: key.keyPrefix,
+    name: key.name,
+    scopes: key.scopes,
+    metadata: key.metadata,
+    expires_at: formatOptionalTime(key.expiresAt),
+  }).slice(0, -1),
+);
 
 function verify(backend: Backend, request: Request, requiredScopes: string[]): Promise<Grant | Failure> {
   const authorization = request.headers.authorization ?? "";
@@ -29,17 +42,7 @@ export async function serveVerify(
   const verdict = await verify(backend, request, stray ? [] : parameters.map(([, scope]) => scope));
   if (verdict instanceof Failure) return sendFailure(response, verdict);
   if (stray) return sendFailure(response, invalid(quote(stray[0]), "unknown query parameter; this route takes scope"));
-  const { key, leaseMs } = verdict;
-  sendJson(response, 200, {
-    key_id: key.id,
-    project_id: key.projectId,
-    key_prefix: key.keyPrefix,
-    name: key.name,
-    scopes: key.scopes,
-    metadata: key.metadata,
-    expires_at: formatOptionalTime(key.expiresAt),
-    lease_ms: leaseMs,
-  });
+  sendJsonText(response, 200, `${unclosedIdentity(verdict.key)},"lease_ms":${verdict.leaseMs}}`);
 }
 
 /** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */

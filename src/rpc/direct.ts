@@ -9,11 +9,11 @@ import {
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { ANSWERS } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
-import type { LiveKey } from "../keys/key.js";
 import { LEASE_MS } from "../lease/lease.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { readUpTo } from "./body.js";
 import type { Request, Response } from "./call.js";
+import { oncePerLease } from "./once-per-lease.js";
 import { toVerifyKeyResponse, verifyKey } from "./verify.js";
 
 type Format = "grpc" | "proto" | "json";
@@ -49,16 +49,6 @@ function decode(format: Format, body: Buffer): VerifyKeyRequest | undefined {
   } catch {
     return undefined;
   }
-}
-
-/** Encodes a key once for each lease, without `lease_ms`, which is the only field that varies. */
-function oncePerLease<T>(encode: (key: LiveKey) => T): (key: LiveKey) => T {
-  const encoded = new WeakMap<LiveKey, T>();
-  return (key) => {
-    const value = encoded.get(key) ?? encode(key);
-    encoded.set(key, value);
-    return value;
-  };
 }
 
 const keyJson = oncePerLease((key) => toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));

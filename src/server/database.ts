@@ -5,7 +5,7 @@ import type { Config } from "./config.js";
 
 export interface Database {
   url: string;
-  /** One connection with no time limits. */
+  /** A small pool with no time limits. */
   sql: Sql;
   /** The migrations that this start applied. */
   applied: string[];

@@ -28,9 +28,9 @@ export function createPool(url: string, options: PoolOptions = {}): Sql {
   });
 }
 
-/** Opens one connection with no time limits, or throws one line that says what to check. */
+/** Opens a small pool with no time limits, or throws one line that says what to check. */
 export async function connect(setting: string, url: string): Promise<Sql> {
-  const sql = createPool(url, { max: 1 });
+  const sql = createPool(url, { max: 2 });
   try {
     await sql`select 1`;
     return sql;

@@ -8,6 +8,7 @@ import { LEASE_MS, remainingMs } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { LOOKUP_CONNECTIONS } from "../store/pools.js";
+import { endOfTurn } from "./turn.js";
 import type { Usage } from "./usage.js";
 
 export interface Grant {
@@ -68,6 +69,7 @@ export function createVerifier({ sql, usage, observer, refuseDevKey }: VerifierO
       const digest = digestOf(secret);
       const prefix = prefixOf(secret);
       const held = leases.held(digest, prefix, arrivedAt);
+      if (held) await endOfTurn();
       const lease = held ?? (await leases.fetch(digest, prefix));
       const now = performance.now();
 

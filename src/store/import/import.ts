@@ -1,3 +1,4 @@
+import { Readable } from "node:stream";
 import type { Sql } from "postgres";
 import { invalid } from "../../keys/failure.js";
 import { quote } from "../../keys/token.js";
@@ -6,7 +7,7 @@ import { systemOrigin, transaction } from "../transaction.js";
 import { importKeys } from "./keys.js";
 import { carryDeletion, importProjects } from "./projects.js";
 import type { ImportOptions, ImportReport } from "./report.js";
-import { readSource } from "./source.js";
+import { readSource, type SourceKey } from "./source.js";
 
 /** Copies a Strathon receiver's projects and keys. Each batch commits whole, so a run that is cut off can be repeated. */
 export async function importFromReceiver(from: Sql, to: Sql, options: ImportOptions): Promise<ImportReport> {
@@ -22,11 +23,13 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
 
     const { accepted, ended } = await importProjects(to, source.projects, options, report.projects);
     let done = 0;
-    for await (const batch of source.keys) {
+    async function copy(batch: SourceKey[]): Promise<void> {
       await transaction(to, systemOrigin("import"), (tx) => importKeys(tx, batch, accepted, options, report));
       done += batch.length;
       options.onProgress(done, source.keyCount);
     }
+    // Two at a time, so that one is prepared here while Postgres writes the other.
+    await Readable.from(source.keys, { highWaterMark: 1 }).forEach(copy, { concurrency: 2 });
     // After the keys, so that a dry run counts their revocations as the real one does.
     if (!options.dryRun) for (const project of ended) await carryDeletion(to, project);
   });
