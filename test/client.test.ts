@@ -119,6 +119,9 @@ test("a mistake in the options is refused at once", () => {
     expect(() => requireKey(verifier, options)).toThrow();
   }
   expect(() => createVerifier({ endpoint: "localhost:4318" })).toThrow("must be a URL");
+  expect(() => createVerifier({ url: service.origin })).toThrow('"url"');
+  expect(() => createVerifier({ timeoutMs: 0 })).toThrow("timeoutMs");
+  expect(() => createManagementClient({ apiKey: undefined })).toThrow("apiKey");
   expect(() => identityOf({})).toThrow("did not pass");
 });
 
@@ -130,7 +133,7 @@ test("scopes and the address are enforced on cached answers, which cannot be alt
   const identity = await verifier.verify(`Bearer ${key}`, { clientIp });
   expect(() => identity.scopes.push("*")).toThrow();
   const elsewhere = await Promise.all(
-    [undefined, "192.0.2.2", "junk"].map((clientIp) => outcome(verifier, key, { clientIp })),
+    [undefined, null, "192.0.2.2", "junk"].map((clientIp) => outcome(verifier, key, { clientIp })),
   );
   expect(new Set(elsewhere)).toEqual(new Set(["permission_denied"]));
   link.silence();

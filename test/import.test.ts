@@ -57,7 +57,7 @@ test.each([true, false])("issued keys go on working, with newer columns: %s", as
 
   const before = await dump(service.sql);
   const counts =
-    "Projects: 2 added, 0 deleted, 1 unchanged, 0 skipped\nKeys: 5 added, 0 revoked, 0 rotated, 0 unchanged, 0 skipped\nThe dev key was left out";
+    "Projects: 2 added, 0 deleted, 1 unchanged, 0 skipped\nKeys: 5 added, 0 revoked, 0 rotated, 0 shortened, 0 unchanged, 0 skipped\nThe dev key was left out";
   expect(await run("--dry-run")).toMatchObject({ code: 0, stdout: expect.stringContaining(counts) });
   expect(await dump(service.sql)).toBe(before);
   expect(await run()).toMatchObject({ code: 0, stdout: expect.stringContaining(counts), stderr: "" });
@@ -81,25 +81,27 @@ test("a second run adds what is new and carries endings over, but brings nothing
     await addKey({ revoked_at: "2025-02-02Z" }),
     await addKey(),
   ];
+  const expired = await addKey({ expires_at: "2999-01-01Z" });
   const [thereDeleted, hereDeleted] = [await addProject("there"), await addProject("here")];
   await run();
   await service.rest("DELETE", `/v1/api_keys/${hereRevoked.id}`, undefined, admin.key);
   await service.rest("DELETE", "/v1/projects/here", undefined, admin.key);
   await sql`update public.api_keys set revoked_at = case when id = ${thereRevoked.id} then now() end`;
   await sql`update public.api_keys set deprecated_at = now(), expires_at = now() where id = ${rotated.id}`;
+  await sql`update public.api_keys set expires_at = now() where id = ${expired.id}`;
   await sql`update public.projects set deleted_at = now() where id = ${thereDeleted.id}`;
   const [added, orphan] = [await addKey(), await addKey({ project_id: hereDeleted.id })];
 
   const predicted = (await run("--dry-run")).stdout;
   const { stdout } = await run();
   expect(stdout).toBe(
-    "Projects: 0 added, 1 deleted, 2 unchanged, 0 skipped\nKeys: 2 added, 2 revoked, 1 rotated, 4 unchanged, 0 skipped\n",
+    "Projects: 0 added, 1 deleted, 2 unchanged, 0 skipped\nKeys: 2 added, 2 revoked, 1 rotated, 1 shortened, 4 unchanged, 0 skipped\n",
   );
   expect(predicted).toContain(stdout);
-  for (const { key } of [thereRevoked, hereRevoked, restored, rotated, thereDeleted, hereDeleted, orphan])
+  for (const { key } of [thereRevoked, hereRevoked, restored, rotated, expired, thereDeleted, hereDeleted, orphan])
     expect(await service.status(key)).toBe(401);
   expect(await service.status(added.key)).toBe(200);
-  expect((await run()).stdout).toContain("Keys: 0 added, 0 revoked, 0 rotated, 9 unchanged");
+  expect((await run()).stdout).toContain("Keys: 0 added, 0 revoked, 0 rotated, 0 shortened, 10 unchanged");
 });
 
 test("a clash of slugs is reported and merges nothing, until --slug settles it", async () => {

@@ -59,12 +59,16 @@ describe("as people really send it", () => {
       name: "'); drop table api_keys; -- \\ \" {}".padEnd(100, "x") + "🔑".repeat(100),
       scopes: many(100, (n) => `r${n}:read`),
       allowed_ips: many(100, (n) => `192.0.2.${n}`),
-      metadata: { snake_case: "x".repeat(4000), constructor: "null", "": "\n" },
+      metadata: { snake_case: "x".repeat(3900), constructor: "null", $typeName: "google.protobuf.Timestamp", "": "\n" },
     };
     const { json } = await service.rest("GET", `/v1/api_keys/${(await service.mint(body)).id}`);
     expect({ name: json.name, scopes: json.scopes, allowed_ips: json.allowed_ips, metadata: json.metadata }).toEqual(
       body,
     );
+    const { apiKey } = await rpcClient("connect-json", service.origin)("GetKey", { id: json.id }, DEV_KEY);
+    const { events } = await rpcClient("connect-proto-h2", service.origin)("ListAuditEvents", { limit: 1 }, DEV_KEY);
+    expect([apiKey.metadata, events[0].afterState.metadata]).toEqual([body.metadata, body.metadata]);
+    await service.mint({ name: "orchestra_production_us-east-1_ingest_pipeline_worker_01" });
   });
 });
 
@@ -82,10 +86,17 @@ test.each([
   ["name", { name: "a\0b" }],
   ["name", '{"name": "\\ud800"}'],
   ['"scope"', { name: "n", scope: ["a:b"] }],
-  ...[[], "a:b", [1], ["A:b"], ["a"], ["a:*"], ["audit:reed"], many(101, (n) => `r${n}:a`)].map((scopes) => [
-    "scopes",
-    { name: "n", scopes },
-  ]),
+  ...[
+    [],
+    "a:b",
+    [1],
+    ["A:b"],
+    ["a"],
+    ["a:*"],
+    ["audit:reed"],
+    ["a:".padEnd(129, "b")],
+    many(101, (n) => `r${n}:a`),
+  ].map((scopes) => ["scopes", { name: "n", scopes }]),
   ...["2020-01-01", "03/04/2027", "2999-02-30", "2999-01-01T24:00", "9999-12-31T23:59:59-05:00", "", 4102444800].map(
     (expires_at) => ["expires_at", { name: "n", expires_at }],
   ),
@@ -164,9 +175,30 @@ describe("over RPC", () => {
     expect(await batch(1001, 1)).toEqual({ code: "invalid_argument", message: "requests: at most 1000" });
     expect(await batch(1000, 1100)).toEqual({
       code: "resource_exhausted",
-      message: expect.stringContaining("1048576"),
+      message: expect.stringContaining("1 MiB"),
     });
     expect(await rpc("CreateKey", { name: "x".repeat(70_000) }, DEV_KEY)).toMatchObject({ code: "resource_exhausted" });
+  });
+
+  test("a batch of countless empty requests is refused before it is decoded, which the heap could not hold", async () => {
+    const session = h2Session(service.origin);
+    const binary = Buffer.alloc(2 ** 20, Buffer.from([0x0a, 0]));
+    const json = Buffer.from(JSON.stringify({ requests: many(340_000, () => ({})) }));
+    const tooMany = "requests: at most 1000";
+    for (const [headers, body, message] of [
+      [{ "content-type": "application/proto" }, binary, tooMany],
+      [{ "content-type": "application/json", "content-encoding": "gzip" }, gzipSync(json), tooMany],
+      [{ "content-type": "application/grpc", "grpc-encoding": "gzip" }, frame(gzipSync(binary), 1), tooMany],
+      [{ "content-type": "application/grpc+json", "grpc-encoding": "gzip" }, frame(json), tooMany],
+      [
+        { "content-type": "application/grpc" },
+        Buffer.concat([frame(Buffer.alloc(0)), frame(binary.subarray(10))]),
+        "one whole frame",
+      ],
+    ]) {
+      const response = await h2Post(session, "/strathon.auth.v1.ApiKeyService/BatchVerifyKeys", headers, body);
+      expect(decodeURI(response.headers["grpc-message"] ?? response.body)).toContain(message);
+    }
   });
 
   test("a timestamp out of range is refused", async () => {

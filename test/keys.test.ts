@@ -153,6 +153,7 @@ describe("rotation", () => {
     await service.verify(old.key);
     const { json } = await rotate(old.id, { grace_period_hours: 0 });
     expect([await service.status(old.key), await service.status(json.key), json.expires_at]).toEqual([401, 200, null]);
+    expect([(await patch(old.id, { expires_at: null })).status, await service.status(old.key)]).toEqual([400, 401]);
   });
 
   test("keeps a disabled key disabled, and asks for an expiry if the key has expired", async () => {

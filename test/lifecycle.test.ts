@@ -9,11 +9,12 @@ import { createVerifier } from "../src/client/index.js";
 import { readConfig } from "../src/server/config.js";
 import { attendToFirstKey } from "../src/server/first-key.js";
 import { createPool } from "../src/store/connect.js";
+import { LOCK_SPACE } from "../src/store/transaction.js";
 import { writeCertificate } from "./support/certificate.js";
 import { defer, tempDir } from "./support/cleanup.js";
 import { startCluster } from "./support/cluster.js";
 import { blocked, connectTo, createDatabase, holdTransaction } from "./support/database.js";
-import { cli, eventually, freePort, listening, ROOT } from "./support/process.js";
+import { cli, eventually, freePort, listening, MAIN, ROOT, start } from "./support/process.js";
 import { DEV_KEY, http, randomKey, startReplica, startService } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
 import { h2Response, h2Session } from "./support/wire.js";
@@ -136,6 +137,14 @@ describe("shutdown", () => {
     ]);
     expect((await service.exited).code).toBe(0);
     expect(await service.sql`select from strathon_auth.api_key_usage where key_id = ${used.id}`).toHaveLength(1);
+  });
+
+  test.each(["serve", "migrate"])("a signal ends %s while it waits for another's migration", async (command) => {
+    const { url, sql } = await createDatabase();
+    await holdTransaction(sql, (held) => held`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`);
+    const program = start(process.execPath, [MAIN, command], { env: { DATABASE_URL: url, STRATHON_AUTH_PORT: "0" } });
+    await blocked(sql, 1);
+    expect(await program.stop("SIGINT")).toMatchObject({ code: 1, stderr: "strathon-auth: stopped by SIGINT\n" });
   });
 
   test("ends within 10 s although a call hangs and Postgres is silent", async () => {

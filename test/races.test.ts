@@ -73,3 +73,16 @@ test("two projects cannot take one slug", async () => {
   const creation = ["POST", "/v1/projects", { name: "n", slug: "contested" }];
   expect(statuses(await race(creation, creation))).toEqual([201, 409]);
 });
+
+test("a slow deletion holds up no write in the default project", async () => {
+  const [{ id, slug }, doomed] = [await service.project(), await service.mint()];
+  const commit = await holdTransaction(
+    service.sql,
+    (sql) => sql`select from strathon_auth.api_keys where project_id = ${id} for update`,
+  );
+  const deletion = service.rest("DELETE", `/v1/projects/${slug}`);
+  await blocked(service.sql, 1);
+  expect(statuses([await other.rest(...minting()), await other.rest(...revocation(doomed.id))])).toEqual([201, 204]);
+  await commit();
+  expect((await deletion).status).toBe(204);
+});

@@ -171,6 +171,18 @@ test("when the revoking replica is killed mid-wait, the retry's 404 keeps the pr
   expect(statuses).toEqual(new Set([401]));
 });
 
+test("a key that revoked itself gets its 401 on a retry only when the promise holds", async () => {
+  const { id, key } = await revoker.mint({ scopes: ["api_keys:write"] });
+  const statuses = await statusesAfter(
+    () => other.status(key),
+    async () => {
+      await hasty.rest("DELETE", `/v1/api_keys/${id}`, undefined, key);
+      expect((await revoker.rest("DELETE", `/v1/api_keys/${id}`, undefined, key)).status).toBe(401);
+    },
+  );
+  expect(statuses).toEqual(new Set([401]));
+});
+
 test("a refusal is not cached, and a hand-typed UPDATE takes effect within a lease", async () => {
   const { id, key } = await revoker.mint();
   const setDisabled = (disabled) =>

@@ -1,4 +1,5 @@
 # Envoy on port 8080, before a receiver on 3000, asking strathon-auth on 4318.
+# For allow-lists to see the real caller, start the service with STRATHON_AUTH_TRUSTED_PROXIES=127.0.0.1.
 # Run: envoy -c envoy.yaml --disable-hot-restart
 static_resources:
   listeners:

@@ -21,9 +21,8 @@ export const EXIT_CODES_HELP =
 export function reportError(thrown: unknown): number {
   if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : USAGE;
   const { code, rawMessage, cause } = thrown instanceof Failure ? toConnectError(thrown) : ConnectError.from(thrown);
-  const unreachable = code === Code.Unavailable && cause !== undefined;
-  note(
-    `strathon-auth: ${unreachable ? `cannot reach the service. Check STRATHON_ENDPOINT. ${rawMessage}` : rawMessage}`,
-  );
+  // An empty message is what Connect makes of JSON from something that is not this service's RPC path.
+  const astray = (code === Code.Unavailable && cause !== undefined) || code === Code.Unimplemented || rawMessage === "";
+  note(`strathon-auth: ${astray ? `cannot reach the service. Check STRATHON_ENDPOINT. ${rawMessage}` : rawMessage}`);
   return EXIT_CODES[code] ?? 1;
 }

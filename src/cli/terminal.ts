@@ -4,6 +4,7 @@ import { redact } from "../keys/token.js";
 
 // Control characters, line separators, and the marks that reverse the direction of text.
 const UNSAFE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+const URL_PASSWORD = /(:\/\/[^\s:]*:)\S*@/g;
 
 /** Writes as `\u001b` whatever could steer a terminal. Inside a JSON string that means the same character. */
 export function escapeControls(text: string): string {
@@ -11,7 +12,7 @@ export function escapeControls(text: string): string {
 }
 
 export function printable(text: string): string {
-  return escapeControls(redact(text));
+  return escapeControls(redact(text).replace(URL_PASSWORD, "$1...@"));
 }
 
 /** For people. It goes to stderr, so that stdout can be piped. */

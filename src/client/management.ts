@@ -2,6 +2,7 @@ import { type Client, createClient, type Interceptor } from "@connectrpc/connect
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
+import { invalid } from "../keys/failure.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 
 export interface ManagementOptions extends ConnectionOptions {
@@ -24,8 +25,8 @@ export function createManagementClient({
   timeoutMs = 30_000,
   ...options
 }: ManagementOptions): ManagementClient {
-  // Headers would refuse such a value with an error that quotes it.
-  if (/[^ -~]/.test(apiKey.trim())) throw new TypeError("the API key holds characters that no key has");
+  // Headers would refuse a control character with an error that quotes the key.
+  if (typeof apiKey !== "string" || /[^ -~]/.test(apiKey.trim())) throw invalid("apiKey", "must be a key, `stra_...`");
   const authorize: Interceptor = (next) => (request) => {
     request.header.set("authorization", `Bearer ${apiKey.trim()}`);
     return next(request);

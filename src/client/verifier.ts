@@ -68,12 +68,12 @@ export function createVerifier({
   }
 
   return {
-    async verify(authorization, { scopes = [], clientIp = "", ...unknown } = {}) {
+    async verify(authorization, { scopes = [], clientIp, ...unknown } = {}) {
       refuseUnknown(unknown, "scopes, clientIp");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       // The service checks the address, so an answer holds for that address alone. Scopes are checked here.
-      const query = { key, clientIp: clientIp.length <= 64 && isIP(clientIp) ? clientIp : "" };
+      const query = { key, clientIp: clientIp && clientIp.length <= 64 && isIP(clientIp) ? clientIp : "" };
       const id = digestOf(key) + query.clientIp;
       const lease = leases.held(id, query, performance.now()) ?? (await leases.fetch(id, query));
       if (lease instanceof Failure) throw lease;

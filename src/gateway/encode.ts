@@ -1,6 +1,6 @@
 // From an RPC's message to REST's JSON: snake_case, null for what is absent, and times to the microsecond.
-import { type DescField, type DescMessage, isMessage, type Message } from "@bufbuild/protobuf";
-import { TimestampSchema } from "@bufbuild/protobuf/wkt";
+import type { DescField, DescMessage, Message } from "@bufbuild/protobuf";
+import { type Timestamp, TimestampSchema } from "@bufbuild/protobuf/wkt";
 import { formatTime } from "../keys/time.js";
 import { fromTimestamp } from "../rpc/timestamps.js";
 
@@ -30,9 +30,11 @@ function encodeValue(field: DescField, value: unknown): unknown {
   if (Array.isArray(value)) {
     return value.length === 0 && isNullWhenEmpty(field) ? null : value.map((item) => encodeValue(field, item));
   }
-  if (isMessage(value, TimestampSchema)) return formatTime(fromTimestamp(value));
+  if (value === undefined) return null;
+  // By the descriptor, not the value: a metadata map can hold a `$typeName` of its own.
+  if (field.message?.typeName === TimestampSchema.typeName) return formatTime(fromTimestamp(value as Timestamp));
   const schema = ownMessage(field);
-  return schema && isMessage(value) ? encodeMessage(schema, value) : (value ?? null);
+  return schema ? encodeMessage(schema, value as Message) : value;
 }
 
 export function encodeMessage(schema: DescMessage, message: Message): Json {

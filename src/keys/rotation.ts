@@ -10,10 +10,17 @@ export function checkGrace(hours = 72): Micros {
   throw invalid("grace_period_hours", `must be from 0 to ${MAX_GRACE_HOURS}`);
 }
 
-/** The key marked as rotated. It ends at `endsAt`, or at its own expiry if that comes first. */
-export function deprecate(key: Key, deprecatedAt: Micros, endsAt: Micros | null): Key {
-  const sooner = endsAt !== null && (key.expiresAt === null || endsAt < key.expiresAt);
-  return { ...key, deprecatedAt, expiresAt: sooner ? endsAt : key.expiresAt };
+/** The key with this expiry, or with its own if that comes first. */
+export function endingBy(key: Key, time: Micros | null): Key {
+  return time !== null && (key.expiresAt === null || time < key.expiresAt) ? { ...key, expiresAt: time } : key;
+}
+
+/** A grace period can be prolonged while it runs. Once it is over, the key may well be one that leaked. */
+export function assertNotRevived(before: Key, after: Key, now: Micros): void {
+  const ended = before.deprecatedAt !== null && before.expiresAt !== null && before.expiresAt <= now;
+  if (ended && after.expiresAt !== before.expiresAt) {
+    throw invalid("expires_at", "the key was rotated and its grace period is over");
+  }
 }
 
 /** A new secret under the old key's settings. */

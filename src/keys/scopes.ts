@@ -3,6 +3,8 @@ import { DEFAULT_PROJECT_ID } from "./project.js";
 import { quote } from "./token.js";
 
 const MAX_SCOPES = 100;
+/** All of a key's scopes go into one header, which has to fit a proxy's buffer. */
+const MAX_SCOPE_LENGTH = 128;
 const SCOPE = /^(?:\*|[a-z0-9_.-]+:[a-z0-9_.-]+)$/;
 const OWN_RESOURCE = /^(?:api_keys|audit|projects):/;
 const OWN_SCOPES = [
@@ -34,6 +36,7 @@ export function isWellFormed(scope: string): boolean {
 export function scopesProblem(field: string, scopes: readonly string[]): Failure | undefined {
   if (scopes.length > MAX_SCOPES) return invalid(field, `at most ${MAX_SCOPES} scopes`);
   for (const scope of scopes) {
+    if (scope.length > MAX_SCOPE_LENGTH) return invalid(field, `each is at most ${MAX_SCOPE_LENGTH} characters`);
     if (!isWellFormed(scope)) {
       return invalid(field, `${quote(scope)} is not "*" or "resource:action" in a-z, 0-9, "_", "-" and "."`);
     }

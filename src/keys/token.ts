@@ -6,7 +6,8 @@ export const PREFIX_LENGTH = 12;
 // From a bare prefix up to 512 characters. Only these characters ever reach a query.
 const KEY_SHAPE = /^stra_[\w-]{7,507}$/;
 const BEARER = /^[ \t]*bearer[ \t]/i;
-const KEY_IN_TEXT = /(stra_[\w-]{7})[\w-]{36,}/g;
+// "orchestra_" and 43 more characters is a name. A key has a capital letter, but for one in five billion.
+const KEY_IN_TEXT = /(stra_(?=[\w-]{0,42}[A-Z]|dev_local_)[\w-]{7})[\w-]{36,}/g;
 const DUMMY_DIGEST = Buffer.alloc(32);
 
 export function mintKey(): string {

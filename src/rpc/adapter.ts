@@ -1,6 +1,8 @@
 import { createContextValues } from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
+import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { withinBatchLimit } from "./batch-limit.js";
 import { beginCall, type Request, type Response } from "./call.js";
 import type { Backend } from "./operation.js";
 import { EXCHANGE } from "./router.js";
@@ -25,7 +27,9 @@ export async function serveThroughConnect(
   try {
     const values = createContextValues().set(EXCHANGE, exchange);
     const universal = universalRequestFromNodeRequest(request, response, undefined, values);
-    let answer = await handler({ ...universal, body: bodyOf(request, alreadyRead) });
+    const body = bodyOf(request, alreadyRead);
+    const isBatch = handler.method === ApiKeyService.method.batchVerifyKeys;
+    let answer = await handler({ ...universal, body: isBatch ? withinBatchLimit(body, universal.header) : body });
     if (!exchange.decoded && answer.body) {
       answer = await answerUndecodable(backend, exchange.call, handler, universal, answer);
     }

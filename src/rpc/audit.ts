@@ -26,16 +26,21 @@ function toEvent(event: AuditEvent): MessageInitShape<typeof AuditEventSchema> {
   };
 }
 
-export const listAuditEvents = operation(rpc.listAuditEvents, "audit:read", async (request, { sql, projectId }) => {
-  const { rows, nextCursor } = await readPage(
-    request,
-    (page) => listEvents(sql, projectId, parseFilter(request.filter), page),
-    (event) => event.occurredAt,
-  );
-  return { events: rows.map(toEvent), nextCursor };
-});
+export const listAuditEvents = operation(
+  rpc.listAuditEvents,
+  "audit:read",
+  "none",
+  async (request, { sql, projectId }) => {
+    const { rows, nextCursor } = await readPage(
+      request,
+      (page) => listEvents(sql, projectId, parseFilter(request.filter), page),
+      (event) => event.occurredAt,
+    );
+    return { events: rows.map(toEvent), nextCursor };
+  },
+);
 
-export const getAuditEvent = operation(rpc.getAuditEvent, "audit:read", async ({ id }, { sql, projectId }) => {
+export const getAuditEvent = operation(rpc.getAuditEvent, "audit:read", "none", async ({ id }, { sql, projectId }) => {
   const event = await getEvent(sql, projectId, checkId(id));
   if (!event) throw notFound("audit event");
   return { event: toEvent(event) };

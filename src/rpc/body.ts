@@ -1,9 +1,15 @@
+import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
 import { invalid } from "../keys/failure.js";
 import type { Request } from "./call.js";
 
 /** The most that a request's body may hold, also after decompression. */
 export const MAX_BODY_BYTES = 64 * 1024;
 export const MAX_BATCH_BODY_BYTES = 1024 * 1024;
+
+/** Before each gRPC message: a byte of flags and four of length. */
+export const FRAME_HEADER = 5;
+
+export const COMPRESSIONS = [compressionGzip, compressionBrotli];
 
 const CUT_OFF = invalid("body", "ended early");
 

@@ -11,7 +11,7 @@ import { ANSWERS } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import { LEASE_MS } from "../lease/lease.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
-import { readUpTo } from "./body.js";
+import { FRAME_HEADER, readUpTo } from "./body.js";
 import type { Request, Response } from "./call.js";
 import { oncePerLease } from "./once-per-lease.js";
 import { toVerifyKeyResponse, verifyKey } from "./verify.js";
@@ -19,7 +19,6 @@ import { toVerifyKeyResponse, verifyKey } from "./verify.js";
 type Format = "grpc" | "proto" | "json";
 
 const MAX_BYTES = 4096;
-const FRAME_HEADER = 5;
 const EMPTY_FRAME = Buffer.alloc(FRAME_HEADER);
 const FORMATS = new Map<string | undefined, Format>([
   ["application/grpc", "grpc"],

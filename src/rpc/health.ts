@@ -29,12 +29,15 @@ export function addHealth(router: ConnectRouter, services: string[], { ready, st
       return { statuses: Object.fromEntries(entries) };
     },
     async *watch({ service }, { signal }) {
-      for (let last: Status | undefined; ; await sleep(500, undefined, { signal })) {
+      let last: Status | undefined;
+      for (let poll = 0; ; poll++) {
         const ending = stopping.aborted;
         const status = await statusOf(service);
-        if (status !== last) yield { status };
+        // Repeated each half minute or so, lest the connection be closed as idle.
+        if (status !== last || poll % 60 === 0) yield { status };
         if (ending) return;
         last = status;
+        await sleep(500, undefined, { signal });
       }
     },
   });

@@ -4,7 +4,7 @@ import { assertMayGrant, scopesForNewKey, scopesGranted } from "../keys/escalati
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { type Key, newKey } from "../keys/key.js";
-import { checkGrace, deprecate, successorOf } from "../keys/rotation.js";
+import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import type { Micros } from "../keys/time.js";
 import * as store from "../store/keys.js";
 import type { Tx } from "../store/transaction.js";
@@ -34,8 +34,8 @@ async function lockKey(tx: Tx, projectId: string, id: string): Promise<store.Sto
   return key;
 }
 
-export const createKey = operation(rpc.createKey, "api_keys:write", (request, { add, defaultScopes }) =>
-  add(async (tx, caller) => {
+export const createKey = operation(rpc.createKey, "api_keys:write", "add", (request, { write, defaultScopes }) =>
+  write(async (tx, caller) => {
     const settings = newSettings(request, tx.now);
     const scopes = scopesForNewKey("scopes", request.scopes, caller, defaultScopes);
     const minted = newKey({ ...settings, scopes, projectId: caller.projectId, createdAt: tx.now });
@@ -44,7 +44,7 @@ export const createKey = operation(rpc.createKey, "api_keys:write", (request, { 
   }),
 );
 
-export const listKeys = operation(rpc.listKeys, "api_keys:read", async (request, { sql, usage, projectId }) => {
+export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (request, { sql, usage, projectId }) => {
   const lastUse = usage.view();
   const { rows, nextCursor } = await readPage(
     request,
@@ -54,41 +54,48 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", async (request,
   return { apiKeys: rows.map((key) => toApiKey(key, lastUse(key))), nextCursor };
 });
 
-export const getKey = operation(rpc.getKey, "api_keys:read", async ({ id }, { sql, usage, projectId }) => {
+export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id }, { sql, usage, projectId }) => {
   const lastUse = usage.view();
   const key = await store.getKey(sql, projectId, checkId(id));
   if (!key) throw NO_SUCH_KEY;
   return { apiKey: toApiKey(key, lastUse(key)) };
 });
 
-export const updateKey = operation(rpc.updateKey, "api_keys:write", (request, { change, usage, defaultScopes }) =>
-  change(async (tx, caller) => {
-    const settings = changedSettings(request, tx.now);
-    const lastUse = usage.view();
-    const before = await lockKey(tx, caller.projectId, request.id);
-    const after = { ...before, ...settings };
-    assertMayGrant(caller, scopesGranted(before, after), defaultScopes);
-    await store.changeKeys(tx, "update", [{ before, after }]);
-    return { apiKey: toApiKey(after, lastUse(before)) };
-  }),
+export const updateKey = operation(
+  rpc.updateKey,
+  "api_keys:write",
+  "change",
+  (request, { write, usage, defaultScopes }) =>
+    write(async (tx, caller) => {
+      const settings = changedSettings(request, tx.now);
+      const lastUse = usage.view();
+      const before = await lockKey(tx, caller.projectId, request.id);
+      const after = { ...before, ...settings };
+      assertNotRevived(before, after, tx.now);
+      assertMayGrant(caller, scopesGranted(before, after), defaultScopes);
+      await store.changeKeys(tx, "update", [{ before, after }]);
+      return { apiKey: toApiKey(after, lastUse(before)) };
+    }),
 );
 
-export const rotateKey = operation(rpc.rotateKey, "api_keys:write", (request, { change, defaultScopes }) =>
-  change(async (tx, caller) => {
+export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change", (request, { write, defaultScopes }) =>
+  write(async (tx, caller) => {
     const grace = checkGrace(request.gracePeriodHours);
     const expiresAt = checkExpiry(request.expiresAt, tx.now);
     const before = await lockKey(tx, caller.projectId, request.id);
     if (before.deprecatedAt !== null) throw NO_SUCH_KEY;
     assertMayGrant(caller, before.scopes, defaultScopes);
     const minted = successorOf(before, tx.now, expiresAt);
-    await store.changeKeys(tx, "rotate", [{ before, after: deprecate(before, tx.now, tx.now + grace) }]);
+    await store.changeKeys(tx, "rotate", [
+      { before, after: { ...endingBy(before, tx.now + grace), deprecatedAt: tx.now } },
+    ]);
     await store.insertKeys(tx, "create", [minted]);
     return { apiKey: toApiKey(minted.key, null), key: minted.secret };
   }),
 );
 
-export const revokeKey = operation(rpc.revokeKey, "api_keys:write", ({ id }, { change }) =>
-  change(async (tx, caller) => {
+export const revokeKey = operation(rpc.revokeKey, "api_keys:write", "change", ({ id }, { write }) =>
+  write(async (tx, caller) => {
     await store.changeKeys(tx, "revoke", [store.revocation(await lockKey(tx, caller.projectId, id), tx.now)]);
     return {};
   }),

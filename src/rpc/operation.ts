@@ -6,7 +6,7 @@ import {
   type MessageShape,
 } from "@bufbuild/protobuf";
 import type { Sql } from "postgres";
-import { Failure, INVALID_KEY } from "../keys/failure.js";
+import { Failure, type FailureCode, INVALID_KEY } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import type { OwnScope } from "../keys/scopes.js";
 import { keyFromHeader } from "../keys/token.js";
@@ -37,16 +37,20 @@ export interface Backend {
   onCall(report: CallReport): void;
 }
 
-/** Given the caller's key as it is inside the transaction, which may differ from the leased one. */
-type Work<T> = (tx: Tx, caller: LiveKey) => Promise<T>;
+/**
+ * What an RPC does to keys, which decides its lock and its wait. One that changes keys, in the caller's project or in
+ * another, answers only when no lease on their earlier state is left.
+ */
+type Effect = "none" | "add" | "change" | "change elsewhere";
+
+/** An earlier attempt that died while it waited may be the cause: it ended the key, or the caller's own. */
+const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied"];
 
 /** An authenticated call. */
 export interface Session extends Pick<Backend, "sql" | "usage" | "defaultScopes"> {
   projectId: string;
-  /** A transaction that leaves existing keys as they are. */
-  add<T>(work: Work<T>): Promise<T>;
-  /** A transaction that changes existing keys. It resolves only when no lease on their earlier state is left. */
-  change<T>(work: Work<T>): Promise<T>;
+  /** Runs a transaction. `caller` is the key as it is in there, which may differ from the leased one. */
+  write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>): Promise<T>;
 }
 
 /** A management RPC. Its handler can be reached only through `run`, which authenticates before it reads input. */
@@ -57,40 +61,28 @@ export interface Operation<I extends DescMessage = DescMessage, O extends DescMe
   run(backend: Backend, call: Call, read: () => Promise<MessageShape<I>>): Promise<MessageShape<O>>;
 }
 
-function openSession(backend: Backend, call: Call, key: LiveKey, needs: OwnScope): Session {
+function openSession(backend: Backend, call: Call, key: LiveKey, needs: OwnScope, effect: Effect): Session {
   const { requestId, userAgent, address: sourceIp } = call;
   const actor = { type: "api_key", id: key.id, display: key.name } as const;
-
-  function write<T>(intent: "add" | "change", work: Work<T>): Promise<T> {
-    return transaction(backend.sql, { actor, requestId, sourceIp, userAgent }, async (tx) => {
-      await lockProject(tx, key.projectId, intent);
-      const caller = await holdLiveKey(tx, key.id);
-      if (!caller) throw INVALID_KEY;
-      const refusal = refusalOf(caller, [needs], call.address);
-      if (refusal) throw refusal;
-      return work(tx, caller);
-    });
-  }
-
   return {
     ...backend,
     projectId: key.projectId,
-    add: (work) => write("add", work),
-    async change(work) {
-      const result = await write("change", work).catch(async (error: unknown) => {
-        // "Not found" may be this very change, made by an earlier attempt that died while it waited.
-        if (error instanceof Failure && error.code === "not_found") await waitOutLeases();
-        throw error;
-      });
-      await waitOutLeases();
-      return result;
-    },
+    write: (work) =>
+      transaction(backend.sql, { actor, requestId, sourceIp, userAgent }, async (tx) => {
+        if (effect === "add" || effect === "change") await lockProject(tx, key.projectId, effect);
+        const caller = await holdLiveKey(tx, key.id);
+        if (!caller) throw INVALID_KEY;
+        const refusal = refusalOf(caller, [needs], call.address);
+        if (refusal) throw refusal;
+        return work(tx, caller);
+      }),
   };
 }
 
 export function operation<I extends DescMessage, O extends DescMessage>(
   method: DescMethodUnary<I, O>,
   needs: OwnScope,
+  effect: Effect,
   handle: (request: MessageShape<I>, session: Session) => Promise<MessageInitShape<O>>,
 ): Operation<I, O> {
   return {
@@ -104,11 +96,13 @@ export function operation<I extends DescMessage, O extends DescMessage>(
         const grant = await backend.verifier.verify(keyFromHeader(call.authorization), [needs], call.address);
         if (grant instanceof Failure) throw grant;
         keyId = grant.key.id;
-        return create(method.output, await handle(await read(), openSession(backend, call, grant.key, needs)));
+        return create(method.output, await handle(await read(), openSession(backend, call, grant.key, needs, effect)));
       } catch (error) {
         failure = toFailure(error);
         throw failure;
       } finally {
+        const changes = effect === "change" || effect === "change elsewhere";
+        if (changes && (!failure || MAYBE_ALREADY_DONE.includes(failure.code))) await waitOutLeases();
         const ms = Math.round(performance.now() - startedAt);
         backend.onCall({ rpc: method.name, requestId: call.requestId, keyId, failure, ms });
       }

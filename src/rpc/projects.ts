@@ -5,7 +5,7 @@ import { scopesForNewKey } from "../keys/escalation.js";
 import { Failure, notFound } from "../keys/failure.js";
 import { checkName, checkSlug, checkText } from "../keys/input.js";
 import { newKey } from "../keys/key.js";
-import { DEFAULT_PROJECT_ID, type Project } from "../keys/project.js";
+import type { Project } from "../keys/project.js";
 import { insertKeys } from "../store/keys.js";
 import * as store from "../store/projects.js";
 import { operation } from "./operation.js";
@@ -24,41 +24,48 @@ async function find(slug: string, read: (slug: string) => Promise<Project | unde
   return project;
 }
 
-export const createProject = operation(rpc.createProject, "projects:manage", (request, { add, defaultScopes }) =>
-  add(async (tx, caller) => {
-    const named = { id: randomUUID(), name: checkName(request.name), slug: checkSlug(request.slug) };
-    const scopes = scopesForNewKey("api_key_scopes", request.apiKeyScopes, caller, defaultScopes);
-    if (!(await store.insertProject(tx, "create", { ...named, createdAt: tx.now, deletedAt: null }))) {
-      throw new Failure("already_exists", `slug: "${named.slug}" is taken`);
-    }
-    const minted = newKey({ projectId: named.id, name: "first key", scopes, createdAt: tx.now });
-    await insertKeys(tx, "create", [minted]);
-    return { ...named, apiKey: minted.secret, apiKeyScopes: scopes };
+export const createProject = operation(
+  rpc.createProject,
+  "projects:manage",
+  "none",
+  (request, { write, defaultScopes }) =>
+    write(async (tx, caller) => {
+      const named = { id: randomUUID(), name: checkName(request.name), slug: checkSlug(request.slug) };
+      const scopes = scopesForNewKey("api_key_scopes", request.apiKeyScopes, caller, defaultScopes);
+      if (!(await store.insertProject(tx, "create", { ...named, createdAt: tx.now, deletedAt: null }))) {
+        throw new Failure("already_exists", `slug: "${named.slug}" is taken`);
+      }
+      const minted = newKey({ projectId: named.id, name: "first key", scopes, createdAt: tx.now });
+      await insertKeys(tx, "create", [minted]);
+      return { ...named, apiKey: minted.secret, apiKeyScopes: scopes };
+    }),
+);
+
+export const listProjects = operation(
+  rpc.listProjects,
+  "projects:manage",
+  "none",
+  async ({ includeDeleted }, { sql }) => ({
+    projects: (await store.listProjects(sql, includeDeleted)).map(toProject),
   }),
 );
 
-export const listProjects = operation(rpc.listProjects, "projects:manage", async ({ includeDeleted }, { sql }) => ({
-  projects: (await store.listProjects(sql, includeDeleted)).map(toProject),
-}));
-
-export const getProject = operation(rpc.getProject, "projects:manage", async (request, { sql }) => ({
+export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql }) => ({
   project: toProject(await find(request.slug, (slug) => store.getProject(sql, slug))),
 }));
 
-export const updateProject = operation(rpc.updateProject, "projects:manage", (request, { add }) =>
-  add(async (tx) => {
+export const updateProject = operation(rpc.updateProject, "projects:manage", "none", (request, { write }) =>
+  write(async (tx) => {
     const name = checkName(request.name);
     const project = await find(request.slug, (slug) => store.holdProject(tx, slug, "add"));
     return { project: toProject(await store.renameProject(tx, project, name)) };
   }),
 );
 
-export const deleteProject = operation(rpc.deleteProject, "projects:manage", (request, { change }) =>
-  change(async (tx) => {
+export const deleteProject = operation(rpc.deleteProject, "projects:manage", "change elsewhere", (request, { write }) =>
+  write(async (tx) => {
+    if (request.slug === "default") throw new Failure("failed_precondition", "the default project cannot be deleted");
     const project = await find(request.slug, (slug) => store.holdProject(tx, slug, "change"));
-    if (project.id === DEFAULT_PROJECT_ID) {
-      throw new Failure("failed_precondition", "the default project cannot be deleted");
-    }
     await store.deleteProject(tx, project, tx.now);
     return {};
   }),

@@ -1,12 +1,11 @@
 import { type ConnectRouterOptions, createConnectRouter, createContextKey } from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
-import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
 import { Health } from "../../gen/health/v1/health_pb.js";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import * as audit from "./audit.js";
-import { MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
+import { COMPRESSIONS, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
 import type { Call } from "./call.js";
 import { toFailure } from "./errors.js";
 import { addHealth, type Readiness } from "./health.js";
@@ -23,7 +22,7 @@ export const EXCHANGE = createContextKey<{ call: Call; decoded: boolean } | unde
 
 const OPTIONS: ConnectRouterOptions = {
   readMaxBytes: MAX_BODY_BYTES,
-  acceptCompression: [compressionGzip, compressionBrotli],
+  acceptCompression: COMPRESSIONS,
   // Responses are never compressed: some hold a secret beside text that the caller chose.
   compressMinBytes: Number.MAX_SAFE_INTEGER,
   // A misspelt `required_scopes` must not drop the check.

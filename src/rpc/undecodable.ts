@@ -14,7 +14,7 @@ import { trailerParse } from "@connectrpc/connect/protocol-grpc-web";
 import { toConnectError } from "../keys/answers.js";
 import { invalid } from "../keys/failure.js";
 import { redact } from "../keys/token.js";
-import { MAX_BATCH_BODY_BYTES } from "./body.js";
+import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
 import type { Call } from "./call.js";
 import { toFailure } from "./errors.js";
 import type { Backend } from "./operation.js";
@@ -26,7 +26,7 @@ async function errorIn({ status, trailer, body }: UniversalServerResponse): Prom
   const fallback = toConnectError(UNDECODABLE);
   const bytes = await readAllBytes(body ?? createAsyncIterable([]), 4 * MAX_BATCH_BODY_BYTES);
   if (status !== 200) return errorFromJsonBytes(bytes, undefined, fallback);
-  return findTrailerError(trailer ?? trailerParse(bytes.subarray(5))) ?? fallback;
+  return findTrailerError(trailer ?? trailerParse(bytes.subarray(FRAME_HEADER))) ?? fallback;
 }
 
 export async function answerUndecodable(

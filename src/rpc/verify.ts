@@ -9,7 +9,6 @@ import {
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { Failure, invalid } from "../keys/failure.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
-import { MAX_BATCH } from "../lease/lease.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { toTimestamp } from "./timestamps.js";
 
@@ -31,11 +30,11 @@ export function toVerifyKeyResponse({ key, leaseMs }: Grant): VerifyKeyResponse 
   return create(VerifyKeyResponseSchema, { keyId, projectId, keyPrefix, name, scopes, metadata, expiresAt, leaseMs });
 }
 
+/** `withinBatchLimit` has bounded the number of requests. */
 export async function batchVerifyKeys(
   verifier: Verifier,
   { requests }: BatchVerifyKeysRequest,
 ): Promise<BatchVerifyKeysResponse | Failure> {
-  if (requests.length > MAX_BATCH) return invalid("requests", `at most ${MAX_BATCH}`);
   const verdicts = await Promise.all(requests.map((request) => verifyKey(verifier, request)));
   // A caller that takes every refusal for a bad key must not be handed an outage as one.
   const outage = verdicts.find((verdict) => verdict instanceof Failure && verdict.code === "unavailable");

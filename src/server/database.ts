@@ -9,17 +9,34 @@ export interface Database {
   sql: Sql;
   /** The migrations that this start applied. */
   applied: string[];
+  /** Aborted by a signal to stop, which also ends whatever runs on `sql`. */
+  stopping: AbortSignal;
 }
 
-/** Runs `work` on the configured or the embedded database, migrated, and lets go of it afterwards. */
+function stopSignal({ tls }: Config): AbortSignal {
+  const stop = new AbortController();
+  // A terminal and npm each deliver a Ctrl-C, so a second signal does not mean "hurry".
+  // With no certificate to reload, SIGHUP means that the terminal has closed.
+  for (const name of ["SIGINT", "SIGTERM", ...(tls ? [] : ["SIGHUP"])]) {
+    process.on(name, () => stop.abort(new Error(`stopped by ${name}`)));
+  }
+  return stop.signal;
+}
+
+/** Runs `work` on the configured or the embedded database, migrated, and lets go of it however the work ends. */
 export async function withDatabase<T>(config: Config, work: (database: Database) => Promise<T>): Promise<T> {
+  const stopping = stopSignal(config);
   const { url, release } = config.databaseUrl
     ? { url: config.databaseUrl, release: undefined }
     : await (await import("../store/embedded/embedded.js")).useEmbedded(config.dataDir);
   let sql: Sql | undefined;
   try {
     sql = await connect("DATABASE_URL", url);
-    return await work({ url, sql, applied: await migrate(sql) });
+    stopping.throwIfAborted();
+    stopping.addEventListener("abort", () => sql?.end({ timeout: 0 }));
+    return await work({ url, sql, stopping, applied: await migrate(sql) });
+  } catch (error) {
+    throw stopping.reason ?? error;
   } finally {
     await sql?.end({ timeout: 0.5 });
     await release?.();

@@ -18,7 +18,7 @@ import { readTlsFiles } from "./tls.js";
 /** For calls in flight. With the last usage write and the database, a stop fits the 10 s that Docker allows. */
 const FINISH_CALLS_MS = 5000;
 
-async function run(config: Config, { url, sql, applied }: Database, log: Logger, stopping: AbortSignal): Promise<void> {
+async function run(config: Config, { url, sql, applied, stopping }: Database, log: Logger): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
   await attendToFirstKey(sql, config, log);
   const pools = createPools(url, config.poolSize, !(await isBehindPooler(sql)));
@@ -62,12 +62,7 @@ async function run(config: Config, { url, sql, applied }: Database, log: Logger,
 
 /** Runs the service until SIGINT or SIGTERM. The caller must then end the process, also if this rejects. */
 export async function serve(config: Config): Promise<void> {
-  const stop = new AbortController();
-  // A terminal and npm each deliver a Ctrl-C, so a second signal does not mean "hurry".
-  for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => stop.abort());
-  // Without a certificate to reload, it means that the terminal has closed.
-  if (!config.tls) process.on("SIGHUP", () => stop.abort());
   const log = await createLogger(config.logLevel);
-  await withDatabase(config, (database) => run(config, database, log, stop.signal));
+  await withDatabase(config, (database) => run(config, database, log));
   log.info("stopped");
 }

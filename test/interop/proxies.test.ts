@@ -57,6 +57,14 @@ describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
     expect([400, 403]).toContain((await send(unscoped.key, {}, "/../../../health")).status);
   });
 
+  test("passes a key with the most and longest scopes", async () => {
+    const { service, send } = await setUp();
+    const scopes = ["traces:write", ...Array.from({ length: 99 }, (_, n) => `r${n}:`.padEnd(128, "x"))];
+    expect((await send((await service.mint({ scopes })).key)).json.identity["x-strathon-scopes"]).toEqual([
+      scopes.join(),
+    ]);
+  });
+
   test("checks allow-lists against the real caller", async () => {
     const { service, send } = await setUp();
     const { key } = await service.mint({ allowed_ips: ["127.0.0.2"] });

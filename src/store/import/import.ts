@@ -13,7 +13,7 @@ import { readSource, type SourceKey } from "./source.js";
 export async function importFromReceiver(from: Sql, to: Sql, options: ImportOptions): Promise<ImportReport> {
   const report: ImportReport = {
     projects: { added: 0, deleted: 0, unchanged: 0, skipped: 0 },
-    keys: { added: 0, revoked: 0, rotated: 0, unchanged: 0, skipped: 0 },
+    keys: { added: 0, revoked: 0, rotated: 0, shortened: 0, unchanged: 0, skipped: 0 },
     devKeyLeftOut: false,
   };
   await from.begin("isolation level repeatable read read only", async (sql) => {

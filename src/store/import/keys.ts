@@ -1,6 +1,6 @@
 import { DEV_KEY_DIGEST, DEV_KEY_ID } from "../../keys/dev-key.js";
 import type { Key } from "../../keys/key.js";
-import { deprecate } from "../../keys/rotation.js";
+import { endingBy } from "../../keys/rotation.js";
 import type { Micros } from "../../keys/time.js";
 import { PREFIX_LENGTH } from "../../keys/token.js";
 import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation } from "../keys.js";
@@ -10,12 +10,16 @@ import { recordUsage } from "../usage.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import type { SourceKey } from "./source.js";
 
+/** The ways a key can end, by their name in the report, with their verb in the audit log. */
+const ENDINGS = { revoked: "revoke", rotated: "rotate", shortened: "update" } as const;
+
 /** Only endings carry over to a key that is already here, so a later run can never bring one back. */
-function endingOf(here: Key, there: Key): { kind: "revoked" | "rotated"; change: KeyChange } | undefined {
+function endingOf(here: Key, there: Key): (KeyChange & { kind: keyof typeof ENDINGS }) | undefined {
   if (here.revokedAt !== null) return undefined;
-  if (there.revokedAt !== null) return { kind: "revoked", change: revocation(here, there.revokedAt) };
-  if (there.deprecatedAt === null || here.deprecatedAt !== null) return undefined;
-  return { kind: "rotated", change: { before: here, after: deprecate(here, there.deprecatedAt, there.expiresAt) } };
+  if (there.revokedAt !== null) return { kind: "revoked", ...revocation(here, there.revokedAt) };
+  const after = { ...endingBy(here, there.expiresAt), deprecatedAt: here.deprecatedAt ?? there.deprecatedAt };
+  if (after.deprecatedAt !== here.deprecatedAt) return { kind: "rotated", before: here, after };
+  return after.expiresAt === here.expiresAt ? undefined : { kind: "shortened", before: here, after };
 }
 
 function flawOf(there: SourceKey, here: Key | undefined): string | undefined {
@@ -28,11 +32,12 @@ function flawOf(there: SourceKey, here: Key | undefined): string | undefined {
 
 async function carryEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void> {
   // Worked out again from the locked rows, so that a change made meanwhile is kept.
-  const endings = (await lockKeys(tx, [...ended.keys()])).map((here) => endingOf(here, ended.get(here.id) ?? here));
-  const changes = (kind: string): KeyChange[] =>
-    endings.flatMap((ending) => (ending?.kind === kind ? [ending.change] : []));
-  await changeKeys(tx, "revoke", changes("revoked"));
-  await changeKeys(tx, "rotate", changes("rotated"));
+  const locked = await lockKeys(tx, [...ended.keys()]);
+  const endings = locked.flatMap((here) => endingOf(here, ended.get(here.id) ?? here) ?? []);
+  for (const [kind, verb] of Object.entries(ENDINGS)) {
+    const changes = endings.filter((ending) => ending.kind === kind);
+    if (changes.length > 0) await changeKeys(tx, verb, changes);
+  }
 }
 
 export async function importKeys(

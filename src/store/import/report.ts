@@ -1,6 +1,6 @@
 export interface ImportReport {
   projects: { added: number; deleted: number; unchanged: number; skipped: number };
-  keys: { added: number; revoked: number; rotated: number; unchanged: number; skipped: number };
+  keys: { added: number; revoked: number; rotated: number; shortened: number; unchanged: number; skipped: number };
   devKeyLeftOut: boolean;
 }
 

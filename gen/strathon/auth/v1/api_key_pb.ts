@@ -312,7 +312,8 @@ export type CreateKeyRequest = Message<"strathon.auth.v1.CreateKeyRequest"> & {
   name: string;
 
   /**
-   * Up to 100. Empty means the service's default scopes. A caller may hand out those, and the scopes it holds.
+   * Up to 100, of up to 128 characters. Empty means the service's default scopes.
+   * A caller may hand out those, and the scopes it holds.
    *
    * @generated from field: repeated string scopes = 2;
    */
