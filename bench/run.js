@@ -1,4 +1,5 @@
-// npm run bench [-- --rounds 5 --seconds 5 --only <pattern>]. Needs Linux, wrk and h2load. Prints Markdown.
+// npm run bench [-- --rounds 5 --seconds 5 --patience <minutes> --only <pattern>]
+// Needs Linux, wrk and h2load. Prints Markdown.
 import assert from "node:assert/strict";
 import { cpus } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -6,11 +7,14 @@ import { parseArgs } from "node:util";
 import { keyOf, keysUpTo } from "./keys.js";
 import { h2load, inProcess, wrk } from "./load.js";
 import { openStage } from "./stage.js";
-import { median, megabytes, printTable } from "./stats.js";
+import { median, megabytes, printTable, withSteal } from "./stats.js";
 import { measureTiming } from "./timing.js";
 
+const percent = (share) => `${(share * 100).toFixed(0)}%`;
 const text = (value) => ({ type: "string", default: value });
-const { values: flags } = parseArgs({ options: { rounds: text("5"), seconds: text("5"), only: text(".") } });
+const { values: flags } = parseArgs({
+  options: { rounds: text("5"), seconds: text("5"), patience: text("15"), only: text(".") },
+});
 
 /** Name, what it is compared with, and the least ratio wanted. */
 const TARGETS = [
@@ -46,6 +50,7 @@ async function contenders(stage, large, small, service) {
   return [
     ["REST, busy keys", wrk, ours, "rest", busy],
     ["bare node:http", wrk, await peer("bare", { BODY }), "rest", busy],
+    ["bare node:http, writing together", wrk, await peer("bare", { BODY, TOGETHER: "1" }), "rest", busy],
     ["Better Auth", wrk, betterAuth, "rest", theirKeys],
     ["REST, distinct keys", wrk, ours, "rest", distinct],
     ["SELECT and UPDATE", wrk, await peer("plain", { DATABASE_URL: large.url }), "rest", distinct],
@@ -72,29 +77,44 @@ async function failures({ metrics }) {
   );
 }
 
+let patience = Number(flags.patience) * 60_000;
+
+/** On a shared host, a run from which over 5% was stolen is done again, whatever its result, while patience lasts. */
+async function undisturbed(name, measure) {
+  for (;;) {
+    const startedAt = performance.now();
+    const result = await withSteal(measure);
+    console.error(`${name}: ${result.rate ? `${Math.round(result.rate)}/s, ` : ""}${percent(result.steal)} stolen`);
+    // The usage writes that one contender leaves behind must not land on the next.
+    await sleep(1500);
+    if (result.steal <= 0.05 || patience <= 0) return result;
+    patience -= performance.now() - startedAt;
+  }
+}
+
 async function race(rows, service) {
   const results = new Map(rows.map(([name]) => [name, []]));
   // Round 0 warms up, and is not counted.
   for (let round = 0; round <= Number(flags.rounds); round++) {
     for (const [name, generate, origin, ...rest] of rows) {
       const before = await failures(service);
-      const result = await generate(origin, Number(flags.seconds), ...rest);
-      // The usage writes that one contender leaves behind must not land on the next.
-      await sleep(1500);
+      const result = await undisturbed(`round ${round}, ${name}`, () =>
+        generate(origin, Number(flags.seconds), ...rest),
+      );
       if (!name.includes("invalid")) assert.deepEqual(await failures(service), before);
       if (round > 0) results.get(name).push(result);
-      console.error(`round ${round}: ${name}: ${Math.round(result.rate)}/s`);
     }
   }
   const of = (name, field) => results.get(name).map((result) => result[field]);
   const whole = (value) => Math.round(value).toLocaleString("en");
   printTable(
-    ["Contender", "Requests/s", "Range", "p50 ms", "p99 ms"],
+    ["Contender", "Requests/s", "Range", "p50 ms", "p99 ms", "Stolen"],
     rows.map(([name]) => [
       name,
       whole(median(of(name, "rate"))),
       `${whole(Math.min(...of(name, "rate")))} to ${whole(Math.max(...of(name, "rate")))}`,
       ...["p50", "p99"].map((field) => median(of(name, field)).toFixed(2)),
+      percent(median(of(name, "steal"))),
     ]),
   );
   printTable(
@@ -107,12 +127,14 @@ async function race(rows, service) {
 }
 
 const stage = await openStage();
-process.once("SIGINT", () => stage.close().then(() => process.exit(1)));
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stage.close().then(() => process.exit(1)));
 try {
   const [{ server_version }] = await stage.withSql("postgres", (sql) => sql`show server_version`);
   console.log(`${cpus().length} × ${cpus()[0].model}, Node ${process.version}, Postgres ${server_version}`);
-  const large = await stage.storeKeys("large", 1_000_000);
-  console.log(`\nImport of 1M keys: ${large.importSeconds.toFixed(0)} s, peak RSS ${large.importMb} MB`);
+  const large = await withSteal(() => stage.storeKeys("large", 1_000_000));
+  console.log(
+    `\nImport of 1M keys: ${large.importSeconds.toFixed(0)} s, peak RSS ${large.importMb} MB, ${percent(large.steal)} stolen`,
+  );
   const small = await stage.storeKeys("small", 100_000);
   await stage.withSql(
     "large",
@@ -130,7 +152,9 @@ try {
   while (sizes.length < 6)
     sizes.push(await wrk(fresh.origin, 10, "rest", "random").then(() => megabytes(fresh.pid, "VmRSS")));
   console.log(`RSS of a fresh service after each 10 s of invalid keys: ${sizes.join(", ")} MB`);
-  await measureTiming(service.origin, keyOf(999_999));
+  const timing = await undisturbed("timing", () => measureTiming(service.origin, keyOf(999_999)));
+  printTable(timing.header, timing.rows);
+  console.log(`\n${percent(timing.steal)} stolen`);
 } finally {
   await stage.close();
 }

@@ -6,6 +6,15 @@ export function percentile(values, share) {
 
 export const median = (values) => percentile(values, 0.5);
 
+/** Runs `work`, and says what share of the CPUs' time the host took away from this virtual machine meanwhile. */
+export async function withSteal(work) {
+  const ticks = () => readFileSync("/proc/stat", "utf8").split(/\s+/).slice(1, 9).map(Number);
+  const before = ticks();
+  const result = await work();
+  const spent = ticks().map((count, index) => count - before[index]);
+  return { ...result, steal: spent[7] / spent.reduce((sum, count) => sum + count) };
+}
+
 /** "VmRSS" for now, or "VmHWM" for the peak. */
 export function megabytes(pid, field) {
   return Math.round(

@@ -4,7 +4,7 @@ import { randomBytes, randomInt } from "node:crypto";
 import { once } from "node:events";
 import { connect } from "node:net";
 import { keyOf } from "./keys.js";
-import { median, percentile, printTable } from "./stats.js";
+import { median, percentile } from "./stats.js";
 
 const SAMPLES = 10_000;
 const BLOCKS = 20;
@@ -53,5 +53,5 @@ export async function measureTiming(origin, revokedKey) {
     }
   }
   socket.destroy();
-  printTable(["Real key", "Refusal", "Median µs", "Interquartile µs", "Gap to unknown prefix, µs"], rows);
+  return { header: ["Real key", "Refusal", "Median µs", "Interquartile µs", "Gap to unknown prefix, µs"], rows };
 }

@@ -23,7 +23,8 @@ function liveKeys(sql: ISql): Fragment {
 
 /** Takes no lock, so no writer can hold it up. */
 export function findByPrefixes(sql: ISql, prefixes: string[]): Promise<Candidate[]> {
-  return sql<Candidate[]>`${liveKeys(sql)} and k.key_prefix = any(${prefixes})`;
+  // The subquery hides the batch's size from the planner, which would otherwise plan every lookup anew.
+  return sql<Candidate[]>`${liveKeys(sql)} and k.key_prefix = any((select ${prefixes}::text[])::text[])`;
 }
 
 /** The key as it is now, if it still works. Nobody can change it until the transaction ends. */

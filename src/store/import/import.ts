@@ -23,10 +23,16 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
 
     const { accepted, ended } = await importProjects(to, source.projects, options, report.projects);
     let done = 0;
+    let analyzed = 0;
     async function copy(batch: SourceKey[]): Promise<void> {
       await transaction(to, systemOrigin("import"), (tx) => importKeys(tx, batch, accepted, options, report));
       done += batch.length;
       options.onProgress(done, source.keyCount);
+      // Running replicas may hold plans that suited a table of a few rows.
+      if (!options.dryRun && report.keys.added > 10 * analyzed) {
+        analyzed = report.keys.added;
+        await to`analyze strathon_auth.api_keys`;
+      }
     }
     // Two at a time, so that one is prepared here while Postgres writes the other.
     await Readable.from(source.keys, { highWaterMark: 1 }).forEach(copy, { concurrency: 2 });
