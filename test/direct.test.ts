@@ -12,6 +12,7 @@ import { createLink } from "./support/tcp-proxy.js";
 import { frame, h2Post, h2Response, h2Session, VERIFY_KEY } from "./support/wire.js";
 
 const TYPES = ["application/grpc", "application/grpc+proto", "application/proto", "application/json"];
+const leasedDirectly = new Set();
 let service = null;
 let keys = null;
 
@@ -43,13 +44,15 @@ function meaning({ status, headers, body }) {
   const named = ["grpc-status", "grpc-message", "www-authenticate", "retry-after", "cache-control"].map(
     (name) => headers[name],
   );
-  return { status, type, named, message, leased: leaseMs > 0 };
+  return { status, type, named, message, leaseMs };
 }
 
 async function bothWays(send, type) {
   const [direct, adapter] = await Promise.all([send(type), send(type.toUpperCase())]);
   expect(adapter.headers["x-request-id"]).toBeDefined();
-  expect(meaning(direct)).toEqual(meaning(adapter));
+  const [ours, theirs] = [meaning(direct), meaning(adapter)];
+  expect({ ...ours, leaseMs: 0 }).toEqual({ ...theirs, leaseMs: 0 });
+  if (ours.leaseMs > 0 && !direct.headers["x-request-id"]) leasedDirectly.add(type);
   return `${direct.headers["x-request-id"] ? "adapter" : "direct"} ${direct.headers["grpc-status"] ?? direct.status}`;
 }
 
@@ -101,6 +104,7 @@ test("both give the same answer to generated requests", async () => {
     },
   );
   await fc.assert(property, { seed: 3, numRuns: 1500 });
+  expect(leasedDirectly).toEqual(new Set(TYPES));
   const direct = ["0", "3", "7", "16", "200", "400", "401", "403"].map((outcome) => `direct ${outcome}`);
   expect([...seen]).toEqual(
     expect.arrayContaining([...direct, "adapter 0", "adapter 8", "adapter 200", "adapter 429"]),

@@ -52,6 +52,7 @@ function plan({ kind, scopes, disabled, grace }, caller, target, keys) {
 
 test("random sequences match a simple model, and give nobody a scope beyond the first keys'", async () => {
   const service = await startService();
+  await service.fillPool();
   const seen = new Set();
 
   async function follow([firstScopes, steps]) {

@@ -15,7 +15,7 @@ const LEASE_MS = 500;
 /** The two deadlines here are the service's promises, not measures of speed. */
 async function expectOutageAndRecovery(service, breakIt, mendIt) {
   const clients = PROTOCOLS.map((protocol) => rpcClient(protocol, service.origin));
-  const [{ key }] = await Promise.all(Array.from({ length: 20 }, () => service.mint()));
+  const [{ key }] = await service.fillPool();
   await service.verify(key);
   await breakIt();
 
@@ -54,10 +54,8 @@ async function expectOutageAndRecovery(service, breakIt, mendIt) {
   expect((await service.rest("GET", "/health")).status).toBe(200);
 
   await mendIt();
-  await eventually(async () => {
-    expect(await service.status(key)).toBe(200);
-    await Promise.all(Array.from({ length: 20 }, () => service.mint()));
-  }, 10_000);
+  await service.fillPool(10_000);
+  expect(await service.status(key)).toBe(200);
 }
 
 test("Postgres stopped: 503 within 2 s, and service again within 10 s of its return", async () => {

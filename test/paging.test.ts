@@ -22,7 +22,7 @@ test("pages lose and repeat nothing when keys share a millisecond or a microseco
   for (const limit of [1, 7, 60, 1000]) {
     expect(await walk(service, "/v1/api_keys", "api_keys", limit)).toEqual(expected.map(({ id }) => id));
   }
-  await Promise.all(Array.from({ length: 10 }, () => service.mint()));
+  for (let n = 0; n < 10; n++) await service.mint();
   expect(new Set(await walk(service, "/v1/audit/events", "data", 3)).size).toBe(11);
 
   const cursor = (await service.rest("GET", "/v1/api_keys?limit=1")).json.next_cursor;

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { request } from "node:http";
 import { expect } from "vitest";
 import { createDatabase } from "./database.js";
-import { MAIN, start } from "./process.js";
+import { eventually, MAIN, start } from "./process.js";
 
 export const DEV_KEY = "stra_dev_local_default_project_do_not_use_in_production";
 export const DEV_KEY_ID = "00000000-0000-0000-0000-000000000010";
@@ -53,6 +53,8 @@ export async function whenListening(program, env = {}) {
       created("/v1/api_keys", { name: "test", scopes: ["traces:write"], ...body }, key),
     project: (scopes = ["*"], slug = `p-${randomBytes(6).toString("hex")}`) =>
       created("/v1/projects", { name: "Test", slug, api_key_scopes: scopes }),
+    /** Opens all the pool's connections, which on a starved machine can take longer than a call may wait. */
+    fillPool: (timeout) => eventually(() => Promise.all(Array.from({ length: 20 }, () => program.mint())), timeout),
     verify: (key, query = "") => http(origin, "GET", `/v1/verify${query}`, { key }),
     status: async (key, query) => (await program.verify(key, query)).status,
   });
