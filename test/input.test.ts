@@ -2,7 +2,7 @@ import { brotliCompressSync, constants, gzipSync } from "node:zlib";
 import { beforeAll, describe, expect, test } from "vitest";
 import { rpcClient } from "./support/protocols.js";
 import { DEV_KEY, DEV_KEY_ID, http, randomKey, startService } from "./support/service.js";
-import { frame, h2Post, h2Session } from "./support/wire.js";
+import { frame, h2Post, h2Response, h2Session } from "./support/wire.js";
 
 let service = null;
 
@@ -199,6 +199,25 @@ describe("over RPC", () => {
       const response = await h2Post(session, "/strathon.auth.v1.ApiKeyService/BatchVerifyKeys", headers, body);
       expect(decodeURI(response.headers["grpc-message"] ?? response.body)).toContain(message);
     }
+  });
+
+  test.each([CREATE_KEY, "/v1/api_keys"])("a request to %s that is reset midway writes nothing", async (path) => {
+    const [before, id] = [await countKeys(), `reset-${path.length}`];
+    const headers = {
+      ":method": "POST",
+      ":path": path,
+      authorization,
+      "content-type": "application/json",
+      "x-request-id": id,
+    };
+    const session = h2Session(service.origin);
+    const stream = session.request(headers).on("error", () => {});
+    await new Promise((written) => stream.write('{"name": "whole so far"}', written));
+    await h2Response(session.request({ ":path": "/ready" }));
+    // Unlike close(), this does not end the body first.
+    stream.destroy(new Error("gone"));
+    await service.says(new RegExp(`${id}.*CreateKey`));
+    expect(await countKeys()).toBe(before);
   });
 
   test("a timestamp out of range is refused", async () => {

@@ -46,11 +46,8 @@ export async function serveManagement(
   const candidates = routesAt(path);
   if (candidates.length === 0) throw notFound("route");
   const match = candidates.find(({ route }) => route.verb === request.method);
-  if (!match)
-    return sendWrongVerb(
-      response,
-      candidates.map(({ route }) => route.verb),
-    );
+  const verbs = candidates.map(({ route }) => route.verb);
+  if (!match) return sendWrongVerb(response, verbs);
 
   const { route, parameters } = match;
   const call = beginCall(request, response, backend.trustedProxies);

@@ -6,6 +6,7 @@ export const JSON_HEADERS = { "content-type": "application/json", "cache-control
 
 export function sendJsonText(response: Response, status: number, body: string): void {
   const length = String(Buffer.byteLength(body));
+  // Spelt out, since spreading JSON_HEADERS shows in the profile of a verification.
   response.writeHead(status, {
     "content-type": "application/json",
     "cache-control": "no-store",

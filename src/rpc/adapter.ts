@@ -3,6 +3,7 @@ import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { withinBatchLimit } from "./batch-limit.js";
+import { CUT_OFF } from "./body.js";
 import { beginCall, type Request, type Response } from "./call.js";
 import type { Backend } from "./operation.js";
 import { EXCHANGE } from "./router.js";
@@ -12,6 +13,7 @@ import { answerUndecodable } from "./undecodable.js";
 async function* bodyOf(request: Request, alreadyRead: Buffer | undefined): AsyncIterable<Uint8Array> {
   if (alreadyRead) yield alreadyRead;
   if (!request.readableEnded) yield* request.iterator({ destroyOnReturn: false });
+  if (request.aborted) throw CUT_OFF;
 }
 
 /** Serves one RPC through Connect. `alreadyRead` is the start of the body, if the direct path gave up on it. */

@@ -11,7 +11,8 @@ export const FRAME_HEADER = 5;
 
 export const COMPRESSIONS = [compressionGzip, compressionBrotli];
 
-const CUT_OFF = invalid("body", "ended early");
+/** Over HTTP/2 a reset stream ends like a whole one, and half a message can still decode. */
+export const CUT_OFF = invalid("body", "ended early");
 
 /** Collects the body, or stops at the first chunk past `limit` and leaves the rest unread. Rejects if it is cut off. */
 export function readUpTo(request: Request, limit: number): Promise<Buffer> {
@@ -20,7 +21,6 @@ export function readUpTo(request: Request, limit: number): Promise<Buffer> {
     let size = 0;
     const finish = (): void => {
       request.off("data", collect).off("end", finish).off("close", cutOff);
-      // Over HTTP/2, a reset stream ends like a whole one.
       if (request.aborted) cutOff();
       else resolve(chunks.length === 1 && chunks[0] ? chunks[0] : Buffer.concat(chunks));
     };

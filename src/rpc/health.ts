@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import type { DescService } from "@bufbuild/protobuf";
 import { Code, ConnectError, type ConnectRouter } from "@connectrpc/connect";
 import { Health, HealthCheckResponse_ServingStatus as Status } from "../../gen/health/v1/health_pb.js";
 
@@ -10,8 +11,8 @@ export interface Readiness {
 }
 
 /** grpc.health.v1. The empty name and each service's name report readiness; `liveness` ignores Postgres. */
-export function addHealth(router: ConnectRouter, services: string[], { ready, stopping }: Readiness): void {
-  const names = ["", "liveness", ...services];
+export function addHealth(router: ConnectRouter, services: DescService[], { ready, stopping }: Readiness): void {
+  const names = ["", "liveness", ...services.map(({ typeName }) => typeName)];
 
   async function statusOf(name: string): Promise<Status> {
     if (!names.includes(name)) return Status.SERVICE_UNKNOWN;

@@ -60,11 +60,7 @@ export function createHandlers(backend: Backend, readiness: Readiness): Universa
     });
   }
   const services = [...new Set(OPERATIONS.map(({ method }) => method.parent))];
-  addHealth(
-    router,
-    services.map(({ typeName }) => typeName),
-    readiness,
-  );
+  addHealth(router, services, readiness);
   addReflection(router, [...services, Health]);
   return router.handlers;
 }

@@ -15,8 +15,9 @@ import { serveMetrics } from "./metrics-port.js";
 import { createObserver } from "./observer.js";
 import { readTlsFiles } from "./tls.js";
 
-/** For calls in flight. With the last usage write and the database, a stop fits the 10 s that Docker allows. */
+// Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;
+const WRITE_USAGE_MS = 3000;
 
 async function run(config: Config, { url, sql, applied, stopping }: Database, log: Logger): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
@@ -56,7 +57,7 @@ async function run(config: Config, { url, sql, applied, stopping }: Database, lo
   await sleep(config.drainSeconds * 1000);
   await listener.close(FINISH_CALLS_MS);
   scrape?.close();
-  await usage.close();
+  await Promise.race([usage.close(), sleep(WRITE_USAGE_MS)]);
   await pools.close();
 }
 

@@ -2,7 +2,7 @@ import type { Sql } from "postgres";
 import { createPool } from "./connect.js";
 
 /** A query gets this long, and its cancellation half a second, so that a silent Postgres is noticed within 2 s. */
-export const QUERY_TIMEOUT_MS = 1200;
+const QUERY_TIMEOUT_S = 1.2;
 
 export const LOOKUP_CONNECTIONS = 2;
 
@@ -27,8 +27,8 @@ export function createPools(url: string, size: number, prepare: boolean): Pools 
       prepare: prepare && !/[?&]prepare=false/.test(url),
       max_pipeline: 1,
       connect_timeout: 1.5,
-      queue_timeout: QUERY_TIMEOUT_MS / 1000,
-      query_timeout: QUERY_TIMEOUT_MS / 1000,
+      queue_timeout: QUERY_TIMEOUT_S,
+      query_timeout: QUERY_TIMEOUT_S,
       cancel_timeout: 0.5,
       // Sheds the connections that went dead in an outage before a request has to find out.
       idle_timeout: 5,
