@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
+import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
 import { createGateway } from "../gateway/gateway.js";
 import { createPools, isBehindPooler } from "../store/pools.js";
@@ -63,6 +64,8 @@ async function run(config: Config, { url, sql, applied, stopping }: Database, lo
 
 /** Runs the service until SIGINT or SIGTERM. The caller must then end the process, also if this rejects. */
 export async function serve(config: Config): Promise<void> {
+  // Leases live just long enough to reach the old generation, which V8 would let grow to four times what is in use.
+  setFlagsFromString("--heap-growing-percent=100");
   const log = await createLogger(config.logLevel);
   await withDatabase(config, (database) => run(config, database, log));
   log.info("stopped");
