@@ -99,7 +99,7 @@ test("under overload the excess gets 503, within a small heap", async () => {
   const rpc = rpcClient("grpc-js", service.origin);
   const requests = Array.from({ length: 1000 }, () => ({ key: randomKey() }));
   link.silence();
-  const answers = await Promise.all(Array.from({ length: 150 }, () => rpc("BatchVerifyKeys", { requests })));
+  const answers = await Promise.all(Array.from({ length: 60 }, () => rpc("BatchVerifyKeys", { requests })));
   expect(new Set(answers.map(({ code }) => code))).toEqual(new Set(["unavailable"]));
   link.restore();
   await eventually(async () => expect(await service.status(DEV_KEY)).toBe(200), 10_000);

@@ -74,6 +74,9 @@ export async function freePort() {
 /** Listens on loopback until the test ends, and returns the origin. */
 export async function listening(server) {
   await once(server.listen(0, "127.0.0.1"), "listening");
-  defer(() => server.close().closeAllConnections?.());
+  defer(() => {
+    server.close();
+    server.closeAllConnections?.();
+  });
   return `http://127.0.0.1:${server.address().port}`;
 }

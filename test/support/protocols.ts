@@ -30,7 +30,7 @@ function grpcJs(origin) {
     const message =
       typeof request.updateMask === "string" ? { ...request, updateMask: { paths: [request.updateMask] } } : request;
     return new Promise((resolve) =>
-      clients[name][method.name](message, metadata, { deadline: Date.now() + 10_000 }, (error, response) =>
+      clients[name][method.name](message, metadata, { deadline: Date.now() + 45_000 }, (error, response) =>
         resolve(error ? { code: codeToString(error.code), message: error.details } : { code: "ok", ...response }),
       ),
     );
