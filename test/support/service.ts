@@ -78,10 +78,10 @@ export async function startService(extra, nodeArgs) {
   return Object.assign(await startReplica(database.url, extra, nodeArgs), database);
 }
 
-/** Repeats `step` in several loops until stopped, or for 30 s at most. `stop` gives each result with its start time. */
+/** Repeats `step` in several loops until stopped, or for 2 minutes at most. `stop` gives each result with its start time. */
 export function load(loops, step) {
   const results = [];
-  let until = performance.now() + 30_000;
+  let until = performance.now() + 120_000;
   const running = Array.from({ length: loops }, async (_, loop) => {
     while (performance.now() < until) {
       const sentAt = performance.now();
