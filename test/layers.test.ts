@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { ROOT } from "./support/process.js";
 
-const SERVICE = ["keys", "lease", "store", "verify", "rpc", "gateway", "server"];
+const SERVICE = ["keys", "lease", "store", "verify", "rpc", "wire", "gateway", "server"];
 const MAY_IMPORT = {
   ...Object.fromEntries(SERVICE.map((layer, index) => [layer, SERVICE.slice(0, index + 1)])),
-  gateway: ["keys", "verify", "rpc", "gateway"],
+  gateway: ["keys", "verify", "rpc", "wire", "gateway"],
   client: ["keys", "lease", "client"],
   cli: [...SERVICE, "client", "cli"],
 };

@@ -3,9 +3,9 @@ import { create, type DescField, type Message, ScalarType } from "@bufbuild/prot
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkTime } from "../keys/input.js";
 import { quote } from "../keys/token.js";
-import type { Request } from "../rpc/call.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
+import type { Request } from "../wire/request.js";
 import { isObject, readJsonBody } from "./json-body.js";
 import { inputFields, type Route, takesBody } from "./routes.js";
 

@@ -1,8 +1,8 @@
 import { gunzipSync } from "node:zlib";
 import { invalid } from "../keys/failure.js";
 import { quote } from "../keys/token.js";
-import { MAX_BODY_BYTES, readUpTo } from "../rpc/body.js";
-import type { Request } from "../rpc/call.js";
+import { MAX_BODY_BYTES, readUpTo } from "../wire/body.js";
+import type { Request } from "../wire/request.js";
 
 const TOO_LARGE = invalid("body", "larger than 64 KiB");
 

@@ -7,14 +7,15 @@ import {
   type ListKeysResponse,
   ListKeysResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { jsonHeaders } from "../keys/answers.js";
 import { notFound } from "../keys/failure.js";
-import { beginCall, type Call, type Request, type Response } from "../rpc/call.js";
 import { listKeys } from "../rpc/keys.js";
-import type { Backend } from "../rpc/operation.js";
+import type { Backend, Call } from "../rpc/operation.js";
 import { MAX_PAGE } from "../rpc/paging.js";
+import { beginCall, type Request, type Response } from "../wire/request.js";
 import { decodeRequest } from "./decode.js";
 import { encodeMessage } from "./encode.js";
-import { JSON_HEADERS, sendJson, sendWrongVerb } from "./respond.js";
+import { sendJson, sendWrongVerb } from "./respond.js";
 import { routesAt } from "./routes.js";
 
 /** One page in memory at a time. Each is authenticated anew, so a caller revoked midway gets no more. */
@@ -58,7 +59,7 @@ export async function serveManagement(
   });
 
   if (isMessage(input, ListKeysRequestSchema) && isMessage(output, ListKeysResponseSchema) && !input.limit) {
-    await pipeline(allKeys(backend, call, input, output), response.writeHead(200, JSON_HEADERS));
+    await pipeline(allKeys(backend, call, input, output), response.writeHead(200, jsonHeaders()));
   } else if (route.status === 204) {
     response.writeHead(204).end();
   } else {

@@ -1,18 +1,14 @@
-import { httpAnswer } from "../keys/answers.js";
+import { type HttpAnswer, httpAnswer, jsonHeaders } from "../keys/answers.js";
 import type { Failure } from "../keys/failure.js";
-import type { Response } from "../rpc/call.js";
+import type { Response } from "../wire/request.js";
 
-export const JSON_HEADERS = { "content-type": "application/json", "cache-control": "no-store" };
+function send(response: Response, { status, headers, body }: HttpAnswer): void {
+  headers["content-length"] = String(Buffer.byteLength(body));
+  response.writeHead(status, headers).end(body);
+}
 
 export function sendJsonText(response: Response, status: number, body: string): void {
-  const length = String(Buffer.byteLength(body));
-  // Spelt out, since spreading JSON_HEADERS shows in the profile of a verification.
-  response.writeHead(status, {
-    "content-type": "application/json",
-    "cache-control": "no-store",
-    "content-length": length,
-  });
-  response.end(body);
+  send(response, { status, headers: jsonHeaders(), body });
 }
 
 export function sendJson(response: Response, status: number, value: unknown): void {
@@ -20,9 +16,7 @@ export function sendJson(response: Response, status: number, value: unknown): vo
 }
 
 export function sendFailure(response: Response, failure: Failure): void {
-  const { status, headers, body } = httpAnswer(failure);
-  headers["content-length"] = String(Buffer.byteLength(body));
-  response.writeHead(status, headers).end(body);
+  send(response, httpAnswer(failure));
 }
 
 export function sendWrongVerb(response: Response, allowed: string[]): void {

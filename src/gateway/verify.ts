@@ -3,11 +3,11 @@ import { Failure, invalid } from "../keys/failure.js";
 import { isWellFormed } from "../keys/scopes.js";
 import { formatOptionalTime } from "../keys/time.js";
 import { quote } from "../keys/token.js";
-import { addressOf, type Request, type Response } from "../rpc/call.js";
-import { oncePerLease } from "../rpc/once-per-lease.js";
 import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
+import { oncePerLease } from "../wire/once-per-lease.js";
+import { addressOf, type Request, type Response } from "../wire/request.js";
 import { percentDecode } from "./decode.js";
 import { sendFailure, sendJsonText } from "./respond.js";
 

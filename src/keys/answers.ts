@@ -19,11 +19,16 @@ export const ANSWERS: Record<FailureCode, { status: number; code: Code; headers?
   unavailable: { status: 503, code: Code.Unavailable, headers: { "retry-after": "1" } },
 };
 
+/** A new object each time, to add to. Spreading a constant shows in the profile of a verification. */
+export function jsonHeaders(): Record<string, string> {
+  return { "content-type": "application/json", "cache-control": "no-store" };
+}
+
 export function httpAnswer(failure: Failure): HttpAnswer {
   const { status, headers } = ANSWERS[failure.code];
   return {
     status,
-    headers: { "content-type": "application/json", "cache-control": "no-store", ...headers },
+    headers: Object.assign(jsonHeaders(), headers),
     body: JSON.stringify({ detail: failure.message }),
   };
 }

@@ -16,8 +16,15 @@ import { holdLiveKey } from "../store/live-keys.js";
 import { lockProject, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../verify/usage.js";
 import type { Verifier } from "../verify/verifier.js";
-import type { Call } from "./call.js";
 import { toFailure } from "./errors.js";
+
+/** What a management call carries besides its message. */
+export interface Call {
+  authorization: string | undefined;
+  address: string | undefined;
+  requestId: string;
+  userAgent: string | undefined;
+}
 
 export interface CallReport {
   rpc: string;

@@ -1,7 +1,7 @@
 import { createServer as createHttp1Server } from "node:http";
 import { constants, createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { Socket } from "node:net";
-import type { Request, Response } from "../rpc/call.js";
+import type { Request, Response } from "../wire/request.js";
 
 export interface Limits {
   /** For a connection to show its protocol, and for a request to arrive whole. */

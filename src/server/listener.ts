@@ -1,7 +1,7 @@
 import { createServer, type Server, type Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createServer as createTlsServer, type SecureContextOptions } from "node:tls";
-import type { Request, Response } from "../rpc/call.js";
+import type { Request, Response } from "../wire/request.js";
 import { bind } from "./bind.js";
 import { createHttpServers, LIMITS, type Limits } from "./http.js";
 import { detectProtocol } from "./protocol.js";
@@ -60,7 +60,7 @@ export async function listen(
 
   const first = createServer({ noDelay: true }, accept);
   const servers: Server[] = [first];
-  const boundPort = await bind(first, host === "localhost" ? "127.0.0.1" : host, port, "STRATHON_AUTH_PORT");
+  const boundPort = await bind(first, host, port, "STRATHON_AUTH_PORT");
   if (host === "localhost") {
     // Some clients try only the first address of `localhost`, and it may be this one.
     const second = createServer({ noDelay: true }, accept);

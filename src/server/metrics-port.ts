@@ -13,7 +13,7 @@ export async function serveMetrics(
     else response.writeHead(200, { "content-type": registry.contentType }).end(await registry.metrics());
   });
   return {
-    port: await bind(server, host === "localhost" ? "127.0.0.1" : host, port, "STRATHON_AUTH_METRICS_PORT"),
+    port: await bind(server, host, port, "STRATHON_AUTH_METRICS_PORT"),
     close: () => server.close().closeAllConnections(),
   };
 }

@@ -2,12 +2,12 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
-import { createGateway } from "../gateway/gateway.js";
 import { createPools, isBehindPooler } from "../store/pools.js";
 import { createUsage } from "../verify/usage.js";
 import { createVerifier } from "../verify/verifier.js";
 import type { Config } from "./config.js";
 import { type Database, withDatabase } from "./database.js";
+import { createDispatcher } from "./dispatch.js";
 import { attendToFirstKey } from "./first-key.js";
 import { listen } from "./listener.js";
 import { createLogger, describeError } from "./log.js";
@@ -31,14 +31,14 @@ async function run(config: Config, { url, sql, applied, stopping }: Database, lo
   const usage = createUsage(pools.usage, observer.databaseFailed);
   const verifier = createVerifier({ sql: pools.lookups, usage, observer, refuseDevKey: config.cloud });
   const { defaultScopes, trustedProxies, host, tls } = config;
-  const gateway = createGateway(
+  const dispatch = createDispatcher(
     { sql: pools.management, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
     { ready: async () => (await verifier.ready()) && !stopping.aborted, stopping },
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );
 
   const scrape = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
-  const listener = await listen(gateway, { host, port: config.port, tls: tls && readTlsFiles(tls) });
+  const listener = await listen(dispatch, { host, port: config.port, tls: tls && readTlsFiles(tls) });
   if (tls) {
     process.on("SIGHUP", () => {
       try {

@@ -1,6 +1,6 @@
 import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
 import { invalid } from "../keys/failure.js";
-import type { Request } from "./call.js";
+import type { Request } from "./request.js";
 
 /** The most that a request's body may hold, also after decompression. */
 export const MAX_BODY_BYTES = 64 * 1024;

@@ -4,18 +4,13 @@ import { Health } from "../../gen/health/v1/health_pb.js";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
-import * as audit from "./audit.js";
+import { toFailure } from "../rpc/errors.js";
+import type { Backend, Call } from "../rpc/operation.js";
+import { OPERATIONS } from "../rpc/operations.js";
+import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import { COMPRESSIONS, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
-import type { Call } from "./call.js";
-import { toFailure } from "./errors.js";
 import { addHealth, type Readiness } from "./health.js";
-import * as keys from "./keys.js";
-import type { Backend, Operation } from "./operation.js";
-import * as projects from "./projects.js";
 import { addReflection } from "./reflection.js";
-import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "./verify.js";
-
-export const OPERATIONS: Operation[] = Object.values({ ...keys, ...projects, ...audit });
 
 /** One request on its way through Connect. `decoded` tells whether it got as far as a handler. */
 export const EXCHANGE = createContextKey<{ call: Call; decoded: boolean } | undefined>(undefined);

@@ -2,10 +2,10 @@ import { createContextValues } from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import type { Backend } from "../rpc/operation.js";
 import { withinBatchLimit } from "./batch-limit.js";
 import { CUT_OFF } from "./body.js";
-import { beginCall, type Request, type Response } from "./call.js";
-import type { Backend } from "./operation.js";
+import { beginCall, type Request, type Response } from "./request.js";
 import { EXCHANGE } from "./router.js";
 import { answerUndecodable } from "./undecodable.js";
 

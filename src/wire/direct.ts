@@ -10,11 +10,11 @@ import {
 import { ANSWERS } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import { LEASE_MS } from "../lease/lease.js";
+import { toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, readUpTo } from "./body.js";
-import type { Request, Response } from "./call.js";
 import { oncePerLease } from "./once-per-lease.js";
-import { toVerifyKeyResponse, verifyKey } from "./verify.js";
+import type { Request, Response } from "./request.js";
 
 type Format = "grpc" | "proto" | "json";
 

@@ -1,9 +1,9 @@
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import type { Backend } from "../rpc/operation.js";
 import { serveThroughConnect } from "./adapter.js";
-import type { Request, Response } from "./call.js";
 import { serveVerifyKey } from "./direct.js";
 import type { Readiness } from "./health.js";
-import type { Backend } from "./operation.js";
+import type { Request, Response } from "./request.js";
 import { createHandlers } from "./router.js";
 
 export type Handler = (request: Request, response: Response) => Promise<void>;

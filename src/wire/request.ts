@@ -3,18 +3,11 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { clientAddress } from "../keys/address.js";
 import { redact } from "../keys/token.js";
+import type { Call } from "../rpc/operation.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
 /** The two kinds agree on all that this service uses, but their overloads do not unite. */
 export type Response = ServerResponse & Partial<Pick<Http2ServerResponse, "stream">>;
-
-/** What a management call carries besides its message. */
-export interface Call {
-  authorization: string | undefined;
-  address: string | undefined;
-  requestId: string;
-  userAgent: string | undefined;
-}
 
 const REQUEST_ID = /^(?!.*stra_)[\w.:=/+-]{1,128}$/;
 

@@ -14,11 +14,10 @@ import { trailerParse } from "@connectrpc/connect/protocol-grpc-web";
 import { toConnectError } from "../keys/answers.js";
 import { invalid } from "../keys/failure.js";
 import { redact } from "../keys/token.js";
+import { toFailure } from "../rpc/errors.js";
+import type { Backend, Call } from "../rpc/operation.js";
+import { OPERATIONS } from "../rpc/operations.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
-import type { Call } from "./call.js";
-import { toFailure } from "./errors.js";
-import type { Backend } from "./operation.js";
-import { OPERATIONS } from "./router.js";
 
 const UNDECODABLE = invalid("request", "cannot be decoded");
 

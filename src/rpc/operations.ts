@@ -1,0 +1,7 @@
+import * as audit from "./audit.js";
+import * as keys from "./keys.js";
+import type { Operation } from "./operation.js";
+import * as projects from "./projects.js";
+
+/** Every management RPC. */
+export const OPERATIONS: Operation[] = Object.values({ ...keys, ...projects, ...audit });
