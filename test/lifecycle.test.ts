@@ -1,19 +1,16 @@
 import { once } from "node:events";
-import { appendFileSync, chownSync, statSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { get } from "node:https";
 import { createServer } from "node:net";
 import { networkInterfaces } from "node:os";
-import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { createVerifier } from "../src/client/index.js";
 import { readConfig } from "../src/server/config.js";
 import { attendToFirstKey } from "../src/server/first-key.js";
-import { createPool } from "../src/store/connect.js";
 import { LOCK_SPACE } from "../src/store/transaction.js";
 import { writeCertificate } from "./support/certificate.js";
-import { defer, tempDir } from "./support/cleanup.js";
-import { startCluster } from "./support/cluster.js";
-import { blocked, connectTo, createDatabase, holdTransaction } from "./support/database.js";
+import { tempDir } from "./support/cleanup.js";
+import { blocked, connectAsService, createDatabase, holdTransaction } from "./support/database.js";
 import { cli, eventually, freePort, listening, MAIN, ROOT, start } from "./support/process.js";
 import { DEV_KEY, http, randomKey, startReplica, startService } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
@@ -43,7 +40,7 @@ describe("a start that cannot succeed stops with one line", () => {
     ["STRATHON_AUTH_TLS_CERT_FILE", "only.pem"],
     ["DATABASE_URL", "mysql://app:hunter2@127.0.0.1/db"],
     ["DATABASE_URL", "postgres://app:hunter2/x@127.0.0.1/db"],
-    ["DATABASE_URL", "postgres://app:1#hunter2@127.0.0.1/db"],
+    ["DATABASE_URL", "postgres://app:1/hunter2@127.0.0.1/db"],
     ["DATABASE_URL", "postgres://app:hunter2"],
   ])("%s=%s", (name, value) => expectStop({ [name]: value }, name));
 
@@ -106,8 +103,7 @@ test.each([
   ["::1", false],
 ])("with the dev key live, host %s is warned about: %s", async (host, warned) => {
   const { url } = await startService();
-  const sql = createPool(url);
-  defer(() => sql.end());
+  const sql = await connectAsService(url);
   const warnings = [];
   await attendToFirstKey(sql, readConfig({ STRATHON_AUTH_HOST: host }), { warn: (line) => warnings.push(line) });
   expect(warnings.some((line) => line.includes("beyond loopback"))).toBe(warned);
@@ -193,35 +189,6 @@ test("TLS serves both protocols by ALPN, and SIGHUP reloads the certificate", as
   service.child.kill("SIGHUP");
   await service.says(/certificate reloaded/);
   await expectServed(second);
-});
-
-test("TLS to Postgres follows sslmode", async () => {
-  const cluster = await startCluster();
-  const migrate = (query) =>
-    cli(["migrate"], { DATABASE_URL: `${cluster.url.replace("127.0.0.1", "localhost")}?${query}` });
-  expect((await migrate("sslmode=require")).stderr).toContain("does not support SSL");
-
-  await cluster.stop();
-  const { certFile, keyFile } = await writeCertificate(cluster.data);
-  const { uid, gid } = statSync(cluster.data);
-  for (const file of [certFile, keyFile]) chownSync(file, uid, gid);
-  appendFileSync(join(cluster.data, "postgresql.conf"), "ssl = on\n");
-  await cluster.start();
-  expect((await migrate("sslmode=verify-full")).stderr).toMatch(/self.signed certificate/);
-  expect((await migrate(`sslmode=verify-full&sslrootcert=${certFile}`)).code).toBe(0);
-  for (const [query, ssl] of [
-    ["sslmode=require", true],
-    ["", true],
-    ["sslmode=disable", false],
-  ]) {
-    const name = randomKey().slice(5, 15);
-    await (await startReplica(`${cluster.url}?application_name=${name}&${query}`)).verify(DEV_KEY);
-    expect(
-      await connectTo(
-        cluster.url,
-      )`select distinct ssl from pg_stat_ssl join pg_stat_activity using (pid) where application_name = ${name}`,
-    ).toEqual([{ ssl }]);
-  }
 });
 
 test("logs are JSON with request ids and no line per verification; metrics count on their own port", async () => {

@@ -2,10 +2,9 @@ import { createHash } from "node:crypto";
 import { copyFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { createPool } from "../src/store/connect.js";
 import { migrate } from "../src/store/migrate.js";
-import { defer, tempDir } from "./support/cleanup.js";
-import { createDatabase } from "./support/database.js";
+import { tempDir } from "./support/cleanup.js";
+import { connectAsService, createDatabase } from "./support/database.js";
 import { cli, ROOT } from "./support/process.js";
 import { DEV_KEY, startReplica } from "./support/service.js";
 
@@ -23,10 +22,8 @@ function migrationsUpTo(level) {
   return directory;
 }
 
-function migrateFrom(directory, url) {
-  const pool = createPool(url, { max: 1 });
-  defer(() => pool.end());
-  return migrate(pool, directory);
+async function migrateFrom(directory, url) {
+  return migrate(await connectAsService(url), directory);
 }
 
 test("a landed migration never changes", () => {

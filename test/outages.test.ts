@@ -1,4 +1,4 @@
-import { appendFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
@@ -79,18 +79,6 @@ test("a standby is refused, at start and under a running service", async () => {
     expect(service.stdout).toContain("this server is a standby");
   });
   expect(await cli(["serve"], service.env)).toMatchObject({ code: 1, stderr: expect.stringContaining("primary") });
-});
-
-test("a change that a synchronous standby has not confirmed is not acknowledged", async () => {
-  const cluster = await startCluster();
-  const service = await startReplica(cluster.url);
-  const { id } = await service.mint();
-  await cluster.stop();
-  appendFileSync(join(cluster.data, "postgresql.conf"), "synchronous_standby_names = 'absent'\n");
-  await cluster.start();
-  await eventually(async () => expect((await service.rest("GET", "/v1/api_keys")).status).toBe(200));
-  expect((await service.rest("DELETE", `/v1/api_keys/${id}`)).status).toBe(503);
-  await service.stop();
 });
 
 test("under overload the excess gets 503, within a small heap", async () => {

@@ -17,7 +17,9 @@ async function walk(service, path, field, limit) {
 
 test("pages lose and repeat nothing when keys share a millisecond or a microsecond", async () => {
   const service = await startService();
-  await insertBulkKeys(service.sql, 59, service.sql`timestamptz '2026-01-01Z' + n / 3 * interval '1 microsecond'`);
+  await insertBulkKeys(service.sql, 59, {
+    createdAt: service.sql`timestamptz '2026-01-01Z' + n / 3 * interval '1 microsecond'`,
+  });
   const expected = await service.sql`select id from strathon_auth.api_keys order by created_at desc, id desc`;
   for (const limit of [1, 7, 60, 1000]) {
     expect(await walk(service, "/v1/api_keys", "api_keys", limit)).toEqual(expected.map(({ id }) => id));

@@ -1,5 +1,7 @@
 import { beforeAll, expect, test } from "vitest";
-import { DEFAULT_PROJECT, KEY_FORMAT, startService } from "./support/service.js";
+import { bulkKey, holdTransaction, insertBulkKeys } from "./support/database.js";
+import { eventually } from "./support/process.js";
+import { DEFAULT_PROJECT, DEV_KEY_ID, KEY_FORMAT, startReplica, startService } from "./support/service.js";
 
 let service = null;
 
@@ -38,16 +40,49 @@ test("a project's life: created with a key, renamed, deleted with all its keys",
   expect((await rest("POST", "", { name: "Again", slug: "acme" })).status).toBe(409);
 });
 
-test("deleting revokes and audits every key, across pages", async () => {
+/** The keys that are marked revoked at the time of the deletion, and their events by who made them. */
+async function paperwork({ sql }, id) {
+  const [{ revoked }] = await sql`
+    select count(*)::int as revoked from strathon_auth.api_keys k join strathon_auth.projects p on p.id = k.project_id
+    where p.id = ${id} and k.revoked_at = p.deleted_at`;
+  const events = await sql`
+    select actor_id, request_id, count(*)::int, count(distinct resource_id)::int as keys from strathon_auth.audit_events
+    where project_id = ${id} and action = 'api_key.revoke' group by 1, 2`;
+  return { revoked, events: [...events] };
+}
+
+const allDone = (count, { headers }) => ({
+  revoked: count,
+  events: [{ actor_id: DEV_KEY_ID, request_id: headers["x-request-id"], count, keys: count }],
+});
+
+test("deleting revokes and audits every key, across batches", async () => {
   const { id, slug } = await service.project();
-  await service.sql`
-    insert into strathon_auth.api_keys (id, project_id, name, key_prefix, key_hash, scopes)
-    select gen_random_uuid(), ${id}, 'n', 'stra_0000000', sha256(n::text::bytea), '{a:b}' from generate_series(1, 1200) n`;
-  expect((await service.rest("DELETE", `/v1/projects/${slug}`)).status).toBe(204);
-  const [counts] = await service.sql`
-    select (select count(*)::int from strathon_auth.api_keys where project_id = ${id} and revoked_at is not null) as revoked,
-      (select count(*)::int from strathon_auth.audit_events where project_id = ${id} and action = 'api_key.revoke') as audited`;
-  expect(counts).toEqual({ revoked: 1201, audited: 1201 });
+  await insertBulkKeys(service.sql, 1200, { projectId: id });
+  const deletion = await service.rest("DELETE", `/v1/projects/${slug}`);
+  await eventually(async () => expect(await paperwork(service, id)).toEqual(allDone(1201, deletion)), 8000);
+});
+
+test("a deletion does not wait for its keys, and other replicas finish it after a crash", async () => {
+  const doomed = await startService();
+  const [{ id, slug }, suspended] = [await doomed.project(), await doomed.project()];
+  await doomed.sql`update strathon_auth.projects set deleted_at = now() where id = ${suspended.id}`;
+  await insertBulkKeys(doomed.sql, 3000, { projectId: id });
+  const commit = await holdTransaction(
+    doomed.sql,
+    (sql) => sql`select from strathon_auth.api_keys where project_id = ${id} order by created_at limit 2000 for update`,
+  );
+  const deletion = await doomed.rest("DELETE", `/v1/projects/${slug}`);
+  expect([deletion.status, await doomed.status(bulkKey(1)), await doomed.status(bulkKey(3000))]).toEqual([
+    204, 401, 401,
+  ]);
+  await doomed.stop("SIGKILL");
+  await commit();
+  expect((await paperwork(doomed, id)).revoked).toBeLessThanOrEqual(1001);
+
+  await Promise.all([startReplica(doomed.url), startReplica(doomed.url)]);
+  await eventually(async () => expect(await paperwork(doomed, id)).toEqual(allDone(3001, deletion)), 30_000);
+  expect(await paperwork(doomed, suspended.id)).toEqual({ revoked: 0, events: [] });
 });
 
 test("the default project cannot be deleted", async () => {

@@ -78,7 +78,7 @@ test("a slow deletion holds up no write in the default project", async () => {
   const [{ id, slug }, doomed] = [await service.project(), await service.mint()];
   const commit = await holdTransaction(
     service.sql,
-    (sql) => sql`select from strathon_auth.api_keys where project_id = ${id} for update`,
+    (sql) => sql`select from strathon_auth.projects where id = ${id} for share`,
   );
   const deletion = service.rest("DELETE", `/v1/projects/${slug}`);
   await blocked(service.sql, 1);

@@ -3,10 +3,10 @@ import type { Command } from "commander";
 import { checkSlug } from "../keys/input.js";
 import { readConfig } from "../server/config.js";
 import { withDatabase } from "../server/database.js";
-import { connect } from "../store/connect.js";
+import { connect } from "../store/connection/find.js";
+import { readTarget } from "../store/connection/target.js";
 import { importFromReceiver } from "../store/import/import.js";
 import type { ImportReport } from "../store/import/report.js";
-import { checkDatabaseUrl } from "../store/url.js";
 import { pairs } from "./options.js";
 import { note, print } from "./terminal.js";
 
@@ -32,7 +32,7 @@ function summarise({ projects, keys, devKeyLeftOut }: ImportReport, dryRun: bool
 async function runImport({ from, dryRun = false, slug = [] }: Options): Promise<void> {
   const config = readConfig(process.env);
   const slugs = new Map(slug.map(([id, name]) => [id.toLowerCase(), checkSlug(name)]));
-  const source = await connect("--from", checkDatabaseUrl("--from", from));
+  const source = await connect(readTarget("--from", from, process.env));
   const bar = new SingleBar({ format: "[{bar}] {value}/{total} keys, {eta_formatted} left", linewrap: true });
   try {
     const report = await withDatabase(config, ({ sql }) =>

@@ -6,12 +6,14 @@ import {
   type MessageShape,
 } from "@bufbuild/protobuf";
 import type { Sql } from "postgres";
-import { Failure, type FailureCode, INVALID_KEY } from "../keys/failure.js";
+import { Failure, type FailureCode, INVALID_KEY, MISSING_HEADER } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import type { OwnScope } from "../keys/scopes.js";
 import { keyFromHeader } from "../keys/token.js";
 import { refusalOf } from "../keys/verdict.js";
 import { waitOutLeases } from "../lease/wait.js";
+import { confirmEarlierCommits } from "../store/confirm.js";
+import type { Pools } from "../store/connection/pools.js";
 import { holdLiveKey } from "../store/live-keys.js";
 import { lockProject, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../verify/usage.js";
@@ -36,11 +38,13 @@ export interface CallReport {
 
 /** What the handlers are built on. */
 export interface Backend {
-  sql: Sql;
+  pools: Pools;
   verifier: Verifier;
   usage: Usage;
   defaultScopes: string[];
   trustedProxies: string[];
+  /** Starts to mark the keys of deleted projects revoked, in the background. */
+  sweep(): void;
   onCall(report: CallReport): void;
 }
 
@@ -50,11 +54,12 @@ export interface Backend {
  */
 type Effect = "none" | "add" | "change" | "change elsewhere";
 
-/** An earlier attempt that died while it waited may be the cause: it ended the key, or the caller's own. */
+/** An earlier attempt that died or timed out may be the cause: it ended the key, or the caller's own. */
 const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied"];
 
 /** An authenticated call. */
-export interface Session extends Pick<Backend, "sql" | "usage" | "defaultScopes"> {
+export interface Session extends Pick<Backend, "usage" | "defaultScopes" | "sweep"> {
+  sql: Sql;
   projectId: string;
   /** Runs a transaction. `caller` is the key as it is in there, which may differ from the leased one. */
   write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>): Promise<T>;
@@ -73,9 +78,10 @@ function openSession(backend: Backend, call: Call, key: LiveKey, needs: OwnScope
   const actor = { type: "api_key", id: key.id, display: key.name } as const;
   return {
     ...backend,
+    sql: backend.pools.management,
     projectId: key.projectId,
     write: (work) =>
-      transaction(backend.sql, { actor, requestId, sourceIp, userAgent }, async (tx) => {
+      transaction(backend.pools.management, { actor, requestId, sourceIp, userAgent }, async (tx) => {
         if (effect === "add" || effect === "change") await lockProject(tx, key.projectId, effect);
         const caller = await holdLiveKey(tx, key.id);
         if (!caller) throw INVALID_KEY;
@@ -86,12 +92,19 @@ function openSession(backend: Backend, call: Call, key: LiveKey, needs: OwnScope
   };
 }
 
+/** What to answer to a change that failed. A refusal that could mean "done" must be as final as a success. */
+async function settle(failure: Failure, { pools }: Backend): Promise<Failure> {
+  if (failure === MISSING_HEADER || !MAYBE_ALREADY_DONE.includes(failure.code)) return failure;
+  return Promise.all([confirmEarlierCommits(pools.management), waitOutLeases()]).then(() => failure, toFailure);
+}
+
 export function operation<I extends DescMessage, O extends DescMessage>(
   method: DescMethodUnary<I, O>,
   needs: OwnScope,
   effect: Effect,
   handle: (request: MessageShape<I>, session: Session) => Promise<MessageInitShape<O>>,
 ): Operation<I, O> {
+  const changes = effect === "change" || effect === "change elsewhere";
   return {
     method,
     needs,
@@ -103,13 +116,13 @@ export function operation<I extends DescMessage, O extends DescMessage>(
         const grant = await backend.verifier.verify(keyFromHeader(call.authorization), [needs], call.address);
         if (grant instanceof Failure) throw grant;
         keyId = grant.key.id;
-        return create(method.output, await handle(await read(), openSession(backend, call, grant.key, needs, effect)));
+        const response = await handle(await read(), openSession(backend, call, grant.key, needs, effect));
+        if (changes) await waitOutLeases();
+        return create(method.output, response);
       } catch (error) {
-        failure = toFailure(error);
+        failure = changes ? await settle(toFailure(error), backend) : toFailure(error);
         throw failure;
       } finally {
-        const changes = effect === "change" || effect === "change elsewhere";
-        if (changes && (!failure || MAYBE_ALREADY_DONE.includes(failure.code))) await waitOutLeases();
         const ms = Math.round(performance.now() - startedAt);
         backend.onCall({ rpc: method.name, requestId: call.requestId, keyId, failure, ms });
       }

@@ -62,11 +62,17 @@ export const updateProject = operation(rpc.updateProject, "projects:manage", "no
   }),
 );
 
-export const deleteProject = operation(rpc.deleteProject, "projects:manage", "change elsewhere", (request, { write }) =>
-  write(async (tx) => {
-    if (request.slug === "default") throw new Failure("failed_precondition", "the default project cannot be deleted");
-    const project = await find(request.slug, (slug) => store.holdProject(tx, slug, "change"));
-    await store.deleteProject(tx, project, tx.now);
+export const deleteProject = operation(
+  rpc.deleteProject,
+  "projects:manage",
+  "change elsewhere",
+  async (request, { write, sweep }) => {
+    await write(async (tx) => {
+      if (request.slug === "default") throw new Failure("failed_precondition", "the default project cannot be deleted");
+      const project = await find(request.slug, (slug) => store.holdProject(tx, slug, "change"));
+      await store.deleteProject(tx, project, tx.now);
+    });
+    sweep();
     return {};
-  }),
+  },
 );

@@ -3,7 +3,7 @@ import envPaths from "env-paths";
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkRanges, checkScopes } from "../keys/input.js";
 import { quote } from "../keys/token.js";
-import { checkDatabaseUrl } from "../store/url.js";
+import { readPrimaryTarget, type Target } from "../store/connection/target.js";
 
 const LOG_LEVELS = ["debug", "info", "warn", "error", "silent"] as const;
 
@@ -14,7 +14,7 @@ export interface TlsFiles {
 
 export interface Config {
   /** Undefined means the embedded database, in `dataDir`. */
-  databaseUrl: string | undefined;
+  databaseUrl: Target | undefined;
   dataDir: string;
   poolSize: number;
   cloud: boolean;
@@ -50,7 +50,7 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     read(name, (_, value) => checkInteger(name, value, min, max));
 
   const cloud = read("STRATHON_MODE", (name, value) => checkChoice(name, value, ["self-hosted", "cloud"])) === "cloud";
-  const databaseUrl = read("DATABASE_URL", checkDatabaseUrl);
+  const databaseUrl = read("DATABASE_URL", (name, url) => readPrimaryTarget(name, url, env));
   if (cloud && !databaseUrl) throw invalid("DATABASE_URL", "must be set when STRATHON_MODE is cloud");
 
   const certFile = text("STRATHON_AUTH_TLS_CERT_FILE");

@@ -1,10 +1,11 @@
 import type { Sql } from "postgres";
-import { connect } from "../store/connect.js";
+import { connect } from "../store/connection/find.js";
+import type { Target } from "../store/connection/target.js";
 import { migrate } from "../store/migrate.js";
 import type { Config } from "./config.js";
 
 export interface Database {
-  url: string;
+  target: Target;
   /** A small pool with no time limits. */
   sql: Sql;
   /** The migrations that this start applied. */
@@ -26,15 +27,15 @@ function stopSignal({ tls }: Config): AbortSignal {
 /** Runs `work` on the configured or the embedded database, migrated, and lets go of it however the work ends. */
 export async function withDatabase<T>(config: Config, work: (database: Database) => Promise<T>): Promise<T> {
   const stopping = stopSignal(config);
-  const { url, release } = config.databaseUrl
-    ? { url: config.databaseUrl, release: undefined }
+  const { target, release } = config.databaseUrl
+    ? { target: config.databaseUrl, release: undefined }
     : await (await import("../store/embedded/embedded.js")).useEmbedded(config.dataDir);
   let sql: Sql | undefined;
   try {
-    sql = await connect("DATABASE_URL", url);
+    sql = await connect(target);
     stopping.throwIfAborted();
     stopping.addEventListener("abort", () => sql?.end({ timeout: 0 }));
-    return await work({ url, sql, stopping, applied: await migrate(sql) });
+    return await work({ target, sql, stopping, applied: await migrate(sql) });
   } catch (error) {
     throw stopping.reason ?? error;
   } finally {

@@ -1,22 +1,24 @@
 import type { Logger } from "pino";
 import type { CallReport } from "../rpc/operation.js";
+import type { PoolsObserver } from "../store/connection/pools.js";
+import { describeHost } from "../store/connection/target.js";
 import type { VerifyObserver } from "../verify/verifier.js";
 import { describeError } from "./log.js";
 import type { Metrics } from "./metrics.js";
 
-export interface Observer extends VerifyObserver {
+export interface Observer extends VerifyObserver, PoolsObserver {
   called(report: CallReport): void;
 }
 
 /** Turns what happens in the service into log lines and metrics. */
 export function createObserver(log: Logger, metrics: Metrics | undefined): Observer {
   const logEachVerification = log.isLevelEnabled("debug");
-  let quietUntil = 0;
+  const quietUntil = new Map<string, number>();
 
   /** An outage fails thousands of queries a second. One line a second tells the same. */
   function warnSparingly(fields: object, message: string): void {
-    if (performance.now() < quietUntil) return;
-    quietUntil = performance.now() + 1000;
+    if (performance.now() < (quietUntil.get(message) ?? 0)) return;
+    quietUntil.set(message, performance.now() + 1000);
     log.warn(fields, message);
   }
 
@@ -31,6 +33,8 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
       metrics?.databaseFailed();
       warnSparingly({ error: describeError(error) }, "a query failed");
     },
+    disconnected: (error) => warnSparingly({ error: describeError(error) }, "looking for the primary"),
+    reconnected: ({ host }) => log.info(`connected to the primary at ${describeHost(host)}`),
     called({ rpc, requestId, keyId, failure, ms }) {
       const outcome = failure?.code ?? "ok";
       // A call with no key id failed in verification, which has counted its own errors.

@@ -2,9 +2,11 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
-import { createPools, isBehindPooler } from "../store/pools.js";
+import { openPools } from "../store/connection/pools.js";
+import { sweepDeletedProjects } from "../store/deleted-projects.js";
 import { createUsage } from "../verify/usage.js";
 import { createVerifier } from "../verify/verifier.js";
+import { startChore } from "./chore.js";
 import type { Config } from "./config.js";
 import { type Database, withDatabase } from "./database.js";
 import { createDispatcher } from "./dispatch.js";
@@ -19,20 +21,24 @@ import { readTlsFiles } from "./tls.js";
 // Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;
 const WRITE_USAGE_MS = 3000;
+/** For a deletion whose own replica did not live to finish it. */
+const SWEEP_EVERY_MS = 10_000;
 
-async function run(config: Config, { url, sql, applied, stopping }: Database, log: Logger): Promise<void> {
+async function run(config: Config, { target, sql, applied, stopping }: Database, log: Logger): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
   await attendToFirstKey(sql, config, log);
-  const pools = createPools(url, config.poolSize, !(await isBehindPooler(sql)));
   await sql.end();
 
   const metrics = config.metricsPort === undefined ? undefined : createMetrics();
   const observer = createObserver(log, metrics);
-  const usage = createUsage(pools.usage, observer.databaseFailed);
-  const verifier = createVerifier({ sql: pools.lookups, usage, observer, refuseDevKey: config.cloud });
+  const pools = await openPools(target, config.poolSize, observer);
+  const sweep = () => sweepDeletedProjects(pools.background, stopping);
+  const sweeper = startChore(sweep, SWEEP_EVERY_MS, stopping, observer.databaseFailed);
+  const usage = createUsage(pools, observer.databaseFailed);
+  const verifier = createVerifier({ pools, usage, observer, refuseDevKey: config.cloud });
   const { defaultScopes, trustedProxies, host, tls } = config;
   const dispatch = createDispatcher(
-    { sql: pools.management, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
+    { pools, sweep: sweeper.wake, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
     { ready: async () => (await verifier.ready()) && !stopping.aborted, stopping },
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );

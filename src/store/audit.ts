@@ -3,14 +3,14 @@ import type { ISql } from "postgres";
 import type { Micros } from "../keys/time.js";
 import { newestFirst, type Page } from "./page.js";
 import { asRows } from "./rows.js";
-import type { Tx } from "./transaction.js";
+import type { Origin, Tx } from "./transaction.js";
 
 export interface AuditEvent {
   id: string;
   occurredAt: Micros;
   projectId: string;
   action: string;
-  actorType: string;
+  actorType: Origin["actor"]["type"];
   actorId: string;
   actorDisplay: string;
   resourceType: string;

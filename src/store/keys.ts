@@ -46,6 +46,13 @@ export function lockKeys({ sql }: Tx, ids: string[], projectId?: string): Promis
     ${projectId === undefined ? sql`` : sql`and project_id = ${projectId}`} order by id for no key update`;
 }
 
+/** The same, for any of a project's keys that nobody else holds. */
+export function lockSomeKeys({ sql }: Tx, projectId: string, limit: number): Promise<StoredKey[]> {
+  return sql<StoredKey[]>`
+    ${keys(sql)} where project_id = ${projectId} and revoked_at is null ${newestFirst(sql, "created_at", { limit })}
+    for no key update skip locked`;
+}
+
 export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKey[]): Promise<void> {
   const states = added.map(({ key, digest }) => ({ key, digest, state: keyState(key) }));
   const rows = states.map(({ state, digest }) => ({ ...state, key_hash: `\\x${digest}` }));

@@ -3,6 +3,8 @@ import type { Fragment, ISql } from "postgres";
 import type { LiveKey } from "../keys/key.js";
 import type { Tx } from "./transaction.js";
 
+const TEXT_ARRAY = 1009;
+
 export interface Candidate extends LiveKey {
   keyHash: Buffer;
   /** By the database's clock. Null if the key never expires. */
@@ -23,8 +25,10 @@ function liveKeys(sql: ISql): Fragment {
 
 /** Takes no lock, so no writer can hold it up. */
 export function findByPrefixes(sql: ISql, prefixes: string[]): Promise<Candidate[]> {
+  // With its type given, the driver need not ask for it first, which would be a second round trip.
+  const list = sql.typed(prefixes, TEXT_ARRAY);
   // The subquery hides the batch's size from the planner, which would otherwise plan every lookup anew.
-  return sql<Candidate[]>`${liveKeys(sql)} and k.key_prefix = any((select ${prefixes}::text[])::text[])`;
+  return sql<Candidate[]>`${liveKeys(sql)} and k.key_prefix = any((select ${list})::text[])`;
 }
 
 /** The key as it is now, if it still works. Nobody can change it until the transaction ends. */

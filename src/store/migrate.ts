@@ -2,17 +2,15 @@ import { readdir, readFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import type { ISql, Sql } from "postgres";
+import { commitDurably } from "./connection/commit.js";
 import { LOCK_SPACE } from "./transaction.js";
 
 const DIRECTORY = join(dirname(createRequire(import.meta.url).resolve("strathon-auth/package.json")), "migrations");
 
 async function assertUsable(sql: Sql): Promise<void> {
-  const [{ version, standby, encoding }] = await sql<[{ version: number; standby: boolean; encoding: string }]>`
-    select current_setting('server_version_num')::int / 10000 as version,
-      pg_is_in_recovery() as standby, current_setting('server_encoding') as encoding`;
+  const [{ version, encoding }] = await sql<[{ version: number; encoding: string }]>`
+    select current_setting('server_version_num')::int / 10000 as version, current_setting('server_encoding') as encoding`;
   if (version < 15) throw new Error(`this is Postgres ${version}. Point DATABASE_URL at Postgres 15 or later`);
-  if (standby)
-    throw new Error("this Postgres is a standby, which may miss revocations. Point DATABASE_URL at the primary");
   if (encoding !== "UTF8") throw new Error(`the database's encoding is ${encoding}. Create one with ENCODING 'UTF8'`);
 }
 
@@ -35,7 +33,7 @@ async function currentLevel(sql: ISql): Promise<number> {
 export async function migrate(pool: Sql, directory: string = DIRECTORY): Promise<string[]> {
   await assertUsable(pool);
   const files = (await readdir(directory)).filter((name) => name.endsWith(".sql")).sort();
-  return pool.begin("isolation level read committed", async (sql) => {
+  return commitDurably(pool, async (sql) => {
     await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`;
     const level = await currentLevel(sql);
     if (level > files.length) {

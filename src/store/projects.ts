@@ -2,8 +2,7 @@ import type { ISql } from "postgres";
 import { DEFAULT_PROJECT_ID, type Project, projectState } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
-import { changeKeys, listKeys, lockKeys, revocation } from "./keys.js";
-import type { Page } from "./page.js";
+import { revokeSomeKeys } from "./deleted-projects.js";
 import { asRows } from "./rows.js";
 import { lockProject, type Tx } from "./transaction.js";
 
@@ -48,25 +47,14 @@ export async function renameProject(tx: Tx, project: Project, name: string): Pro
   return renamed;
 }
 
-/** The project must be held for a change. Revokes page by page, so that no statement meets its time limit. */
+/**
+ * The project must be held for a change. This alone ends all its keys. Beyond the first few hundred, marking each one
+ * revoked is left to `sweepDeletedProjects`.
+ */
 export async function deleteProject(tx: Tx, project: Project, deletedAt: Micros): Promise<void> {
   await tx.sql`update strathon_auth.projects set deleted_at = ${deletedAt} where id = ${project.id}`;
   await auditProject(tx, "delete", { ...project, deletedAt }, project);
-  for (const page: Page = { limit: 500 }; ; ) {
-    const listed = await listKeys(tx.sql, project.id, false, page);
-    const last = listed.at(-1);
-    if (!last) return;
-    const locked = await lockKeys(
-      tx,
-      listed.map((key) => key.id),
-    );
-    await changeKeys(
-      tx,
-      "revoke",
-      locked.map((key) => revocation(key, deletedAt)),
-    );
-    page.after = { time: last.createdAt, id: last.id };
-  }
+  await revokeSomeKeys(tx, project.id, deletedAt);
 }
 
 /** When each of these projects was deleted, if it was. None can be deleted until the transaction ends. */

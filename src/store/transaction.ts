@@ -1,13 +1,13 @@
 import type { ISql, Sql } from "postgres";
-import { unavailable } from "../keys/failure.js";
 import type { Micros } from "../keys/time.js";
+import { commitDurably } from "./connection/commit.js";
 
 /** Who is behind a change, for the audit log. */
 export interface Origin {
   actor: { type: "api_key" | "system"; id: string; display: string };
-  requestId?: string;
-  sourceIp?: string;
-  userAgent?: string;
+  requestId?: string | null;
+  sourceIp?: string | null;
+  userAgent?: string | null;
 }
 
 /** An open transaction. Every function that changes a key or a project takes one, and audits what it does. */
@@ -26,22 +26,13 @@ export function systemOrigin(command: "bootstrap" | "import" | "seed"): Origin {
 }
 
 /** Resolves only when the work is durable. */
-export async function transaction<T>(pool: Sql, origin: Origin, work: (tx: Tx) => Promise<T>): Promise<T> {
-  let committingAt = 0;
-  const { result } = await pool.begin("isolation level read committed", async (sql) => {
-    // A replica that hangs must not keep its locks, and a server tuned for speed must not lose a revoke.
+export function transaction<T>(pool: Sql, origin: Origin, work: (tx: Tx) => Promise<T>): Promise<T> {
+  return commitDurably(pool, async (sql) => {
+    // A replica that hangs must not keep its locks.
     const [{ now }] = await sql<[{ now: Micros }]>`
-      select now(),
-        set_config('idle_in_transaction_session_timeout', '5s', true),
-        case current_setting('synchronous_commit') when 'off' then set_config('synchronous_commit', 'on', true) end`;
-    const result = await work({ sql, origin, now });
-    committingAt = performance.now();
-    return { result };
+      select now(), set_config('idle_in_transaction_session_timeout', '5s', true)`;
+    return work({ sql, origin, now });
   });
-  // Cancelled while it waits for a synchronous standby, COMMIT reports success without the standby having it.
-  const timeoutMs = (pool.options.query_timeout || Infinity) * 1000;
-  if (performance.now() - committingAt > timeoutMs * 0.95) throw unavailable(new Error("commit was not confirmed"));
-  return result;
 }
 
 /**

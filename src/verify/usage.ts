@@ -1,5 +1,5 @@
-import type { Sql } from "postgres";
 import { fromMillis, type Micros } from "../keys/time.js";
+import type { Pools } from "../store/connection/pools.js";
 import type { StoredKey } from "../store/keys.js";
 import { recordUsage } from "../store/usage.js";
 
@@ -17,7 +17,7 @@ export interface Usage {
   close(): Promise<void>;
 }
 
-export function createUsage(sql: Sql, onFault: (error: unknown) => void): Usage {
+export function createUsage(pools: Pools, onFault: (error: unknown) => void): Usage {
   // These maps are replaced, never emptied, so that a view outlives a flush.
   let noted = new Map<string, number>();
   let writing = new Map<string, number>();
@@ -32,7 +32,7 @@ export function createUsage(sql: Sql, onFault: (error: unknown) => void): Usage 
       for (; written < uses.length; written += ROWS_PER_WRITE) {
         const rows = uses.slice(written, written + ROWS_PER_WRITE);
         await recordUsage(
-          sql,
+          pools.background,
           rows.map(([id]) => id),
           rows.map(([, ms]) => fromMillis(ms)),
         );

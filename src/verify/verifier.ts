@@ -1,4 +1,3 @@
-import type { Sql } from "postgres";
 import { DEV_KEY_DIGEST } from "../keys/dev-key.js";
 import { Failure, type FailureCode, INVALID_KEY } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
@@ -6,8 +5,8 @@ import { digestOf, matchDigest, prefixOf } from "../keys/token.js";
 import { refusalOf } from "../keys/verdict.js";
 import { LEASE_MS, remainingMs } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
-import { LOOKUP_CONNECTIONS } from "../store/pools.js";
 import { endOfTurn } from "./turn.js";
 import type { Usage } from "./usage.js";
 
@@ -23,7 +22,7 @@ export interface VerifyObserver {
 }
 
 export interface VerifierOptions {
-  sql: Sql;
+  pools: Pools;
   usage: Usage;
   observer: VerifyObserver;
   refuseDevKey: boolean;
@@ -36,14 +35,14 @@ export interface Verifier {
   ready(): Promise<boolean>;
 }
 
-export function createVerifier({ sql, usage, observer, refuseDevKey }: VerifierOptions): Verifier {
+export function createVerifier({ pools, usage, observer, refuseDevKey }: VerifierOptions): Verifier {
   // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
   const leases = createLeases({ lookUp, maxEntries: 20_000, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: 1500 });
 
   async function lookUp(questions: Question<string>[]): Promise<Answer<LiveKey>[]> {
     observer.lookedUp(questions.length);
     const rows = await findByPrefixes(
-      sql,
+      pools.lookups,
       questions.map(({ query: prefix }) => prefix),
     ).catch((error: unknown) => {
       observer.databaseFailed(error);

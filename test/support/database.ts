@@ -1,11 +1,20 @@
 import { randomUUID } from "node:crypto";
 import postgres from "postgres";
 import { expect, inject } from "vitest";
+import { connect } from "../../src/store/connection/find.js";
+import { readTarget } from "../../src/store/connection/target.js";
 import { defer } from "./cleanup.js";
 import { eventually } from "./process.js";
 
 export function connectTo(url) {
   const sql = postgres(url, { onnotice: () => {}, max: 4, idle_timeout: 2, backoff: () => 0.05 });
+  defer(() => sql.end({ timeout: 0 }));
+  return sql;
+}
+
+/** A pool as the service's commands open it. */
+export async function connectAsService(url, env = {}) {
+  const sql = await connect(readTarget("DATABASE_URL", url, env));
   defer(() => sql.end({ timeout: 0 }));
   return sql;
 }
@@ -48,11 +57,12 @@ export async function dump(sql) {
   return rows.flatMap((table) => table.map(({ t }) => t)).join("\n");
 }
 
-/** Bulk keys in the default project. Key number n is `bulkKey(n)`. */
-export async function insertBulkKeys(sql, count, createdAt = sql`now() - n * interval '1 ms'`) {
+/** Bulk keys, in the default project unless told otherwise. Key number n is `bulkKey(n)`. */
+export async function insertBulkKeys(sql, count, options = {}) {
+  const { createdAt = sql`now() - n * interval '1 ms'`, projectId = "00000000-0000-0000-0000-000000000001" } = options;
   await sql`
     insert into strathon_auth.api_keys (id, project_id, name, key_prefix, key_hash, scopes, created_at)
-    select gen_random_uuid(), '00000000-0000-0000-0000-000000000001', 'bulk ' || n, left(key, 12), sha256(key::bytea),
+    select gen_random_uuid(), ${projectId}::uuid, 'bulk ' || n, left(key, 12), sha256(key::bytea),
       '{traces:write}', ${createdAt}
     from generate_series(1, ${count}::int) n, concat('stra_', lpad(n::text, 7, '0'), repeat('k', 36)) key`;
   await sql`analyze strathon_auth.api_keys`;

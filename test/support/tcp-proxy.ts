@@ -3,8 +3,9 @@ import { connect, createServer } from "node:net";
 import { defer } from "./cleanup.js";
 
 /** A loopback link to the server at `url` that a test can break. `link.url` is the same URL through it. */
-export async function createLink(url) {
-  const target = new URL(url);
+export async function createLink(url, { roundTripMs = 0 } = {}) {
+  let target = new URL(url);
+  const later = (step) => (roundTripMs ? setTimeout(step, roundTripMs / 2) : step());
   const pairs = new Set();
   let silent = false;
   let held = null;
@@ -13,13 +14,13 @@ export async function createLink(url) {
     const upstream = connect({ port: target.port, host: "127.0.0.1", noDelay: true });
     const pair = { client, upstream, dead: silent };
     pairs.add(pair);
-    client.on("data", (chunk) => pair.dead || upstream.write(chunk));
-    upstream.on("data", (chunk) => pair.dead || (held ? held.push([client, chunk]) : client.write(chunk)));
+    client.on("data", (chunk) => pair.dead || later(() => upstream.write(chunk)));
+    upstream.on("data", (chunk) => pair.dead || (held ? held.push([client, chunk]) : later(() => client.write(chunk))));
     for (const [from, to] of [
       [client, upstream],
       [upstream, client],
     ]) {
-      from.on("error", () => pair.dead || to.destroy()).on("end", () => pair.dead || to.end());
+      from.on("error", () => pair.dead || to.destroy()).on("end", () => pair.dead || later(() => to.end()));
     }
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
@@ -34,6 +35,12 @@ export async function createLink(url) {
   return {
     url: url.replace(`:${target.port}`, `:${server.address().port}`),
     cut,
+    /** How many connections have been made. */
+    connections: () => pairs.size,
+    /** For new connections. */
+    leadTo(other) {
+      target = new URL(other);
+    },
     /** Swallows everything, closes included. Sockets that were open meanwhile stay half-open for good. */
     silence() {
       silent = true;

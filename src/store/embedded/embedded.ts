@@ -2,7 +2,8 @@ import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sql } from "postgres";
-import { createPool } from "../connect.js";
+import { createPool } from "../connection/pool.js";
+import { readPrimaryTarget, type Target } from "../connection/target.js";
 import { LOCK_SPACE } from "../transaction.js";
 import { openCluster } from "./cluster.js";
 
@@ -10,6 +11,7 @@ const ATTEMPTS = 10;
 
 export interface Embedded {
   url: string;
+  target: Target;
   /** Stops Postgres, unless another process still uses it. */
   release(): Promise<void>;
 }
@@ -31,12 +33,15 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
   // A stranger on a stale port must not be able to ask for the password in the clear.
   const urlFor = (port: number): string =>
     `postgres://postgres:${cluster.password}@127.0.0.1:${port}/postgres?sslmode=disable&require_auth=scram-sha-256`;
+  // The PG* variables are meant for some other Postgres.
+  const targetFor = (port: number): Target => readPrimaryTarget("STRATHON_AUTH_DATA_DIR", urlFor(port), {});
   let holder: Sql | undefined;
   let reviving: Promise<void> | undefined;
   let released = false;
 
   async function join(port: number): Promise<boolean> {
-    const sql: Sql = createPool(urlFor(port), {
+    const target = targetFor(port);
+    const sql: Sql = createPool(target, target.hosts[0], {
       max: 1,
       max_lifetime: null,
       idle_timeout: 0,
@@ -80,7 +85,7 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
   let failure: unknown = new Error(`cannot log in to the embedded Postgres in ${dataDir}`);
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const port = await cluster.lastPort();
-    if (port && (await join(port))) return { url: urlFor(port), release };
+    if (port && (await join(port))) return { url: urlFor(port), target: targetFor(port), release };
     await cluster.start(await freePort()).catch((error: unknown) => {
       failure = error;
       return sleep(300);

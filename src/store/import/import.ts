@@ -3,6 +3,7 @@ import type { Sql } from "postgres";
 import { invalid } from "../../keys/failure.js";
 import { quote } from "../../keys/token.js";
 import { waitOutLeases } from "../../lease/wait.js";
+import { sweepDeletedProjects } from "../deleted-projects.js";
 import { systemOrigin, transaction } from "../transaction.js";
 import { importKeys } from "./keys.js";
 import { carryDeletion, importProjects } from "./projects.js";
@@ -40,6 +41,7 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     if (!options.dryRun) for (const project of ended) await carryDeletion(to, project);
   });
   if (options.dryRun) return report;
+  await sweepDeletedProjects(to);
   await to`analyze strathon_auth.projects, strathon_auth.api_keys, strathon_auth.api_key_usage, strathon_auth.audit_events`;
   await waitOutLeases();
   return report;

@@ -1,0 +1,30 @@
+/** Background work that is repeated, one run at a time. */
+export interface Chore {
+  /** Runs it now, or again as soon as the current run ends. */
+  wake(): void;
+}
+
+export function startChore(
+  work: () => Promise<void>,
+  everyMs: number,
+  stopping: AbortSignal,
+  onFault: (error: unknown) => void,
+): Chore {
+  let running = false;
+  let wanted = false;
+
+  async function wake(): Promise<void> {
+    wanted = true;
+    if (running) return;
+    running = true;
+    while (wanted && !stopping.aborted) {
+      wanted = false;
+      await work().catch((error: unknown) => stopping.aborted || onFault(error));
+    }
+    running = false;
+  }
+
+  setInterval(wake, everyMs).unref();
+  void wake();
+  return { wake };
+}
