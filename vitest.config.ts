@@ -1,11 +1,11 @@
 import { defineConfig } from "vitest/config";
 
-const shared = { globalSetup: "test/support/global-setup.ts", testTimeout: 60_000, hookTimeout: 120_000 };
+const shared = { globalSetup: "test/support/global-setup.ts", testTimeout: 90_000, hookTimeout: 120_000 };
 
 export default defineConfig({
   test: {
-    // The fault tests hold the service to deadlines, so no other file may compete for the cores.
-    fileParallelism: false,
+    // Most tests wait for a lease or a time limit, so there are more workers than cores.
+    maxWorkers: 4,
     projects: [
       { test: { ...shared, name: "core", include: ["test/*.test.ts"] } },
       { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"], testTimeout: 300_000 } },

@@ -48,8 +48,7 @@ export function addProjectCommands(program: Command): void {
     .action(async (slug: string, options: OutputOptions & { yes?: boolean }) => {
       const client = connect();
       await confirm(`Delete project ${slug} and revoke all its keys? This cannot be undone.`, options);
-      // It takes as long as the project has keys.
-      await client.projects.deleteProject({ slug }, { timeoutMs: 0 });
+      await client.projects.deleteProject({ slug });
       if (options.json) await print([JSON.stringify({ slug, deleted: true })]);
       else note(`Deleted project ${slug}.`);
     });
