@@ -4,6 +4,7 @@ import { chmod, cp, mkdir, mkdtemp, readFile, rename, rm } from "node:fs/promise
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
+import { userDirectory } from "../user-directory.js";
 
 export interface Account {
   uid: number;
@@ -34,23 +35,36 @@ async function packagedRoot(): Promise<string> {
   return dirname(dirname(postgres));
 }
 
-async function sharedCopy(root: string): Promise<string> {
+/** Copies beside its place and moves in, so that a crash or a rival leaves no half of a copy. */
+async function copyInto(cache: string, root: string, account: Account | undefined): Promise<string> {
   const { version }: { version: string } = JSON.parse(await readFile(join(root, "../package.json"), "utf8"));
-  const copy = join(SHARED_COPIES, `postgres-${version}`);
+  const copy = join(cache, `postgres-${version}`);
   if (existsSync(copy)) return copy;
-  await mkdir(SHARED_COPIES, { recursive: true });
-  await chmod(SHARED_COPIES, 0o755);
+  await mkdir(cache, { recursive: true });
+  if (account) await chmod(cache, 0o755);
   const staging = await mkdtemp(`${copy}.`);
-  await cp(root, staging, { recursive: true, verbatimSymlinks: true });
-  spawnSync("chmod", ["-R", "a+rX", staging]);
-  // It fails only if another process made the same copy first.
-  await rename(staging, copy).catch(() => rm(staging, { recursive: true }));
-  return copy;
+  try {
+    await cp(root, join(staging, "copy"), { recursive: true, verbatimSymlinks: true });
+    if (account) spawnSync("chmod", ["-R", "a+rX,go-w", join(staging, "copy")]);
+    await rename(join(staging, "copy"), copy).catch((error: unknown) => {
+      if (!existsSync(copy)) throw error;
+    });
+    return copy;
+  } finally {
+    await rm(staging, { recursive: true, force: true });
+  }
 }
 
-/** The directory of initdb and pg_ctl. Under a private home the account cannot reach them, and gets a copy. */
+/**
+ * The directory of initdb and pg_ctl. Postgres reads its own files for as long as it runs, so it runs from a copy,
+ * which `npm ci` cannot take away and which the account can reach. Where no copy will run, it runs from the package.
+ */
 export async function binaryDirectory(account: Account | undefined): Promise<string> {
   const root = await packagedRoot();
-  const reachable = !account || spawnSync(join(root, "bin/postgres"), ["--version"], account).status === 0;
-  return join(reachable ? root : await sharedCopy(root), "bin");
+  const cache = account ? SHARED_COPIES : userDirectory("cache", process.env);
+  const copy = cache && (await copyInto(cache, root, account).catch(() => undefined));
+  const runs = (path: string): boolean => spawnSync(join(path, "bin/postgres"), ["--version"], account).status === 0;
+  if (copy && runs(copy)) return join(copy, "bin");
+  if (!account || runs(root)) return join(root, "bin");
+  throw new Error(`user ${account.uid} can run Postgres neither in ${root} nor from ${cache}. Set DATABASE_URL`);
 }
