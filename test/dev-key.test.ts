@@ -40,7 +40,7 @@ test("without the flag there is no key, and bootstrap mints the first", async ()
   const { stdout, stderr, code } = await cli(["bootstrap"], service.env);
   expect({ stdout, stderr, code }).toEqual({
     stdout: expect.stringMatching(/^stra_[\w-]{43}\n$/),
-    stderr: "",
+    stderr: expect.stringMatching(/^Using DATABASE_URL, \S+\.\n$/),
     code: 0,
   });
   expect((await service.verify(stdout.trim())).json.scopes).toEqual(["*"]);

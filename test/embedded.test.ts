@@ -48,7 +48,10 @@ test("commands share the database, and the last one out stops it", async () => {
   for (const { stdout, stderr } of [...early, beside]) expect(await service.status(stdout.trim()), stderr).toBe(200);
 
   await service.stop();
-  expect((await cli(["bootstrap"], env)).code).toBe(0);
+  expect(await cli(["bootstrap"], env)).toMatchObject({
+    code: 0,
+    stderr: `Using the embedded database in ${dataDir}.\n`,
+  });
   expect([readdirSync(dataDir), readdirSync(join(dataDir, "postgres/data")).includes("postmaster.pid")]).toEqual([
     ["postgres"],
     false,
@@ -68,9 +71,9 @@ test("a Postgres that is killed comes back", async () => {
   expect((await service.stop()).code).toBe(0);
 });
 
-test("data of another major version is refused by name", async () => {
+test("a new database is announced, and data of another major version is refused by name", async () => {
   const { dataDir, env } = embedded();
-  await cli(["migrate"], env);
+  expect((await cli(["bootstrap"], env)).stderr).toContain(`database in ${dataDir}. It is new`);
   writeFileSync(join(dataDir, "postgres/data/PG_VERSION"), "17\n");
   expect(await cli(["serve"], env)).toMatchObject({ code: 1, stderr: expect.stringContaining("from Postgres 17") });
 });

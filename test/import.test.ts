@@ -60,7 +60,11 @@ test.each([true, false])("issued keys go on working, with newer columns: %s", as
     "Projects: 2 added, 0 deleted, 1 unchanged, 0 skipped\nKeys: 5 added, 0 revoked, 0 rotated, 0 shortened, 0 unchanged, 0 skipped\nThe dev key was left out";
   expect(await run("--dry-run")).toMatchObject({ code: 0, stdout: expect.stringContaining(counts) });
   expect(await dump(service.sql)).toBe(before);
-  expect(await run()).toMatchObject({ code: 0, stdout: expect.stringContaining(counts), stderr: "" });
+  expect(await run()).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining(counts),
+    stderr: expect.stringMatching(/^Using DATABASE_URL, \S+\.\n$/),
+  });
 
   const read = async (path) => (await service.rest("GET", path, undefined, admin.key)).json;
   expect(await read(`/v1/api_keys/${full.id}`)).toMatchObject({ id: full.id, ...fields });

@@ -81,8 +81,14 @@ test("replicas start together on an empty database, beside a receiver's tables",
 test("`migrate` migrates and seeds nothing, and a newer database is refused", async () => {
   const { url, sql } = await createDatabase();
   const env = { DATABASE_URL: url, STRATHON_SEED_DEV_KEY: "true" };
-  expect(await cli(["migrate"], env)).toMatchObject({ code: 0, stderr: `Applied ${FILES.join(", ")}.\n` });
-  expect(await cli(["migrate"], env)).toMatchObject({ code: 0, stderr: "The database is up to date.\n" });
+  expect(await cli(["migrate"], env)).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining(`no earlier keys.\nApplied ${FILES.join(", ")}.\n`),
+  });
+  expect(await cli(["migrate"], env)).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/^Using \S+ \S+\nThe database is up to date\.\n$/),
+  });
   expect(await sql`select from strathon_auth.api_keys`).toHaveLength(0);
   await sql`insert into strathon_auth.migrations (level) values (${FILES.length + 1})`;
   expect(await cli(["serve"], env)).toMatchObject({

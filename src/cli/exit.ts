@@ -2,6 +2,7 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { CommanderError } from "commander";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { startsWithQuote } from "../server/environment.js";
 import { note } from "./terminal.js";
 
 const USAGE = 2;
@@ -23,6 +24,8 @@ export function reportError(thrown: unknown): number {
   const { code, rawMessage, cause } = thrown instanceof Failure ? toConnectError(thrown) : ConnectError.from(thrown);
   // An empty message is what Connect makes of JSON from something that is not this service's RPC path.
   const astray = (code === Code.Unavailable && cause !== undefined) || code === Code.Unimplemented || rawMessage === "";
-  note(`strathon-auth: ${astray ? `cannot reach the service. Check STRATHON_ENDPOINT. ${rawMessage}` : rawMessage}`);
+  const message = astray ? `cannot reach the service. Check STRATHON_ENDPOINT. ${rawMessage}` : rawMessage;
+  const quoted = /password/i.test(message) && startsWithQuote(process.env.PGPASSWORD);
+  note(`strathon-auth: ${message}${quoted ? ". The quotes in PGPASSWORD count as part of the password" : ""}`);
   return EXIT_CODES[code] ?? 1;
 }

@@ -2,11 +2,11 @@ import { SingleBar } from "cli-progress";
 import type { Command } from "commander";
 import { checkSlug } from "../keys/input.js";
 import { readConfig } from "../server/config.js";
-import { withDatabase } from "../server/database.js";
 import { connect } from "../store/connection/find.js";
 import { readTarget } from "../store/connection/target.js";
 import { importFromReceiver } from "../store/import/import.js";
 import type { ImportReport } from "../store/import/report.js";
+import { withNamedDatabase } from "./database.js";
 import { pairs } from "./options.js";
 import { note, print } from "./terminal.js";
 
@@ -35,7 +35,7 @@ async function runImport({ from, dryRun = false, slug = [] }: Options): Promise<
   const source = await connect(readTarget("--from", from, process.env));
   const bar = new SingleBar({ format: "[{bar}] {value}/{total} keys, {eta_formatted} left", linewrap: true });
   try {
-    const report = await withDatabase(config, ({ sql }) =>
+    const report = await withNamedDatabase(config, ({ sql }) =>
       importFromReceiver(source, sql, {
         dryRun,
         slugs,

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from "node:module";
 import { Command } from "commander";
+import { cleanEnvironment } from "../server/environment.js";
 import { addAuditCommands } from "./audit.js";
 import { addDatabaseCommands } from "./database.js";
 import { EXIT_CODES_HELP, reportError } from "./exit.js";
@@ -8,6 +9,9 @@ import { addImportCommand } from "./import.js";
 import { addKeyCommands } from "./keys.js";
 import { addProjectCommands } from "./projects.js";
 import { printable } from "./terminal.js";
+
+// In place, because the client and the database driver read it for themselves.
+Object.assign(process.env, cleanEnvironment(process.env));
 
 const { version }: { version: string } = createRequire(import.meta.url)("strathon-auth/package.json");
 

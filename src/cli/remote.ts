@@ -1,13 +1,14 @@
 import type { Command } from "commander";
 import { createManagementClient, type ManagementClient } from "../client/management.js";
 import { invalid } from "../keys/failure.js";
+import { readVariable } from "../server/environment.js";
 
 /** HTTP/1.1, because it passes through any proxy. */
-export function connect(
-  apiKey: string | undefined = process.env.STRATHON_API_KEY?.trim() || undefined,
-): ManagementClient {
+export function connect(apiKey: string | undefined = readVariable(process.env, "STRATHON_API_KEY")): ManagementClient {
   if (apiKey === undefined)
     throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` mints a first key");
+  // The client reads this one itself, but would not name stray quotes as the cause.
+  readVariable(process.env, "STRATHON_ENDPOINT");
   return createManagementClient({ apiKey, httpVersion: "1.1" });
 }
 

@@ -1,9 +1,11 @@
-import { resolve } from "node:path";
-import envPaths from "env-paths";
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkRanges, checkScopes } from "../keys/input.js";
 import { quote } from "../keys/token.js";
 import { readPrimaryTarget, type Target } from "../store/connection/target.js";
+import { userDirectory } from "../store/user-directory.js";
+import { readVariable } from "./environment.js";
 
 const LOG_LEVELS = ["debug", "info", "warn", "error", "silent"] as const;
 
@@ -15,7 +17,8 @@ export interface TlsFiles {
 export interface Config {
   /** Undefined means the embedded database, in `dataDir`. */
   databaseUrl: Target | undefined;
-  dataDir: string;
+  /** Undefined with a `databaseUrl`, or if none is set and the user has no home. */
+  dataDir: string | undefined;
   poolSize: number;
   cloud: boolean;
   seedDevKey: boolean;
@@ -39,10 +42,19 @@ function split(text: string): string[] {
   return text.split(/[\s,]+/).filter(Boolean);
 }
 
-/** Throws one line that names the first wrong variable. An empty variable counts as unset. */
+function checkDataDir(name: string, text: string): string {
+  // Version 0.1.0 took an env file's quotes as part of the path. A database that it made there keeps opening.
+  const existing = [text, `"${text}"`, `'${text}'`].find((path) => existsSync(join(path, "postgres")));
+  if (existing === undefined && /^(?:~|\$|%\w+%)/.test(text)) {
+    throw invalid(name, `${quote(text)} was not expanded by a shell. Write the whole path`);
+  }
+  return existing ?? text;
+}
+
+/** Takes a cleaned environment. Throws one line that names the first wrong variable. */
 export function readConfig(env: NodeJS.ProcessEnv): Config {
   function read<T>(name: string, check: (name: string, text: string) => T): T | undefined {
-    const text = env[name]?.trim();
+    const text = readVariable(env, name);
     return text ? check(name, text) : undefined;
   }
   const text = (name: string): string | undefined => read(name, (_, value) => value);
@@ -63,9 +75,13 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     throw invalid("STRATHON_AUTH_DEFAULT_SCOPES", 'cannot hold "*", since any key that mints may hand these out');
   }
 
+  const dataDir = databaseUrl
+    ? undefined
+    : (read("STRATHON_AUTH_DATA_DIR", checkDataDir) ?? userDirectory("data", env));
+
   return {
     databaseUrl,
-    dataDir: resolve(text("STRATHON_AUTH_DATA_DIR") ?? envPaths("strathon-auth", { suffix: "" }).data),
+    dataDir: dataDir && resolve(dataDir),
     poolSize: integer("STRATHON_AUTH_POOL_SIZE", 1, 100) ?? 10,
     cloud,
     seedDevKey: read("STRATHON_SEED_DEV_KEY", checkBoolean) ?? false,

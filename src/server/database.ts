@@ -1,11 +1,14 @@
 import type { Sql } from "postgres";
+import { invalid } from "../keys/failure.js";
 import { connect } from "../store/connection/find.js";
-import type { Target } from "../store/connection/target.js";
+import { describeTarget, type Target } from "../store/connection/target.js";
 import { migrate } from "../store/migrate.js";
 import type { Config } from "./config.js";
 
 export interface Database {
   target: Target;
+  /** Says which database it is. Holds no secret. */
+  description: string;
   /** A small pool with no time limits. */
   sql: Sql;
   /** The migrations that this start applied. */
@@ -24,18 +27,32 @@ function stopSignal({ tls }: Config): AbortSignal {
   return stop.signal;
 }
 
+interface Place extends Pick<Database, "target" | "description"> {
+  release?(): Promise<void>;
+}
+
+async function openPlace({ databaseUrl, dataDir }: Config): Promise<Place> {
+  if (databaseUrl) return { target: databaseUrl, description: `DATABASE_URL, ${describeTarget(databaseUrl)}` };
+  if (!dataDir) {
+    throw invalid(
+      "STRATHON_AUTH_DATA_DIR",
+      "this user has no home for the embedded database. Set this, or DATABASE_URL",
+    );
+  }
+  const { useEmbedded } = await import("../store/embedded/embedded.js");
+  return { ...(await useEmbedded(dataDir)), description: `the embedded database in ${dataDir}` };
+}
+
 /** Runs `work` on the configured or the embedded database, migrated, and lets go of it however the work ends. */
 export async function withDatabase<T>(config: Config, work: (database: Database) => Promise<T>): Promise<T> {
   const stopping = stopSignal(config);
-  const { target, release } = config.databaseUrl
-    ? { target: config.databaseUrl, release: undefined }
-    : await (await import("../store/embedded/embedded.js")).useEmbedded(config.dataDir);
+  const { target, description, release } = await openPlace(config);
   let sql: Sql | undefined;
   try {
     sql = await connect(target);
     stopping.throwIfAborted();
     stopping.addEventListener("abort", () => sql?.end({ timeout: 0 }));
-    return await work({ target, sql, stopping, applied: await migrate(sql) });
+    return await work({ target, description, sql, stopping, applied: await migrate(sql) });
   } catch (error) {
     throw stopping.reason ?? error;
   } finally {

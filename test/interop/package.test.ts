@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
@@ -87,7 +87,53 @@ test("the embedded database runs for an ordinary user, in the per-user data dire
   expect(existsSync(join(home, ".local/share/strathon-auth/postgres/data/PG_VERSION"))).toBe(true);
 });
 
-test("and for root, under a private home, with no postgres account and no install scripts", async () => {
+test.each([
+  ["root", {}],
+  ["an ordinary user", NOBODY],
+])("for %s, the service outlives its node_modules, which `npm ci` empties", async (_, user) => {
+  const cwd = await install(openDir(), tarball);
+  const env = { HOME: openDir() };
+  const dataDir = join(env.HOME, ".local/share/strathon-auth");
+  let pid = null;
+  await expectServes("node_modules/.bin/strathon-auth", ["serve"], { cwd, env, ...user }, async (service) => {
+    rmSync(join(cwd, "node_modules"), { recursive: true });
+    // Each new connection reads Postgres's files again, and a restart reads them all.
+    const killed = postmasterPid(dataDir);
+    process.kill(killed, "SIGKILL");
+    await eventually(async () => {
+      pid = postmasterPid(dataDir);
+      expect(pid).not.toBe(killed);
+      expect(await service.status((await service.mint()).key)).toBe(200);
+    }, 30_000);
+  });
+  await eventually(() => expect(isRunning(pid)).toBe(false));
+});
+
+test("a user id with no passwd entry and no HOME runs on DATABASE_URL, and is told why not without one", async () => {
+  const cwd = await install(openDir(), tarball);
+  const program = "node_modules/.bin/strathon-auth";
+  const stranger = (env) => ({ cwd, uid: 1_000_650_000, gid: 0, env: { HOME: undefined, USER: undefined, ...env } });
+  expect(await must(program, ["--help"], stranger())).toContain("Usage");
+
+  const { url } = await createDatabase();
+  const database = { DATABASE_URL: url.replace("sslmode=disable", "sslmode=prefer") };
+  const key = (await must(program, ["bootstrap"], stranger(database))).trim();
+  await expectServes(program, ["serve"], stranger(database), async ({ origin }) => {
+    const remote = { STRATHON_ENDPOINT: origin, STRATHON_API_KEY: key };
+    expect(await must(program, ["keys", "list"], stranger(remote))).toContain("bootstrap");
+  });
+
+  for (const [env, reason] of [
+    [{}, "no home"],
+    [{ HOME: tempDir() }, "EACCES"],
+    [{ STRATHON_AUTH_DATA_DIR: openDir() }, "could not look up effective user ID"],
+  ]) {
+    const { code, stderr } = await run(program, ["migrate"], stranger(env));
+    expect([code > 0, stderr]).toEqual([true, expect.stringMatching(`^strathon-auth: .*${reason}.*DATABASE_URL.*\n$`)]);
+  }
+});
+
+test("the embedded database runs for root, under a private home, with no postgres account and no install scripts", async () => {
   const home = await install(tempDir(), "--ignore-scripts", tarball);
   writeFileSync(join(home, "passwd"), readFileSync("/etc/passwd", "utf8").replace(/^postgres:.*\n/m, ""));
   // The mounts are private to this one process: it sees no postgres account, and an empty cache.

@@ -3,7 +3,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { chown, mkdir, mkdtemp, open, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { type Account, binaryDirectory } from "./binaries.js";
 
 const MAJOR_VERSION = "18";
@@ -73,6 +73,13 @@ async function initialise(bin: string, home: string, account: Account | undefine
   }
 }
 
+/** Returns the major version of the cluster, which it makes if there is none. */
+async function ensureCluster(bin: string, home: string, account: Account | undefined): Promise<string> {
+  await mkdir(dirname(home), { recursive: true, mode: 0o700 });
+  if (!existsSync(home)) await initialise(bin, home, account);
+  return (await readFile(join(home, "data/PG_VERSION"), "utf8")).trim();
+}
+
 /** Finds or creates the cluster in `<dataDir>/postgres`, which holds `data/`, `password` and `log`. */
 export async function openCluster(dataDir: string): Promise<Cluster> {
   const home = join(dataDir, "postgres");
@@ -82,9 +89,11 @@ export async function openCluster(dataDir: string): Promise<Cluster> {
   const control = (args: (path: string) => string[]): Promise<void> =>
     run(join(bin, "pg_ctl"), home, account, (path) => ["-D", join(path, "data"), "--wait", ...args(path)]);
 
-  await mkdir(dataDir, { recursive: true, mode: 0o700 });
-  if (!existsSync(home)) await initialise(bin, home, account);
-  const version = (await read("data/PG_VERSION")).trim();
+  const version = await ensureCluster(bin, home, account).catch(({ message }: Error) => {
+    throw new Error(
+      `cannot keep the embedded database in ${dataDir} (${message}). Set DATABASE_URL, or check STRATHON_AUTH_DATA_DIR`,
+    );
+  });
   if (version !== MAJOR_VERSION) {
     throw new Error(
       `${home} is from Postgres ${version}, not ${MAJOR_VERSION}. Serve it yourself and set DATABASE_URL`,
