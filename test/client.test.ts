@@ -1,12 +1,15 @@
 import { createServer } from "node:http";
 import { createServer as createHttp2Server } from "node:http2";
+import { networkInterfaces } from "node:os";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { Code, ConnectError, createContextValues } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import express from "express";
 import fastify from "fastify";
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, test, vi } from "vitest";
 import {
   ApiKeyService,
+  contextValuesOf,
   createManagementClient,
   createVerifier,
   fastifyRequireKey,
@@ -16,9 +19,13 @@ import {
   requireKey,
   requireKeyInterceptor,
 } from "../src/client/index.js";
-import { defer } from "./support/cleanup.js";
+import { createBalancer } from "./support/balancer.js";
+import { writeCertificate } from "./support/certificate.js";
+import { defer, tempDir } from "./support/cleanup.js";
 import { bulkKey, insertBulkKeys } from "./support/database.js";
 import { eventually, freePort, listening, ROOT, run } from "./support/process.js";
+import { rpcClient } from "./support/protocols.js";
+import { h2Status } from "./support/raw.js";
 import { DEFAULT_PROJECT, DEV_KEY, http, load, randomKey, startReplica, startService } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
 
@@ -29,7 +36,7 @@ beforeAll(async () => {
 });
 
 function verifierFor(endpoint, options) {
-  const verifier = createVerifier({ endpoint, ...options });
+  const verifier = createVerifier({ endpoint, onError() {}, ...options });
   defer(verifier.close);
   return verifier;
 }
@@ -61,7 +68,7 @@ const RECEIVERS = {
     createServer(
       connectNodeAdapter({
         interceptors: [requireKeyInterceptor(verifier, options)],
-        contextValues: (request) => createContextValues().set(peerAddressKey, request.socket.remoteAddress),
+        contextValues: contextValuesOf,
         routes: (router) =>
           router.rpc(ApiKeyService.method.getKey, (_, { values }) => ({
             apiKey: { id: values.get(identityKey).projectId },
@@ -101,10 +108,199 @@ describe.each(Object.keys(RECEIVERS))("%s", (name) => {
     expect((await behindProxy(fenced.key, { "x-forwarded-for": "192.0.2.1" })).status).toBe(200);
   });
 
+  test("refuses two Authorization headers that differ", async () => {
+    const send = await receiver(service.origin);
+    const [good, bad] = [`Bearer ${DEV_KEY}`, `Bearer ${randomKey()}`];
+    const status = async (...authorization) => (await send(undefined, { authorization })).status;
+    expect([await status(good, bad), await status(bad, good), await status(good, good)]).toEqual([401, 401, 200]);
+  });
+
   test("answers 503 when the service is away", async () => {
     const send = await receiver(`http://127.0.0.1:${await freePort()}`);
     expect(await send(DEV_KEY)).toMatchObject(answer(503, "unavailable", { "retry-after": "1" }));
   });
+});
+
+test("a Connect server may give the interceptor the address alone", async () => {
+  const { key } = await service.mint({ allowed_ips: ["192.0.2.1"] });
+  const adapter = connectNodeAdapter({
+    interceptors: [requireKeyInterceptor(verifierFor(service.origin))],
+    contextValues: () => createContextValues().set(peerAddressKey, "192.0.2.1:5000"),
+    routes: (router) => router.rpc(ApiKeyService.method.getKey, () => ({})),
+  });
+  expect((await rpcClient("connect-json", await listening(createServer(adapter)))("GetKey", {}, key)).code).toBe("ok");
+});
+
+test("two Authorization headers are refused over HTTP/2 too", async () => {
+  const guard = requireKey(verifierFor(service.origin));
+  const server = createHttp2Server((request, response) => guard(request, response, () => response.end()));
+  const { port } = new URL(await listening(server));
+  const status = (...keys) =>
+    h2Status(
+      port,
+      "GET",
+      "/",
+      keys.map((key) => ["authorization", `Bearer ${key}`]),
+    );
+  expect([await status(DEV_KEY, randomKey()), await status(DEV_KEY)]).toEqual([401, 200]);
+});
+
+// The test run fails on an unhandled error, as a host would.
+test.each(["node:http", "Express", "Fastify"])("%s: a host that answers first is left alone", async (name) => {
+  const { verify } = verifierFor(service.origin);
+  const verdicts = [];
+  const late = { verify: (...args) => verdicts[verdicts.push(verify(...args)) - 1] };
+  const server = await RECEIVERS[name](late, {});
+  server.on("request", ({ url }, response) =>
+    url === "/whole" ? response.writeHead(504).end() : response.write("part"),
+  );
+  const origin = await listening(server);
+  for (const key of [DEV_KEY, randomKey()]) expect((await http(origin, "POST", "/whole", { key })).status).toBe(504);
+  await expect(http(origin, "POST", "/part", { key: randomKey() })).rejects.toThrow();
+  expect((await Promise.allSettled(verdicts)).map(({ status }) => status)).toEqual([
+    "fulfilled",
+    "rejected",
+    "rejected",
+  ]);
+});
+
+test("an outage goes to onError, which may itself fail", async () => {
+  const endpoint = `http://127.0.0.1:${await freePort()}`;
+  const causes = [];
+  function fail({ cause }) {
+    causes.push(cause.message);
+    throw new Error("the host's own fault");
+  }
+  for (const onError of [fail, async (failure) => fail(failure)]) {
+    expect(await outcome(verifierFor(endpoint, { onError }), DEV_KEY)).toBe("unavailable");
+  }
+  expect(await outcome(verifierFor(service.origin, { onError: fail }), randomKey())).toBe("unauthenticated");
+  expect(causes).toEqual([expect.stringContaining("ECONNREFUSED"), expect.stringContaining("ECONNREFUSED")]);
+});
+
+test("by default an outage is one warning, with its reason and no secret", async () => {
+  const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
+  defer(() => warn.mockRestore());
+  const echo = ({ requests }) => Promise.reject(new ConnectError(`no\n${requests[0].key}`));
+  const routes = (router) => router.rpc(ApiKeyService.method.batchVerifyKeys, echo);
+  const echoing = await listening(createHttp2Server(connectNodeAdapter({ routes })));
+  for (const endpoint of [echoing.replace("//", "//user:password@"), `http://localhost:${await freePort()}`]) {
+    const verifier = verifierFor(endpoint, { onError: undefined });
+    for (let n = 0; n < 3; n++) await outcome(verifier, DEV_KEY);
+  }
+  expect(warn.mock.calls.flat()).toEqual([
+    `strathon-auth: cannot verify keys at ${echoing}: [unknown] no stra_dev_loc...`,
+    expect.stringMatching(/at http:..localhost:\d+: .*ECONNREFUSED/),
+  ]);
+});
+
+test("clientIp may be a peer's name, as any stack gives it", async () => {
+  const verifier = verifierFor(service.origin);
+  const { key } = await service.mint({ allowed_ips: ["192.0.2.1", "2001:db8::1", "fe80::1"] });
+  const v4 = ["192.0.2.1:5000", " 192.0.2.1 ", "ipv4:192.0.2.1:5000", "/192.0.2.1:5000", "::ffff:192.0.2.1:5000"];
+  const v6 = [
+    "[2001:db8::1]",
+    "[2001:db8::1]:5000",
+    "2001:db8::1:50000",
+    "ipv6:%5B2001:db8::1%5D:5000",
+    "[fe80::1%eth0]:1",
+  ];
+  for (const clientIp of [...v4, ...v6]) expect(await outcome(verifier, key, { clientIp }), clientIp).toBe("ok");
+  for (const clientIp of ["192.0.2.2:5000", "192.0.2.1:x", "2001:db8::1:5000", "unknown"]) {
+    expect(await outcome(verifier, key, { clientIp }), clientIp).toBe("permission_denied");
+  }
+});
+
+describe("endpoints", () => {
+  const hasIpv6 = Object.values(networkInterfaces())
+    .flat()
+    .some(({ address }) => address === "::1");
+
+  async function expectServed(endpoint, tls) {
+    for (const httpVersion of ["2", "1.1"]) {
+      const options = { endpoint, httpVersion, tls };
+      const { projects, close } = createManagementClient({ ...options, apiKey: DEV_KEY });
+      defer(close);
+      expect((await projects.getProject({ slug: "default" })).project.id).toBe(DEFAULT_PROJECT);
+      expect(await outcome(verifierFor(endpoint, options), DEV_KEY)).toBe("ok");
+    }
+  }
+
+  test.each(["HTTP://LocalHost:PORT/", "http://127.0.0.1:PORT//", ' "http://127.0.0.1:PORT"\r'])("%j", (form) =>
+    expectServed(form.replace("PORT", service.port)),
+  );
+
+  test.runIf(hasIpv6)("an IPv6 address, also as Node's own HTTP/2 client names it", async () => {
+    const endpoint = `http://[::1]:${(await createBalancer([service.port], { host: "::1" })).port}`;
+    await expectServed(endpoint);
+    expect((await rpcClient("connect-proto-h2", endpoint)("ListKeys", { limit: 1 }, DEV_KEY)).code).toBe("ok");
+  });
+
+  test("TLS, by name or by address, and only with a certificate that fits", async () => {
+    const { cert: ca, certFile, keyFile } = await writeCertificate(tempDir());
+    const files = { STRATHON_AUTH_TLS_CERT_FILE: certFile, STRATHON_AUTH_TLS_KEY_FILE: keyFile };
+    const { port } = await startReplica(service.url, files);
+    await expectServed(`https://localhost:${port}`, { ca });
+    await expectServed(`https://127.0.0.1:${port}`, { ca, servername: "localhost" });
+    for (const httpVersion of ["2", "1.1"]) {
+      for (const [origin, tls] of [["https://localhost"], ["https://127.0.0.1", { ca }], ["http://localhost"]]) {
+        expect(await outcome(verifierFor(`${origin}:${port}`, { httpVersion, tls }), DEV_KEY)).toBe("unavailable");
+      }
+    }
+  });
+
+  test.each([
+    ["2", createHttp2Server],
+    ["1.1", createServer],
+  ])("a path prefix over HTTP/%s", async (httpVersion, create) => {
+    const upstream = createManagementClient({ endpoint: service.origin, apiKey: "" });
+    const routes = (router) =>
+      router.rpc(ApiKeyService.method.batchVerifyKeys, (request) => upstream.keys.batchVerifyKeys(request));
+    const origin = await listening(create(connectNodeAdapter({ routes, requestPathPrefix: "/auth" })));
+    expect(await outcome(verifierFor(`${origin}/auth/`, { httpVersion }), DEV_KEY)).toBe("ok");
+  });
+
+  test("quotes that an env file left are dropped, or named", async () => {
+    defer(() => vi.unstubAllEnvs());
+    vi.stubEnv("STRATHON_ENDPOINT", `'${service.origin}'`);
+    const { projects, close } = createManagementClient({ apiKey: `"${DEV_KEY}"` });
+    defer(close);
+    expect((await projects.getProject({ slug: "default" })).project.id).toBe(DEFAULT_PROJECT);
+    expect(() => createManagementClient({ apiKey: `"${DEV_KEY}` })).toThrow(/^apiKey: has a stray quote$/);
+    vi.stubEnv("STRATHON_ENDPOINT", `${service.origin}"`);
+    expect(() => createVerifier()).toThrow(/STRATHON_ENDPOINT.*quote/);
+  });
+});
+
+test.each(["2", "1.1"])(
+  "after a silent connection over HTTP/%s, the next management call reconnects",
+  async (httpVersion) => {
+    const link = await createLink(service.origin);
+    const { projects, close } = createManagementClient({ endpoint: link.url, httpVersion, apiKey: DEV_KEY });
+    defer(close);
+    const call = (options) => projects.getProject({ slug: "default" }, options);
+    for (const limit of [() => ({ timeoutMs: 100 }), () => ({ signal: AbortSignal.timeout(100) })]) {
+      await Promise.all([call(), call(), call()]);
+      link.silence();
+      link.restore();
+      await expect(call(limit())).rejects.toBeInstanceOf(ConnectError);
+      expect((await call({ timeoutMs: 10_000 })).project.id).toBe(DEFAULT_PROJECT);
+    }
+  },
+);
+
+test("a call made just as an idle connection gets its GOAWAY is served", async () => {
+  const sessions = [];
+  const routes = (router) => router.rpc(ApiKeyService.method.getKey, () => ({}));
+  const server = createHttp2Server(connectNodeAdapter({ routes })).on("session", (session) => sessions.push(session));
+  const { keys, close } = createManagementClient({ endpoint: await listening(server), apiKey: "" });
+  defer(close);
+  for (let n = 0; n < 40; n++) {
+    await keys.getKey({});
+    sessions.at(-1).close();
+    for (let turns = n % 8; turns > 0; turns--) await nextTurn();
+  }
+  expect(sessions).toHaveLength(40);
 });
 
 test("a mistake in the options is refused at once", () => {

@@ -1,4 +1,4 @@
-import { clientAddress } from "../keys/address.js";
+import { bareAddress, clientAddress } from "../keys/address.js";
 import { Failure, unavailable } from "../keys/failure.js";
 import { checkRanges } from "../keys/input.js";
 import { scopesProblem } from "../keys/scopes.js";
@@ -30,6 +30,6 @@ export function createGuard(verifier: Verifier, options: GuardOptions): Guard {
 
   return (authorization, peer, forwardedFor) =>
     verifier
-      .verify(authorization, { scopes, clientIp: clientAddress(peer, forwardedFor, proxies) })
+      .verify(authorization, { scopes, clientIp: clientAddress(peer && bareAddress(peer), forwardedFor, proxies) })
       .catch((error: unknown) => (error instanceof Failure ? error : unavailable(error)));
 }

@@ -1,6 +1,13 @@
-import { type ContextKey, createContextKey, type Interceptor } from "@connectrpc/connect";
+import {
+  type ContextKey,
+  type ContextValues,
+  createContextKey,
+  createContextValues,
+  type Interceptor,
+} from "@connectrpc/connect";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { authorizationOf, type Request } from "./credentials.js";
 import { createGuard, type GuardOptions } from "./guard.js";
 import type { Identity } from "./identity.js";
 import type { Verifier } from "./verifier.js";
@@ -8,8 +15,17 @@ import type { Verifier } from "./verifier.js";
 /** Where a handler finds the caller's identity: `context.values.get(identityKey)`. */
 export const identityKey: ContextKey<Identity | undefined> = createContextKey<Identity | undefined>(undefined);
 
-/** Connect does not show interceptors the socket. Set this in the adapter's `contextValues`, for allow-lists. */
+/** The caller's address, for allow-lists. `contextValuesOf` sets it. */
 export const peerAddressKey: ContextKey<string | undefined> = createContextKey<string | undefined>(undefined);
+
+const ambiguousKey = createContextKey(false);
+
+/** For the adapter's `contextValues`. Connect shows interceptors neither the socket nor a second Authorization header. */
+export function contextValuesOf(request: Request): ContextValues {
+  return createContextValues()
+    .set(peerAddressKey, request.socket.remoteAddress)
+    .set(ambiguousKey, authorizationOf(request) !== request.headers.authorization);
+}
 
 /** A Connect server interceptor. A stream is checked once, when it opens. */
 export function requireKeyInterceptor(verifier: Verifier, options: GuardOptions = {}): Interceptor {
@@ -17,7 +33,7 @@ export function requireKeyInterceptor(verifier: Verifier, options: GuardOptions 
   return (next) => async (request) => {
     const { header, contextValues } = request;
     const verdict = await guard(
-      header.get("authorization"),
+      contextValues.get(ambiguousKey) ? undefined : header.get("authorization"),
       contextValues.get(peerAddressKey),
       header.get("x-forwarded-for"),
     );

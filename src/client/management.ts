@@ -3,6 +3,7 @@ import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
 import { invalid } from "../keys/failure.js";
+import { unquote } from "./options.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 
 export interface ManagementOptions extends ConnectionOptions {
@@ -20,15 +21,22 @@ export interface ManagementClient {
   close(): void;
 }
 
+function checkApiKey(apiKey: unknown): string {
+  const key = typeof apiKey === "string" ? unquote(apiKey) : undefined;
+  // Headers would refuse a control character with an error that quotes the key.
+  if (key === undefined || /[^ -~]/.test(key)) throw invalid("apiKey", "must be a key, `stra_...`");
+  if (/["']/.test(key)) throw invalid("apiKey", "has a stray quote");
+  return key;
+}
+
 export function createManagementClient({
   apiKey,
   timeoutMs = 30_000,
   ...options
 }: ManagementOptions): ManagementClient {
-  // Headers would refuse a control character with an error that quotes the key.
-  if (typeof apiKey !== "string" || /[^ -~]/.test(apiKey.trim())) throw invalid("apiKey", "must be a key, `stra_...`");
+  const key = checkApiKey(apiKey);
   const authorize: Interceptor = (next) => (request) => {
-    request.header.set("authorization", `Bearer ${apiKey.trim()}`);
+    request.header.set("authorization", `Bearer ${key}`);
     return next(request);
   };
   const { transport, drop } = openConnection(options, timeoutMs, [authorize]);

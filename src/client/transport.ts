@@ -1,8 +1,15 @@
-import type { SecureClientSessionOptions } from "node:http2";
-import type { Interceptor, Transport } from "@connectrpc/connect";
-import { createConnectTransport, Http2SessionManager } from "@connectrpc/connect-node";
+import { Code, ConnectError, type Interceptor, type Transport } from "@connectrpc/connect";
 import { invalid } from "../keys/failure.js";
-import { refuseUnknown } from "./options.js";
+import { openHttp1 } from "./http1.js";
+import { openHttp2, wasRefused } from "./http2.js";
+import type { Link } from "./link.js";
+import { endpointUrl, refuseUnknown, type TlsOptions } from "./options.js";
+
+/** The least time on a replica that answers 503, so that an outage of them all is no storm of connections. */
+const MIN_STAY_MS = 1000;
+/** Past this, a NAT may have forgotten the connection, and the service is about to close it. */
+const MAX_IDLE_MS = 60_000;
+const MAX_SENDS = 3;
 
 export interface ConnectionOptions {
   /** The service's URL. Default: `STRATHON_ENDPOINT`, or `http://localhost:4318`. */
@@ -10,15 +17,36 @@ export interface ConnectionOptions {
   /** Default "2". Use "1.1" through a proxy that does not carry HTTP/2. */
   httpVersion?: "1.1" | "2";
   /** A private CA, or a client certificate. */
-  tls?: Pick<SecureClientSessionOptions, "ca" | "cert" | "key" | "servername">;
+  tls?: TlsOptions;
 }
 
 export interface Connection {
   transport: Transport;
+  /** Without a user, a password or a path, so fit for a log. */
+  origin: string;
   /** Fails the calls in flight. The next call connects anew. */
   drop(): void;
 }
 
+interface Use {
+  link: Link;
+  openedAt: number;
+  usedAt: number;
+  calls: number;
+}
+
+/** An error has metadata only if a response came. */
+function wasAnswered({ metadata }: ConnectError): boolean {
+  return [...metadata].length > 0;
+}
+
+function isReasonToLeave(error: ConnectError, { openedAt }: Use): boolean {
+  // A silent connection may be dead without either side knowing.
+  if (!wasAnswered(error)) return true;
+  return error.code === Code.Unavailable && performance.now() - openedAt >= MIN_STAY_MS;
+}
+
+/** Sends calls over one link at a time. A link that is left takes no new calls, and closes after its last. */
 export function openConnection(
   options: ConnectionOptions,
   timeoutMs: number,
@@ -28,20 +56,64 @@ export function openConnection(
   // A misspelt `endpoint` would send keys to the default one.
   refuseUnknown(unknown, "endpoint, httpVersion, tls, timeoutMs, ...");
   if (!(timeoutMs > 0 && timeoutMs < 2 ** 31)) throw invalid("timeoutMs", "must be a positive number of milliseconds");
-  const baseUrl = endpoint ?? (process.env.STRATHON_ENDPOINT?.trim() || "http://localhost:4318");
-  if (!/^https?:\/\//i.test(baseUrl) || !URL.canParse(baseUrl)) {
-    throw invalid(endpoint ? "endpoint" : "STRATHON_ENDPOINT", "must be a URL such as http://localhost:4318");
+  const url = endpointUrl(endpoint);
+  const openLink = httpVersion === "1.1" ? openHttp1 : openHttp2;
+  const open = new Set<Use>();
+  let current: Use | undefined;
+
+  function closeUnused(): void {
+    for (const use of open) {
+      if (use === current || use.calls > 0) continue;
+      use.link.close();
+      open.delete(use);
+    }
   }
-  const common = { baseUrl, interceptors, defaultTimeoutMs: timeoutMs };
-  if (httpVersion === "1.1") {
-    return {
-      transport: createConnectTransport({ ...common, httpVersion: "1.1", nodeOptions: tls }),
-      drop() {},
-    };
+
+  function acquire(): Use {
+    const now = performance.now();
+    if (!current?.link.takesCalls() || now - current.usedAt > MAX_IDLE_MS) {
+      current = { link: openLink({ url, tls, interceptors }), openedAt: now, usedAt: now, calls: 0 };
+      open.add(current);
+    }
+    current.usedAt = now;
+    current.calls++;
+    return current;
   }
-  const sessionManager = new Http2SessionManager(baseUrl, undefined, tls);
+
+  async function send<T>(call: (transport: Transport) => Promise<T>, sendsLeft = MAX_SENDS): Promise<T> {
+    let use: Use | undefined;
+    try {
+      use = acquire();
+      return await call(use.link.transport);
+    } catch (thrown) {
+      const error = ConnectError.from(thrown);
+      if (use && use === current && isReasonToLeave(error, use)) current = undefined;
+      if (sendsLeft > 1 && !wasAnswered(error) && wasRefused(error)) return send(call, sendsLeft - 1);
+      throw error;
+    } finally {
+      if (use) use.calls--;
+      closeUnused();
+    }
+  }
+
+  const transport: Transport = {
+    unary(method, signal, callTimeoutMs, ...rest) {
+      const allowedMs = callTimeoutMs ?? timeoutMs;
+      const deadline = performance.now() + allowedMs;
+      // To Connect, zero means no limit.
+      const remainingMs = (): number => (allowedMs > 0 ? Math.max(1, Math.ceil(deadline - performance.now())) : 0);
+      return send((over) => over.unary(method, signal, remainingMs(), ...rest));
+    },
+    stream: () => Promise.reject(new ConnectError("the service has no streaming calls", Code.Unimplemented)),
+  };
+
   return {
-    transport: createConnectTransport({ ...common, httpVersion: "2", sessionManager }),
-    drop: () => sessionManager.abort(new Error("connection dropped")),
+    transport,
+    origin: url.origin,
+    drop() {
+      current = undefined;
+      for (const { link } of open) link.close();
+      open.clear();
+    },
   };
 }

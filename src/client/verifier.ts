@@ -1,12 +1,13 @@
-import { isIP } from "node:net";
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { bareAddress } from "../keys/address.js";
 import { Failure, unavailable } from "../keys/failure.js";
 import { digestOf, keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { type Identity, toIdentity } from "./identity.js";
 import { refuseUnknown } from "./options.js";
+import { type OnError, report, warnSparingly } from "./report.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 
 export interface VerifierOptions extends ConnectionOptions {
@@ -14,12 +15,14 @@ export interface VerifierOptions extends ConnectionOptions {
   timeoutMs?: number;
   /** The most answers to keep. Default 10,000. */
   maxCacheEntries?: number;
+  /** Called for each verification that fails as `unavailable`, with the reason in `cause`. Default: a rare warning. */
+  onError?: OnError;
 }
 
 export interface Requirements {
   /** The key must hold all of these. */
   scopes?: readonly string[];
-  /** Your caller's address. Keys that have an allow-list are refused without it. */
+  /** Your caller's address, with or without a port. Keys that have an allow-list are refused without it. */
   clientIp?: string;
 }
 
@@ -46,9 +49,12 @@ function toAnswer({ result }: VerifyKeyResult): Answer<Identity> {
 export function createVerifier({
   timeoutMs = 2000,
   maxCacheEntries = 10_000,
+  onError,
   ...options
 }: VerifierOptions = {}): Verifier {
+  if (onError !== undefined && typeof onError !== "function") throw new TypeError("onError must be a function");
   const connection = openConnection(options, timeoutMs);
+  const onOutage = onError ?? warnSparingly(connection.origin);
   const service = createClient(ApiKeyService, connection.transport);
   const leases = createLeases({ lookUp, maxEntries: maxCacheEntries, maxInFlight: 4, deadlineMs: timeoutMs });
 
@@ -59,10 +65,9 @@ export function createVerifier({
       return results.map(toAnswer);
     } catch (error) {
       const { code, metadata } = ConnectError.from(error);
-      // A silent connection may be dead without either side knowing.
-      if (code === Code.DeadlineExceeded) connection.drop();
-      // With no response, the call may have crossed a GOAWAY or a restart. Verifying twice does no harm.
-      else if (retries > 0 && !metadata.has("retry-after")) return lookUp(questions, retries - 1);
+      // The call may have crossed a restart, and verifying twice does no harm. The service's own 503 is final.
+      const mayRepeat = code !== Code.DeadlineExceeded && !metadata.has("retry-after");
+      if (mayRepeat && retries > 0) return lookUp(questions, retries - 1);
       throw error;
     }
   }
@@ -73,10 +78,13 @@ export function createVerifier({
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       // The service checks the address, so an answer holds for that address alone. Scopes are checked here.
-      const query = { key, clientIp: clientIp && clientIp.length <= 64 && isIP(clientIp) ? clientIp : "" };
+      const query = { key, clientIp: bareAddress(String(clientIp ?? "")) ?? "" };
       const id = digestOf(key) + query.clientIp;
       const lease = leases.held(id, query, performance.now()) ?? (await leases.fetch(id, query));
-      if (lease instanceof Failure) throw lease;
+      if (lease instanceof Failure) {
+        if (lease.code === "unavailable") void report(onOutage, lease);
+        throw lease;
+      }
       const refusal = scopeRefusalOf(lease.value, scopes);
       if (refusal) throw refusal;
       return lease.value;

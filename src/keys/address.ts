@@ -1,7 +1,11 @@
 import { BlockList, isIP } from "node:net";
 
 const RANGE = /^([^/%]+)(?:\/(\d{1,3}))?$/;
-const WITH_PORT = /^\[(.+)\](?::\d+)?$|^([\d.]+):\d+$/;
+/** What gRPC's C core and Java put before a peer's address. */
+const PEER_PREFIX = /^(?:ipv[46]:|\/)/;
+const BRACKETED = /^(?:\[|%5B)(.+)(?:\]|%5D)(?::\d{1,5})?$/i;
+const PORT = /:\d{1,5}$/;
+const MAX_PEER_LENGTH = 100;
 const MAPPED_V4 = /^::ffff:(?=\d+\.)/i;
 
 const compiled = new WeakMap<readonly string[], BlockList>();
@@ -32,6 +36,19 @@ export function inRanges(ranges: readonly string[], address: string | undefined)
 }
 
 /**
+ * The address in a peer's name, such as `192.0.2.1:5000`, `[::1]:5000` or `ipv4:192.0.2.1:5000`. Text that is an
+ * address as it stands is never taken to end in a port.
+ */
+export function bareAddress(peer: string): string | undefined {
+  if (peer.length > MAX_PEER_LENGTH) return undefined;
+  if (isIP(peer)) return peer;
+  const text = peer.trim().replace(PEER_PREFIX, "");
+  if (isIP(text)) return text;
+  const address = BRACKETED.exec(text)?.[1] ?? text.replace(PORT, "");
+  return isIP(address) ? address : undefined;
+}
+
+/**
  * Who sent a request. Each trusted proxy vouches for the X-Forwarded-For entry to its left; the entries beyond the
  * first untrusted one could be anybody's invention. Undefined if a trusted proxy wrote something unreadable.
  */
@@ -43,8 +60,7 @@ export function clientAddress(
   let address = peer;
   const hops = forwardedFor ? String(forwardedFor).split(",") : [];
   while (hops.length > 0 && inRanges(trustedProxies, address)) {
-    const hop = (hops.pop() ?? "").trim().replace(WITH_PORT, "$1$2");
-    address = isIP(hop) ? hop : undefined;
+    address = bareAddress(hops.pop() ?? "");
   }
   return address?.replace(MAPPED_V4, "");
 }

@@ -5,6 +5,7 @@ export const PREFIX_LENGTH = 12;
 
 // From a bare prefix up to 512 characters. Only these characters ever reach a query.
 const KEY_SHAPE = /^stra_[\w-]{7,507}$/;
+const AUTHORIZATION = /^authorization$/i;
 const BEARER = /^[ \t]*bearer[ \t]/i;
 // "orchestra_" and 43 more characters is a name. A key has a capital letter, but for one in five billion.
 const KEY_IN_TEXT = /(stra_(?=[\w-]{0,42}[A-Z]|dev_local_)[\w-]{7})[\w-]{36,}/g;
@@ -33,6 +34,17 @@ export function keyFromToken(token: string): string | Failure {
 export function keyFromHeader(authorization: string | null | undefined): string | Failure {
   const scheme = BEARER.exec(authorization ?? "");
   return scheme ? keyFromToken(scheme.input.slice(scheme[0].length)) : MISSING_HEADER;
+}
+
+/** Whether two Authorization headers differ. Node shows only the first, and a proxy may pass on the other. */
+export function hasRivalAuthorization(rawHeaders: readonly string[]): boolean {
+  let first: string | undefined;
+  for (let at = 0; at < rawHeaders.length; at += 2) {
+    if (!AUTHORIZATION.test(rawHeaders[at] ?? "")) continue;
+    first ??= rawHeaders[at + 1];
+    if (rawHeaders[at + 1] !== first) return true;
+  }
+  return false;
 }
 
 /** The candidate with this digest. Compares all in constant time, and a dummy when there are none. */

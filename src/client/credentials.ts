@@ -1,0 +1,15 @@
+import type { IncomingHttpHeaders } from "node:http";
+import { hasRivalAuthorization } from "../keys/token.js";
+
+/** What is used of a request of node:http, node:http2, Express or Fastify, so that no framework has to be installed. */
+export interface Request {
+  headers: IncomingHttpHeaders;
+  socket: { remoteAddress?: string | undefined };
+  rawHeaders?: readonly string[];
+  raw?: { rawHeaders?: readonly string[] };
+}
+
+/** The Authorization header, or undefined if the request has two that differ. `headers` shows only the first. */
+export function authorizationOf({ headers, rawHeaders, raw }: Request): string | undefined {
+  return hasRivalAuthorization(rawHeaders ?? raw?.rawHeaders ?? []) ? undefined : headers.authorization;
+}

@@ -1,0 +1,54 @@
+// In place of Connect's session manager, which can leave a session's error unheard after a GOAWAY, and so end the
+// process.
+import { once } from "node:events";
+import { type ClientHttp2Stream, connect, type OutgoingHttpHeaders } from "node:http2";
+import { connect as connectTcp, isIP, type Socket } from "node:net";
+import { connect as connectTls } from "node:tls";
+import { Code, ConnectError } from "@connectrpc/connect";
+import { createConnectTransport } from "@connectrpc/connect-node";
+import type { Link, LinkOptions } from "./link.js";
+
+function openSocket({ url, tls }: LinkOptions): Socket {
+  const host = url.hostname.replace(/^\[(.*)\]$/, "$1");
+  if (url.protocol === "http:") return connectTcp({ host, port: Number(url.port || 80) });
+  const servername = tls?.servername ?? (isIP(host) ? undefined : host);
+  return connectTls({ ...tls, host, port: Number(url.port || 443), servername, ALPNProtocols: ["h2"] });
+}
+
+/** Whether HTTP/2 guarantees that the service did not act on the call, as when it crosses a GOAWAY. */
+export function wasRefused({ rawMessage }: ConnectError): boolean {
+  return rawMessage.includes("REFUSED_STREAM");
+}
+
+export function openHttp2(options: LinkOptions): Link {
+  const { url, interceptors } = options;
+  const socket = openSocket(options);
+  // The calls in flight get the error too.
+  const session = connect(url.origin, { createConnection: () => socket }).on("error", () => {});
+  const connected = once(session, "connect");
+  connected.catch(() => {});
+  const takesCalls = (): boolean => !session.closed && !session.destroyed;
+  let streams = 0;
+
+  async function request(method: string, path: string, headers: OutgoingHttpHeaders): Promise<ClientHttp2Stream> {
+    await connected;
+    if (!takesCalls()) throw new ConnectError("REFUSED_STREAM: the connection is closing", Code.Unavailable);
+    // Node's own `:authority` lacks the brackets of an IPv6 address.
+    const stream = session.request({ ...headers, ":method": method, ":path": path, ":authority": url.host });
+    if (streams++ === 0) session.ref();
+    return stream.once("close", () => {
+      if (--streams === 0) session.unref();
+    });
+  }
+
+  const sessionManager = { authority: url.origin, request, notifyResponseByteRead() {} };
+  return {
+    transport: createConnectTransport({ baseUrl: url.href, interceptors, httpVersion: "2", sessionManager }),
+    takesCalls,
+    close() {
+      session.destroy(new Error("connection dropped"));
+      // The session would wait for a goodbye, which a dead peer never sends.
+      socket.destroy();
+    },
+  };
+}
