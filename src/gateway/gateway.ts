@@ -12,6 +12,15 @@ type Read = (query: string, request: Request, response: Response) => Promise<voi
 /** Serves a path that is no RPC's. Rejects with the Failure to send. */
 export type Gateway = (rawPath: string, query: string, request: Request, response: Response) => Promise<void>;
 
+/**
+ * A proxy may pass on the end user's Content-Length without the body. On a kept connection, the start of the next
+ * request would then be taken for that body.
+ */
+function closeIfBodyAnnounced({ headers }: Request, response: Response): void {
+  const announced = (headers["content-length"] ?? "0") !== "0" || headers["transfer-encoding"] !== undefined;
+  if (announced) response.shouldKeepAlive = false;
+}
+
 export function createGateway(backend: Backend, readiness: Readiness): Gateway {
   const openapi = describeGateway();
   const reads = new Map<string, Read>([
@@ -28,10 +37,15 @@ export function createGateway(backend: Backend, readiness: Readiness): Gateway {
   ]);
 
   return async (rawPath, query, request, response) => {
-    if (rawPath.startsWith(FORWARD_AUTH)) return serveForwardAuth(backend, rawPath, request, response);
+    if (rawPath.startsWith(FORWARD_AUTH)) {
+      closeIfBodyAnnounced(request, response);
+      return serveForwardAuth(backend, rawPath, request, response);
+    }
+    if (rawPath === "*" && request.method === "OPTIONS") return void response.writeHead(204).end();
     const path = rawPath.endsWith("/") ? rawPath.slice(0, -1) : rawPath;
     const read = reads.get(path);
     if (!read) return serveManagement(backend, path, query, request, response);
+    closeIfBodyAnnounced(request, response);
     if (request.method !== "GET" && request.method !== "HEAD") return sendWrongVerb(response, ["GET"]);
     return read(query, request, response);
   };

@@ -46,7 +46,8 @@ export async function serveManagement(
 ): Promise<void> {
   const candidates = routesAt(path);
   if (candidates.length === 0) throw notFound("route");
-  const match = candidates.find(({ route }) => route.verb === request.method);
+  const isHead = request.method === "HEAD";
+  const match = candidates.find(({ route }) => route.verb === (isHead ? "GET" : request.method));
   const verbs = candidates.map(({ route }) => route.verb);
   if (!match) return sendWrongVerb(response, verbs);
 
@@ -58,7 +59,9 @@ export async function serveManagement(
     return input;
   });
 
-  if (isMessage(input, ListKeysRequestSchema) && isMessage(output, ListKeysResponseSchema) && !input.limit) {
+  if (isHead) {
+    response.writeHead(route.status, jsonHeaders()).end();
+  } else if (isMessage(input, ListKeysRequestSchema) && isMessage(output, ListKeysResponseSchema) && !input.limit) {
     await pipeline(allKeys(backend, call, input, output), response.writeHead(200, jsonHeaders()));
   } else if (route.status === 204) {
     response.writeHead(204).end();

@@ -1,13 +1,13 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
 import { Failure, invalid } from "../keys/failure.js";
-import { isWellFormed } from "../keys/scopes.js";
+import { isWellFormed, scopesProblem } from "../keys/scopes.js";
 import { formatOptionalTime } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
 import { oncePerLease } from "../wire/once-per-lease.js";
-import { addressOf, type Request, type Response } from "../wire/request.js";
+import { addressOf, authorizationOf, type Request, type Response } from "../wire/request.js";
 import { percentDecode } from "./decode.js";
 import { sendFailure, sendJsonText } from "./respond.js";
 
@@ -26,9 +26,14 @@ const unclosedIdentity = oncePerLease((key) =>
 );
 
 function verify(backend: Backend, request: Request, requiredScopes: string[]): Promise<Grant | Failure> {
-  const authorization = request.headers.authorization ?? "";
+  const authorization = authorizationOf(request) ?? "";
   const clientIp = addressOf(request, backend.trustedProxies);
   return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp });
+}
+
+/** Calls malformed scopes by the name that the route gives them, not the RPC's. */
+function renamed(failure: Failure, name: string, scopes: string[]): Failure {
+  return failure.code === "invalid_argument" ? (scopesProblem(name, scopes) ?? failure) : failure;
 }
 
 export async function serveVerify(
@@ -39,8 +44,9 @@ export async function serveVerify(
 ): Promise<void> {
   const parameters = query ? [...new URLSearchParams(query)] : [];
   const stray = parameters.find(([name]) => name !== "scope");
-  const verdict = await verify(backend, request, stray ? [] : parameters.map(([, scope]) => scope));
-  if (verdict instanceof Failure) return sendFailure(response, verdict);
+  const scopes = stray ? [] : parameters.map(([, scope]) => scope);
+  const verdict = await verify(backend, request, scopes);
+  if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scope", scopes));
   if (stray) return sendFailure(response, invalid(quote(stray[0]), "unknown query parameter; this route takes scope"));
   sendJsonText(response, 200, `${unclosedIdentity(verdict.key)},"lease_ms":${verdict.leaseMs}}`);
 }
@@ -52,9 +58,10 @@ export async function serveForwardAuth(
   request: Request,
   response: Response,
 ): Promise<void> {
-  const [scopes = ""] = path.slice(FORWARD_AUTH.length).split("/", 1);
-  const verdict = await verify(backend, request, scopes === "-" ? [] : percentDecode(scopes).split(","));
-  if (verdict instanceof Failure) return sendFailure(response, verdict);
+  const [segment = ""] = path.slice(FORWARD_AUTH.length).split("/", 1);
+  const scopes = segment === "-" ? [] : percentDecode(segment).split(",");
+  const verdict = await verify(backend, request, scopes);
+  if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scopes", scopes));
   response.writeHead(200, {
     "x-strathon-project-id": verdict.key.projectId,
     "x-strathon-key-id": verdict.key.id,

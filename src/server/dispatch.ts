@@ -1,10 +1,28 @@
 import { createGateway } from "../gateway/gateway.js";
 import { sendFailure } from "../gateway/respond.js";
+import { invalid } from "../keys/failure.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend } from "../rpc/operation.js";
 import { createRpcHandlers } from "../wire/handlers.js";
 import type { Readiness } from "../wire/health.js";
 import type { Request, Response } from "../wire/request.js";
+
+const HOST_HEADER = /^host$/i;
+const HOST = /^[\w.~%!$&'()*+,;=:[\]-]*$/;
+const SCHEME_AND_HOST = /^https?:\/\/[^/?#]*/i;
+const BAD_HOST = invalid("Host", "must be one host name or address");
+
+/** RFC 9112, section 3.2. Node checks only that there is one. */
+function hasBadHost({ headers, rawHeaders }: Request): boolean {
+  let count = 0;
+  for (let at = 0; at < rawHeaders.length; at += 2) if (HOST_HEADER.test(rawHeaders[at] ?? "")) count++;
+  return count > 1 || !HOST.test(headers.host ?? "");
+}
+
+/** The path and the query, also of a target that is a whole URL, as one sent to a proxy is. */
+function targetOf({ url = "" }: Request): string {
+  return url.startsWith("/") ? url : url.replace(SCHEME_AND_HOST, "");
+}
 
 /** Every request enters here. Routing is on the raw target, so `..` and escapes in it can never change the route. */
 export function createDispatcher(
@@ -16,7 +34,8 @@ export function createDispatcher(
   const gateway = createGateway(backend, readiness);
 
   function route(request: Request, response: Response): Promise<void> {
-    const target = request.url ?? "";
+    if (hasBadHost(request)) return Promise.reject(BAD_HOST);
+    const target = targetOf(request);
     const mark = target.indexOf("?");
     const path = mark < 0 ? target : target.slice(0, mark);
     const rpc = rpcs.get(path);

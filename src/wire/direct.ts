@@ -1,5 +1,6 @@
 // The short way for the plain case of VerifyKey: unary, uncompressed and small. Connect's adapter costs several
 // times what the verification does. Anything else goes to the adapter, and test/direct.test.ts holds the two equal.
+import { isUtf8 } from "node:buffer";
 import { create, fromBinary, fromJsonString, toBinary, toJsonString } from "@bufbuild/protobuf";
 import { codeToHttpStatus } from "@connectrpc/connect/protocol-connect";
 import {
@@ -15,6 +16,7 @@ import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, readUpTo } from "./body.js";
 import { oncePerLease } from "./once-per-lease.js";
 import type { Request, Response } from "./request.js";
+import { sendTrailersOnly } from "./trailers-only.js";
 
 type Format = "grpc" | "proto" | "json";
 
@@ -41,7 +43,7 @@ function plainFormat({ method, headers }: Request): Format | undefined {
 function decode(format: Format, body: Buffer): VerifyKeyRequest | undefined {
   if (body.length > MAX_BYTES) return undefined;
   try {
-    if (format === "json") return fromJsonString(VerifyKeyRequestSchema, body.toString());
+    if (format === "json") return isUtf8(body) ? fromJsonString(VerifyKeyRequestSchema, body.toString()) : undefined;
     if (format === "proto") return fromBinary(VerifyKeyRequestSchema, body);
     const oneFrame = body[0] === 0 && body.readUInt32BE(1) === body.length - FRAME_HEADER;
     return oneFrame ? fromBinary(VerifyKeyRequestSchema, body.subarray(FRAME_HEADER)) : undefined;
@@ -67,12 +69,12 @@ function encode(format: Format, { key, leaseMs }: Grant): Buffer | string {
 }
 
 function answerGrpc(response: Response, verdict: Grant | Failure): void {
-  response.writeHead(200, { "content-type": "application/grpc+proto", "cache-control": "no-store" });
+  const headers = { "content-type": "application/grpc+proto", "cache-control": "no-store" };
   if (verdict instanceof Failure) {
     const status = { "grpc-status": ANSWERS[verdict.code].code, "grpc-message": encodeURI(verdict.message) };
-    response.addTrailers({ ...ANSWERS[verdict.code].headers, ...status });
-    response.end();
+    sendTrailersOnly(response, { ...headers, ...ANSWERS[verdict.code].headers, ...status });
   } else {
+    response.writeHead(200, headers);
     response.addTrailers({ "grpc-status": "0" });
     response.end(encode("grpc", verdict));
   }

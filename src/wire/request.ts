@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { clientAddress } from "../keys/address.js";
-import { redact } from "../keys/token.js";
+import { hasRivalAuthorization, redact } from "../keys/token.js";
 import type { Call } from "../rpc/operation.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
@@ -11,17 +11,22 @@ export type Response = ServerResponse & Partial<Pick<Http2ServerResponse, "strea
 
 const REQUEST_ID = /^(?!.*stra_)[\w.:=/+-]{1,128}$/;
 
+/** Two that differ count as none. */
+export function authorizationOf({ headers, rawHeaders }: Request): string | undefined {
+  return hasRivalAuthorization(rawHeaders) ? undefined : headers.authorization;
+}
+
 export function addressOf(request: Request, trustedProxies: readonly string[]): string | undefined {
   return clientAddress(request.socket.remoteAddress, request.headers["x-forwarded-for"], trustedProxies);
 }
 
 /** Keeps the caller's request id if it is fit for a log, and tells the caller which id was used. */
 export function beginCall(request: Request, response: Response, trustedProxies: readonly string[]): Call {
-  const { authorization, "user-agent": userAgent, "x-request-id": given } = request.headers;
+  const { "user-agent": userAgent, "x-request-id": given } = request.headers;
   const requestId = typeof given === "string" && REQUEST_ID.test(given) ? given : randomUUID();
   response.setHeader("x-request-id", requestId);
   return {
-    authorization,
+    authorization: authorizationOf(request),
     address: addressOf(request, trustedProxies),
     requestId,
     userAgent: userAgent && redact(userAgent).slice(0, 256),

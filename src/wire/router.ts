@@ -9,11 +9,20 @@ import type { Backend, Call } from "../rpc/operation.js";
 import { OPERATIONS } from "../rpc/operations.js";
 import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import { COMPRESSIONS, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
+import type { Encoded } from "./fields.js";
 import { addHealth, type Readiness } from "./health.js";
 import { addReflection } from "./reflection.js";
 
-/** One request on its way through Connect. `decoded` tells whether it got as far as a handler. */
-export const EXCHANGE = createContextKey<{ call: Call; decoded: boolean } | undefined>(undefined);
+/** One request on its way through Connect. */
+export interface Exchange {
+  call: Call;
+  /** Once it has been read, if the call is unary. */
+  message?: Encoded;
+  /** Whether it got as far as a handler. */
+  decoded: boolean;
+}
+
+export const EXCHANGE = createContextKey<Exchange | undefined>(undefined);
 
 const OPTIONS: ConnectRouterOptions = {
   readMaxBytes: MAX_BODY_BYTES,

@@ -15,9 +15,11 @@ import { toConnectError } from "../keys/answers.js";
 import { invalid } from "../keys/failure.js";
 import { redact } from "../keys/token.js";
 import { toFailure } from "../rpc/errors.js";
-import type { Backend, Call } from "../rpc/operation.js";
+import type { Backend } from "../rpc/operation.js";
 import { OPERATIONS } from "../rpc/operations.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
+import { type Encoded, undecodableField } from "./fields.js";
+import type { Exchange } from "./router.js";
 
 const UNDECODABLE = invalid("request", "cannot be decoded");
 
@@ -28,23 +30,24 @@ async function errorIn({ status, trailer, body }: UniversalServerResponse): Prom
   return findTrailerError(trailer ?? trailerParse(bytes.subarray(FRAME_HEADER))) ?? fallback;
 }
 
+function blameInput({ code, rawMessage }: ConnectError, message: Encoded | undefined): ConnectError {
+  const field = message && undecodableField(message);
+  const text = redact(field ? `${field.name}: ${rawMessage}` : rawMessage);
+  return new ConnectError(text.slice(0, 300).toWellFormed(), code === Code.Internal ? Code.InvalidArgument : code);
+}
+
 export async function answerUndecodable(
   backend: Backend,
-  call: Call,
+  { call, message }: Exchange,
   handler: UniversalHandler,
   request: UniversalServerRequest,
   rejection: UniversalServerResponse,
 ): Promise<UniversalServerResponse> {
-  const { code, rawMessage } = await errorIn(rejection);
+  const original = await errorIn(rejection);
   const operation = OPERATIONS.find(({ method }) => method === handler.method);
   const refusal = await operation?.run(backend, call, () => Promise.reject(UNDECODABLE)).catch(toFailure);
-  const error =
-    refusal instanceof Error && refusal !== UNDECODABLE
-      ? toConnectError(refusal)
-      : new ConnectError(
-          redact(rawMessage).slice(0, 300).toWellFormed(),
-          code === Code.Internal ? Code.InvalidArgument : code,
-        );
+  const isRefused = refusal instanceof Error && refusal !== UNDECODABLE;
+  const error = isRefused ? toConnectError(refusal) : blameInput(original, message);
   // A body that throws makes Connect write the error in the caller's own protocol.
   const body = { [Symbol.asyncIterator]: () => ({ next: () => Promise.reject(error) }) };
   return handler({
