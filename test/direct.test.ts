@@ -17,7 +17,7 @@ let service = null;
 let keys = null;
 
 beforeAll(async () => {
-  service = await startService();
+  service = await startService({ STRATHON_AUTH_CONNECTION_AGE_SECONDS: "0" });
   const rich = await service.mint({ name: 'é "🔑"', metadata: { a: "}" }, expires_at: "2999-01-01T00:00:00.5Z" });
   const fenced = await service.mint({ allowed_ips: ["192.0.2.1"] });
   const revoked = await service.mint();

@@ -83,6 +83,19 @@ test("idle connections are closed on both protocols, but not within a load balan
   expect((await http((await listenWith({})).origin, "GET", "/")).headers["keep-alive"]).toBe("timeout=75");
 });
 
+test("connections that opened together reach their greatest age apart", async () => {
+  const { origin } = await listenWith({ ageMs: 1000 });
+  const rounds = [];
+  const sessions = Array.from({ length: 30 }, () => h2Session(origin));
+  for (let open = sessions; open.length > 0; open = sessions.filter(({ closed }) => !closed)) {
+    const responses = await Promise.all(open.map((session) => h2Response(session.request({ ":path": "/" }))));
+    expect(new Set(responses.map(({ status }) => status))).toEqual(new Set([200]));
+    rounds.push(open.length);
+    await sleep(30);
+  }
+  expect(new Set(rounds).size).toBeGreaterThan(1);
+});
+
 test("headers, streams and connections are bounded", async () => {
   const { port, origin } = await listenWith({ connections: 3 });
   const cookie = (size) => ({ cookie: "x".repeat(size) });

@@ -29,6 +29,8 @@ export interface Config {
   defaultScopes: string[];
   trustedProxies: string[];
   drainSeconds: number;
+  /** Zero means no limit. */
+  connectionAgeSeconds: number;
   logLevel: (typeof LOG_LEVELS)[number];
 }
 
@@ -92,6 +94,7 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     defaultScopes: defaultScopes ?? ["traces:write", "policies:read"],
     trustedProxies: read("STRATHON_AUTH_TRUSTED_PROXIES", (name, value) => checkRanges(name, split(value))) ?? [],
     drainSeconds: integer("STRATHON_AUTH_DRAIN_SECONDS", 0, 300) ?? 0,
+    connectionAgeSeconds: integer("STRATHON_AUTH_CONNECTION_AGE_SECONDS", 0, 86_400) ?? 60,
     logLevel: read("STRATHON_AUTH_LOG_LEVEL", (name, value) => checkChoice(name, value, LOG_LEVELS)) ?? "info",
   };
 }

@@ -2,12 +2,15 @@ import { createServer as createHttp1Server } from "node:http";
 import { constants, createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { Socket } from "node:net";
 import type { Request, Response } from "../wire/request.js";
+import { createTurnover } from "./turnover.js";
 
 export interface Limits {
   /** For a connection to show its protocol, and for a request to arrive whole. */
   slowMs: number;
   /** Longer than a load balancer's usual 60 s, so that the balancer is the one to close. */
   idleMs: number;
+  /** About how long a connection serves before it is asked to leave. */
+  ageMs: number;
   headerBytes: number;
   streams: number;
   connections: number;
@@ -16,6 +19,7 @@ export interface Limits {
 export const LIMITS: Limits = {
   slowMs: 10_000,
   idleMs: 75_000,
+  ageMs: 60_000,
   headerBytes: 32_768,
   streams: 1000,
   connections: 10_000,
@@ -26,11 +30,25 @@ export interface HttpServers {
   serve(socket: Socket, http2: boolean): void;
   /** Asks all callers to leave: GOAWAY on HTTP/2, `Connection: close` on HTTP/1.1. Calls in flight go on. */
   drain(): void;
+  /** The same, but only for the connections in use now. */
+  dismiss(): void;
   closeIdle(): void;
+}
+
+/**
+ * After its last response Node closes a socket outright, and if a body is still coming, the reset can overtake the
+ * response. This closes our side only, and gives the caller time to close its own (RFC 9112, section 9.6).
+ */
+function closeInStages(socket: Socket, withinMs: number): void {
+  socket.destroySoon = () => {
+    const late = setTimeout(() => socket.destroy(), withinMs).unref();
+    socket.once("close", () => clearTimeout(late)).end();
+  };
 }
 
 export function createHttpServers(handle: (request: Request, response: Response) => void, limits: Limits): HttpServers {
   const sessions = new Set<ServerHttp2Session>();
+  const turnover = createTurnover(limits.ageMs);
   let draining = false;
 
   const http1 = createHttp1Server(
@@ -42,15 +60,21 @@ export function createHttpServers(handle: (request: Request, response: Response)
       keepAliveTimeout: limits.idleMs,
     },
     (request, response) => {
+      // Sent after our last response, so it could get no answer.
+      if (request.socket.writableEnded) return void request.socket.destroy();
       if (draining) response.shouldKeepAlive = false;
+      turnover.note(request.socket, response);
       handle(request, response);
     },
   ).setTimeout(limits.idleMs);
+  // Node would silently drop the headers past a count, a second Authorization too. Their size is bounded.
+  http1.maxHeadersCount = 0;
   // Node starts to enforce those timeouts on this event, and this server never listens by itself.
   http1.emit("listening");
 
   const settings = { maxConcurrentStreams: limits.streams, maxHeaderListSize: limits.headerBytes };
-  const http2 = createHttp2Server({ settings }, (request, response) => {
+  const http2 = createHttp2Server({ settings }, (request, http2Response) => {
+    const response = http2Response as unknown as Response;
     const { stream } = request;
     if (!stream.endAfterHeaders) {
       const slow = setTimeout(() => {
@@ -58,7 +82,8 @@ export function createHttpServers(handle: (request: Request, response: Response)
       }, limits.slowMs);
       stream.on("close", () => clearTimeout(slow));
     }
-    handle(request, response as unknown as Response);
+    if (stream.session) turnover.note(stream.session, response);
+    handle(request, response);
   });
   http2.on("session", (session) => {
     sessions.add(session);
@@ -71,6 +96,7 @@ export function createHttpServers(handle: (request: Request, response: Response)
     serve(socket, isHttp2) {
       // An HTTP/1.1 caller may close its side and still want the answer. An HTTP/2 caller that does is gone.
       socket.allowHalfOpen = !isHttp2;
+      if (!isHttp2) closeInStages(socket, limits.slowMs);
       (isHttp2 ? http2 : http1).emit("connection", socket);
       if (!isHttp2) socket.resume();
     },
@@ -78,6 +104,7 @@ export function createHttpServers(handle: (request: Request, response: Response)
       draining = true;
       for (const session of sessions) session.close();
     },
+    dismiss: turnover.dismiss,
     closeIdle: () => http1.closeIdleConnections(),
   };
 }

@@ -6,6 +6,9 @@ import { bind } from "./bind.js";
 import { createHttpServers, LIMITS, type Limits } from "./http.js";
 import { detectProtocol } from "./protocol.js";
 
+/** Keep-alive probes free a connection whose caller vanished after it was asked to leave. */
+const SOCKETS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 };
+
 export interface ListenerOptions {
   host: string;
   port: number;
@@ -17,6 +20,8 @@ export interface Listener {
   port: number;
   /** For connections from now on. */
   setCertificate(tls: SecureContextOptions): void;
+  /** Asks the callers to reconnect, so that a balancer can send them elsewhere. Calls in flight go on. */
+  dismiss(): void;
   /** Stops accepting and lets calls in flight finish. What is left at the deadline is cut off. */
   close(deadlineMs: number): Promise<void>;
 }
@@ -58,12 +63,12 @@ export async function listen(
     else dispatch(socket);
   }
 
-  const first = createServer({ noDelay: true }, accept);
+  const first = createServer(SOCKETS, accept);
   const servers: Server[] = [first];
   const boundPort = await bind(first, host, port, "STRATHON_AUTH_PORT");
   if (host === "localhost") {
     // Some clients try only the first address of `localhost`, and it may be this one.
-    const second = createServer({ noDelay: true }, accept);
+    const second = createServer(SOCKETS, accept);
     servers.push(second);
     await bind(second, "::1", boundPort, "STRATHON_AUTH_PORT").catch((error: NodeJS.ErrnoException) => {
       if (error.code !== "EADDRINUSE") return;
@@ -75,6 +80,7 @@ export async function listen(
   return {
     port: boundPort,
     setCertificate: (options) => secure?.setSecureContext(options),
+    dismiss: http.dismiss,
     async close(deadlineMs) {
       const deadline = performance.now() + deadlineMs;
       for (const server of servers) server.close();

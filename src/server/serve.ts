@@ -11,11 +11,13 @@ import type { Config } from "./config.js";
 import { type Database, withDatabase } from "./database.js";
 import { createDispatcher } from "./dispatch.js";
 import { attendToFirstKey } from "./first-key.js";
+import { LIMITS } from "./http.js";
 import { listen } from "./listener.js";
 import { createLogger, describeError } from "./log.js";
 import { createMetrics } from "./metrics.js";
 import { serveMetrics } from "./metrics-port.js";
 import { createObserver } from "./observer.js";
+import { watchReadiness } from "./readiness.js";
 import { readTlsFiles } from "./tls.js";
 
 // Together with closing the database, a stop fits the 10 s that Docker allows.
@@ -44,7 +46,9 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   );
 
   const scrape = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
-  const listener = await listen(dispatch, { host, port: config.port, tls: tls && readTlsFiles(tls) });
+  const limits = { ...LIMITS, ageMs: config.connectionAgeSeconds * 1000 || Infinity };
+  const listener = await listen(dispatch, { host, port: config.port, tls: tls && readTlsFiles(tls), limits });
+  void watchReadiness(verifier.ready, listener.dismiss, stopping);
   if (tls) {
     process.on("SIGHUP", () => {
       try {

@@ -1,0 +1,56 @@
+// A TCP balancer chooses a replica once for each connection, so callers move only if their connections end.
+import type { Http2Session } from "node:http2";
+import type { Socket } from "node:net";
+import type { Response } from "../wire/request.js";
+
+/** Keeps callers that connected together from leaving together. */
+const JITTER = 0.2;
+
+type Connection = Socket | Http2Session;
+
+interface Stay {
+  endsAt: number;
+  latest: Response;
+}
+
+export interface Turnover {
+  /**
+   * Asks the request's connection to leave if it is past its age. Waiting for a request means that a caller who makes
+   * one call at a time never has one cross the notice.
+   */
+  note(connection: Connection, response: Response): void;
+  /** Asks every connection that has made a request to leave. */
+  dismiss(): void;
+}
+
+/** Calls in flight go on. HTTP/1.1 can say it only in a response. */
+function askToLeave(connection: Connection, response: Response): void {
+  // Not at once, or the streams that arrived together with this one would be refused.
+  if ("goaway" in connection) setImmediate(() => connection.close());
+  else response.shouldKeepAlive = false;
+}
+
+export function createTurnover(ageMs: number): Turnover {
+  const stays = new Map<Connection, Stay>();
+
+  function begin(connection: Connection, latest: Response): void {
+    const factor = 1 - JITTER + 2 * JITTER * Math.random();
+    stays.set(connection, { endsAt: performance.now() + ageMs * factor, latest });
+    connection.once("close", () => stays.delete(connection));
+  }
+
+  return {
+    note(connection, response) {
+      const stay = stays.get(connection);
+      if (!stay) return begin(connection, response);
+      stay.latest = response;
+      if (performance.now() >= stay.endsAt) askToLeave(connection, response);
+    },
+    dismiss() {
+      for (const [connection, stay] of stays) {
+        stay.endsAt = 0;
+        askToLeave(connection, stay.latest);
+      }
+    },
+  };
+}
