@@ -89,7 +89,7 @@ test("callers leave a replica that is cut off within 5 s, with nobody polling /r
   const link = await createLink(healthy.url);
   const doomed = await startReplica(link.url);
   const callers = await connectAll(CLIENTS, doomed.port);
-  const idle = await connectAll({ verifier: verifier("2"), "grpc-js": grpcClient() }, doomed.port);
+  const idle = await connectAll({ verifier: verifier("2"), "grpc-js": grpcClient(RETRYING) }, doomed.port);
 
   link.silence();
   const cutAt = performance.now();
@@ -100,7 +100,7 @@ test("callers leave a replica that is cut off within 5 s, with nobody polling /r
   for (const { balancer } of callers) balancer.ports = [healthy.port];
   await sleep(3000);
 
-  for (const { name, call } of idle) expect(await call(), `idle ${name}`).toBe("served");
+  expect(await Promise.all(idle.map(({ call }) => call()))).toEqual(["served", "served"]);
   for (const [n, { name, call }] of callers.entries()) {
     const results = await loads[n].stop();
     expect(results.find(({ value }) => value === "served")?.sentAt, name).toBeLessThan(cutAt + 5000);

@@ -15,7 +15,7 @@ async function listenWith(limits, tls) {
   const handle = (request, response) => request.resume().on("end", () => response.end(request.httpVersion));
   const listener = await listen(handle, { host: "127.0.0.1", port: 0, tls, limits: { ...LIMITS, ...limits } });
   defer(() => listener.close(0));
-  return { port: listener.port, origin: `http://127.0.0.1:${listener.port}` };
+  return { dismiss: listener.dismiss, port: listener.port, origin: `http://127.0.0.1:${listener.port}` };
 }
 
 const closed = (emitter) => new Promise((resolve) => emitter.on("error", () => {}).on("close", resolve));
@@ -94,6 +94,19 @@ test("connections that opened together reach their greatest age apart", async ()
     await sleep(30);
   }
   expect(new Set(rounds).size).toBeGreaterThan(1);
+});
+
+test("a dismissed connection that is idle is asked to leave at its next request, not before", async () => {
+  const { origin, dismiss } = await listenWith({});
+  const session = h2Session(origin);
+  const call = () => Promise.all([h2Response(session.request({ ":path": "/" })), http(origin, "GET", "/")]);
+  await call();
+  dismiss();
+  await sleep(50);
+  expect(session.closed).toBe(false);
+  const told = once(session, "goaway");
+  expect(await call()).toMatchObject([{ status: 200 }, { status: 200, headers: { connection: "close" } }]);
+  await told;
 });
 
 test("headers, streams and connections are bounded", async () => {

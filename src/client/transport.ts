@@ -24,6 +24,8 @@ export interface Connection {
   transport: Transport;
   /** Without a user, a password or a path, so fit for a log. */
   origin: string;
+  /** Whether the next call opens a new connection, which may lead to another replica. */
+  willReconnect(): boolean;
   /** Fails the calls in flight. The next call connects anew. */
   drop(): void;
 }
@@ -110,6 +112,7 @@ export function openConnection(
   return {
     transport,
     origin: url.origin,
+    willReconnect: () => !current?.link.takesCalls(),
     drop() {
       current = undefined;
       for (const { link } of open) link.close();

@@ -58,16 +58,19 @@ export function createVerifier({
   const service = createClient(ApiKeyService, connection.transport);
   const leases = createLeases({ lookUp, maxEntries: maxCacheEntries, maxInFlight: 4, deadlineMs: timeoutMs });
 
+  /** Verifying twice does no harm. The call may have crossed a restart, or another replica may be able to answer. */
+  function isWorthRepeating({ code, metadata }: ConnectError): boolean {
+    if (code === Code.DeadlineExceeded) return false;
+    return !metadata.has("retry-after") || connection.willReconnect();
+  }
+
   async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<Identity>[]> {
     try {
       const { results } = await service.batchVerifyKeys({ requests: questions.map(({ query }) => query) });
       if (results.length !== questions.length) throw new Error("the results do not match the requests");
       return results.map(toAnswer);
     } catch (error) {
-      const { code, metadata } = ConnectError.from(error);
-      // The call may have crossed a restart, and verifying twice does no harm. The service's own 503 is final.
-      const mayRepeat = code !== Code.DeadlineExceeded && !metadata.has("retry-after");
-      if (mayRepeat && retries > 0) return lookUp(questions, retries - 1);
+      if (retries > 0 && isWorthRepeating(ConnectError.from(error))) return lookUp(questions, retries - 1);
       throw error;
     }
   }

@@ -30,7 +30,7 @@ export interface HttpServers {
   serve(socket: Socket, http2: boolean): void;
   /** Asks all callers to leave: GOAWAY on HTTP/2, `Connection: close` on HTTP/1.1. Calls in flight go on. */
   drain(): void;
-  /** The same, but only for the connections in use now. */
+  /** The same, but only for the connections open now, and each during a request. */
   dismiss(): void;
   closeIdle(): void;
 }

@@ -1,4 +1,6 @@
 // A TCP balancer chooses a replica once for each connection, so callers move only if their connections end.
+// They are asked only during a request. A caller who makes one call at a time then never has one cross the notice,
+// and a GOAWAY on an idle connection can end a process that uses Connect's Node client.
 import type { Http2Session } from "node:http2";
 import type { Socket } from "node:net";
 import type { Response } from "../wire/request.js";
@@ -14,12 +16,9 @@ interface Stay {
 }
 
 export interface Turnover {
-  /**
-   * Asks the request's connection to leave if it is past its age. Waiting for a request means that a caller who makes
-   * one call at a time never has one cross the notice.
-   */
+  /** Call for each request. Asks its connection to leave if its time is up. */
   note(connection: Connection, response: Response): void;
-  /** Asks every connection that has made a request to leave. */
+  /** Ends the time of every connection that has made a request. */
   dismiss(): void;
 }
 
@@ -49,7 +48,7 @@ export function createTurnover(ageMs: number): Turnover {
     dismiss() {
       for (const [connection, stay] of stays) {
         stay.endsAt = 0;
-        askToLeave(connection, stay.latest);
+        if (!stay.latest.writableEnded) askToLeave(connection, stay.latest);
       }
     },
   };

@@ -12,13 +12,17 @@ function compressionNamed(name: string | null) {
   return COMPRESSIONS.find((compression) => compression.name === name);
 }
 
+function tooLarge(limit: number): ConnectError {
+  const size = limit < 2 ** 20 ? `${limit / 2 ** 10} KiB` : `${limit / 2 ** 20} MiB`;
+  return new ConnectError(`body: larger than ${size}`, Code.ResourceExhausted);
+}
+
 async function readWhole(body: Body, limit: number, framing: number): Promise<Buffer> {
   try {
     return Buffer.from(await readAllBytes(body, limit + framing));
   } catch (error) {
     if (ConnectError.from(error).code !== Code.ResourceExhausted) throw error;
-    const size = limit < 2 ** 20 ? `${limit / 2 ** 10} KiB` : `${limit / 2 ** 20} MiB`;
-    throw new ConnectError(`body: larger than ${size}`, Code.ResourceExhausted);
+    throw tooLarge(limit);
   }
 }
 
@@ -33,6 +37,7 @@ async function* framedBody(body: Body, encoding: string | null, limit: number, i
   const frame = await readWhole(body, limit, FRAME_HEADER);
   if (frame.length < FRAME_HEADER) return yield frame;
   const [flags, length, sent] = [frame.readUInt8(0), frame.readUInt32BE(1), frame.subarray(FRAME_HEADER)];
+  if (length > limit) throw tooLarge(limit);
   if (sent.length < length) throw new ConnectError(NOT_ONE_FRAME, Code.InvalidArgument);
   // gRPC's code for a second message in a unary call.
   if (sent.length > length) throw new ConnectError(NOT_ONE_FRAME, Code.Unimplemented);
