@@ -5,7 +5,6 @@ export const PREFIX_LENGTH = 12;
 
 // From a bare prefix up to 512 characters. Only these characters ever reach a query.
 const KEY_SHAPE = /^stra_[\w-]{7,507}$/;
-const AUTHORIZATION = /^authorization$/i;
 const BEARER = /^[ \t]*bearer[ \t]/i;
 // "orchestra_" and 43 more characters is a name. A key has a capital letter, but for one in five billion.
 const KEY_IN_TEXT = /(stra_(?=[\w-]{0,42}[A-Z]|dev_local_)[\w-]{7})[\w-]{36,}/g;
@@ -36,11 +35,16 @@ export function keyFromHeader(authorization: string | null | undefined): string 
   return scheme ? keyFromToken(scheme.input.slice(scheme[0].length)) : MISSING_HEADER;
 }
 
+/** The length comes first because this runs on every header of every request. */
+export function isHeaderNamed(rawName: string | undefined, lowerCase: string): boolean {
+  return rawName?.length === lowerCase.length && rawName.toLowerCase() === lowerCase;
+}
+
 /** Whether two Authorization headers differ. Node shows only the first, and a proxy may pass on the other. */
 export function hasRivalAuthorization(rawHeaders: readonly string[]): boolean {
   let first: string | undefined;
   for (let at = 0; at < rawHeaders.length; at += 2) {
-    if (!AUTHORIZATION.test(rawHeaders[at] ?? "")) continue;
+    if (!isHeaderNamed(rawHeaders[at], "authorization")) continue;
     first ??= rawHeaders[at + 1];
     if (rawHeaders[at + 1] !== first) return true;
   }

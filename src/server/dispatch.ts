@@ -1,13 +1,13 @@
 import { createGateway } from "../gateway/gateway.js";
 import { sendFailure } from "../gateway/respond.js";
 import { invalid } from "../keys/failure.js";
+import { isHeaderNamed } from "../keys/token.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend } from "../rpc/operation.js";
 import { createRpcHandlers } from "../wire/handlers.js";
 import type { Readiness } from "../wire/health.js";
 import type { Request, Response } from "../wire/request.js";
 
-const HOST_HEADER = /^host$/i;
 const HOST = /^[\w.~%!$&'()*+,;=:[\]-]*$/;
 const SCHEME_AND_HOST = /^https?:\/\/[^/?#]*/i;
 const BAD_HOST = invalid("Host", "must be one host name or address");
@@ -15,7 +15,7 @@ const BAD_HOST = invalid("Host", "must be one host name or address");
 /** RFC 9112, section 3.2. Node checks only that there is one. */
 function hasBadHost({ headers, rawHeaders }: Request): boolean {
   let count = 0;
-  for (let at = 0; at < rawHeaders.length; at += 2) if (HOST_HEADER.test(rawHeaders[at] ?? "")) count++;
+  for (let at = 0; at < rawHeaders.length; at += 2) if (isHeaderNamed(rawHeaders[at], "host")) count++;
   return count > 1 || !HOST.test(headers.host ?? "");
 }
 
