@@ -36,7 +36,7 @@ beforeAll(async () => {
 });
 
 function verifierFor(endpoint, options) {
-  const verifier = createVerifier({ endpoint, onError() {}, ...options });
+  const verifier = createVerifier({ endpoint, timeoutMs: 15_000, onError() {}, ...options });
   defer(verifier.close);
   return verifier;
 }
