@@ -10,6 +10,9 @@ import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { endOfTurn } from "./turn.js";
 import type { Usage } from "./usage.js";
 
+/** A prefix that no key has. */
+const PROBE = "";
+
 export interface Grant {
   key: LiveKey;
   leaseMs: number;
@@ -40,7 +43,7 @@ export function createVerifier({ pools, usage, observer, refuseDevKey }: Verifie
   const leases = createLeases({ lookUp, maxEntries: 20_000, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: 1500 });
 
   async function lookUp(questions: Question<string>[]): Promise<Answer<LiveKey>[]> {
-    observer.lookedUp(questions.length);
+    if (questions.some(({ query }) => query !== PROBE)) observer.lookedUp(questions.length);
     const rows = await findByPrefixes(
       pools.lookups,
       questions.map(({ query: prefix }) => prefix),
@@ -83,6 +86,6 @@ export function createVerifier({ pools, usage, observer, refuseDevKey }: Verifie
       return verdict;
     },
 
-    ready: async () => (await leases.fetch(digestOf(""), "")) === INVALID_KEY,
+    ready: async () => (await leases.fetch(digestOf(PROBE), PROBE)) === INVALID_KEY,
   };
 }

@@ -4,9 +4,11 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { chown, mkdir, mkdtemp, open, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { type Account, binaryDirectory } from "./binaries.js";
 
 const MAJOR_VERSION = "18";
+const STOP_MS = 60_000;
 
 /** A Postgres data directory, and the means to run a server on it. */
 export interface Cluster {
@@ -100,9 +102,11 @@ export async function openCluster(dataDir: string): Promise<Cluster> {
     );
   }
 
+  const lockFile = async (): Promise<string[]> => (await read("data/postmaster.pid").catch(() => "")).split("\n");
+
   return {
     password: (await read("password")).trim(),
-    lastPort: async () => Number((await read("data/postmaster.pid").catch(() => "")).split("\n")[3]) || undefined,
+    lastPort: async () => Number((await lockFile())[3]) || undefined,
     async start(port) {
       const settings = `-p ${port} -h 127.0.0.1 -c unix_socket_directories= -c log_checkpoints=off`;
       await control((path) => ["start", "--log", join(path, "log"), "-o", settings]).catch(async (error: Error) => {
@@ -110,6 +114,13 @@ export async function openCluster(dataDir: string): Promise<Cluster> {
         throw new Error(`the embedded Postgres did not start (${reason}). See ${join(home, "log")}`);
       });
     },
-    stop: () => control(() => ["stop", "--mode=fast"]),
+    async stop() {
+      const [pid] = await lockFile();
+      // pg_ctl would go on to wait for the next server, if a rival starts one at once.
+      await control(() => ["stop", "--mode=fast", "--no-wait"]);
+      for (const until = Date.now() + STOP_MS; (await lockFile())[0] === pid; await sleep(25)) {
+        if (Date.now() > until) throw new Error(`the embedded Postgres did not stop. See ${join(home, "log")}`);
+      }
+    },
   };
 }
