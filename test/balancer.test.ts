@@ -6,7 +6,7 @@ import { createManagementClient, createVerifier } from "../src/client/index.js";
 import { createBalancer } from "./support/balancer.js";
 import { defer } from "./support/cleanup.js";
 import { eventually } from "./support/process.js";
-import { grpcServices } from "./support/protocols.js";
+import { grpcServices, rpcClient } from "./support/protocols.js";
 import { DEV_KEY, http, load, randomKey, startReplica, startService } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
 
@@ -43,9 +43,10 @@ const verifier = (httpVersion) => (endpoint) => {
     verify(`Bearer ${randomKey()}`).catch(({ code, cause }) => (code === "unauthenticated" ? "served" : cause));
 };
 const management = (httpVersion) => (endpoint) => {
-  const { projects, close } = createManagementClient({ endpoint, httpVersion, apiKey: DEV_KEY });
+  const { keys, projects, close } = createManagementClient({ endpoint, httpVersion, apiKey: DEV_KEY });
   defer(close);
-  return () => projects.getProject({ slug: "default" }).then(() => "served", String);
+  const calls = () => projects.getProject({ slug: "default" }).then(() => keys.verifyKey({ key: DEV_KEY }));
+  return () => calls().then(() => "served", String);
 };
 const grpcClient = (config) => (endpoint) => {
   const call = grpcJs(new URL(endpoint).host, config);
@@ -141,10 +142,18 @@ test("connections end at their greatest age, which fails no call", async () => {
   const callers = await connectAll({ ...CLIENTS, "grpc-js": grpcClient() }, healthy.port, { delayMs: 10 });
   await healthy.fillPool();
   const loads = callers.map(({ call }) => load(3, () => sleep(Math.random() * 20).then(call)));
+  // Connect's own client resends nothing, and management calls alone never make it need to.
+  const quiet = await createBalancer([healthy.port], { delayMs: 10 });
+  const stock = rpcClient("connect-proto-h2", quiet.origin);
+  const managing = load(2, () => stock("GetProject", { slug: "default" }, DEV_KEY));
   // Three HTTP/1.1 connections are open at a time.
   const isRenewed = ({ name, balancer }) => balancer.chosen.length >= (name.includes("1.1") ? 9 : 4);
   await eventually(() => expect(callers.filter((caller) => !isRenewed(caller))).toEqual([]), 30_000);
   const results = await Promise.all(loads.map(({ stop }) => stop()));
+  expect([new Set((await managing.stop()).map(({ value }) => value.code)), quiet.chosen.length]).toEqual([
+    new Set(["ok"]),
+    1,
+  ]);
   for (const [n, { name }] of callers.entries()) {
     expect(new Set(results[n].map(({ value }) => value)), name).toEqual(new Set(["served"]));
   }

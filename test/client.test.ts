@@ -1,7 +1,8 @@
-import { createServer } from "node:http";
+import nodeHttp, { createServer } from "node:http";
 import { createServer as createHttp2Server } from "node:http2";
+import { createServer as createTcpServer } from "node:net";
 import { networkInterfaces } from "node:os";
-import { setImmediate as nextTurn } from "node:timers/promises";
+import { setImmediate as nextTurn, setImmediate } from "node:timers/promises";
 import { Code, ConnectError, createContextValues } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import express from "express";
@@ -151,16 +152,56 @@ test.each(["node:http", "Express", "Fastify"])("%s: a host that answers first is
   const verdicts = [];
   const late = { verify: (...args) => verdicts[verdicts.push(verify(...args)) - 1] };
   const server = await RECEIVERS[name](late, {});
-  server.on("request", ({ url }, response) =>
-    url === "/whole" ? response.writeHead(504).end() : response.write("part"),
-  );
+  server.on("request", async ({ url }, response) => {
+    response.writeHead(504).write("late");
+    if (url === "/slow") await Promise.allSettled(verdicts).then(() => setImmediate());
+    response.end();
+  });
   const origin = await listening(server);
-  for (const key of [DEV_KEY, randomKey()]) expect((await http(origin, "POST", "/whole", { key })).status).toBe(504);
-  await expect(http(origin, "POST", "/part", { key: randomKey() })).rejects.toThrow();
-  expect((await Promise.allSettled(verdicts)).map(({ status }) => status)).toEqual([
-    "fulfilled",
-    "rejected",
-    "rejected",
+  for (const path of ["/whole", "/slow"]) {
+    for (const key of [DEV_KEY, randomKey()]) {
+      expect(await http(origin, "POST", path, { key })).toMatchObject({ status: 504, text: "late" });
+    }
+  }
+  const accepted = (await Promise.allSettled(verdicts)).map(({ status }) => status === "fulfilled");
+  expect(accepted).toEqual([true, false, true, false]);
+});
+
+test("a response that began before the check goes on for a good key, and is cut off for a bad one", async () => {
+  const server = RECEIVERS["node:http"](verifierFor(service.origin), {});
+  const origin = await listening(server.prependListener("request", (_, response) => response.write("project ")));
+  expect((await http(origin, "POST", "/", { key: DEV_KEY })).text).toBe(`project ${DEFAULT_PROJECT}`);
+  await expect(http(origin, "POST", "/", { key: randomKey() })).rejects.toThrow();
+});
+
+test("an endpoint that takes no connection meets no storm of them", async () => {
+  let connections = 0;
+  const server = createTcpServer((socket) => {
+    connections++;
+    socket.destroy();
+  });
+  const verifier = verifierFor(await listening(server), { onError() {} });
+  const startedAt = performance.now();
+  const busy = load(4, () => outcome(verifier, randomKey()));
+  await eventually(() => expect(busy.results.length).toBeGreaterThan(20));
+  await busy.stop();
+  expect(connections).toBeLessThan(4 + (performance.now() - startedAt) / 100);
+});
+
+test("over HTTP/1.1 an agent that the host has installed for all is used", async () => {
+  class Counting extends nodeHttp.Agent {
+    used = 0;
+    addRequest(...args) {
+      this.used++;
+      return super.addRequest(...args);
+    }
+  }
+  const [usual, counting] = [nodeHttp.globalAgent, new Counting()];
+  nodeHttp.globalAgent = counting;
+  defer(() => Object.assign(nodeHttp, { globalAgent: usual }));
+  expect([await outcome(verifierFor(service.origin, { httpVersion: "1.1" }), DEV_KEY), counting.used]).toEqual([
+    "ok",
+    1,
   ]);
 });
 

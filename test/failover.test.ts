@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { createAuthority } from "./support/certificate.js";
 import { startCluster, startPair } from "./support/cluster.js";
 import { connectTo } from "./support/database.js";
-import { eventually, freePort } from "./support/process.js";
+import { eventually, freePort, ROOT } from "./support/process.js";
 import { DEV_KEY, load, randomKey, startReplica } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
 
@@ -68,8 +68,12 @@ test("the primary is found behind any other hosts, and after its address has led
   const [link, silent] = [await createLink(primary.url), await createLink(primary.url)];
   silent.silence();
   const others = [`127.0.0.1:${await freePort()}`, ...[silent, standby, demoted].map(({ url }) => hostOf(url))];
+  const { port } = new URL(link.url);
+  await createLink(standby.url, { host: "127.0.0.2", port });
+  const resolver = ["--import", `${ROOT}test/support/several-addresses.mjs`];
   const replicas = await Promise.all([
     startReplica(link.url),
+    startReplica(withHosts(link.url, `cluster.test:${port}`), {}, resolver),
     startReplica(withHosts(link.url, ...others, hostOf(link.url))),
     startReplica(`${withHosts(link.url, hostOf(link.url), ...others)}?target_session_attrs=read-write`),
   ]);

@@ -5,12 +5,13 @@ import type { Link, LinkOptions } from "./link.js";
 
 export function openHttp1({ url, tls, interceptors }: LinkOptions): Link {
   const { Agent, globalAgent } = url.protocol === "https:" ? https : http;
-  // A pool of its own, so that it can be dropped whole, but with what the host has set for all: a proxy, or a CA.
+  // A pool of its own, so that it can be dropped whole, unless the host has put in an agent for all, such as a proxy's.
   const inherited: https.AgentOptions = Reflect.get(globalAgent, "options");
-  const agent = new Agent({ ...inherited, ...tls });
+  const agent = globalAgent.constructor === Agent ? new Agent({ ...inherited, ...tls }) : undefined;
+  const nodeOptions = { ...tls, agent };
   return {
-    transport: createConnectTransport({ baseUrl: url.href, interceptors, httpVersion: "1.1", nodeOptions: { agent } }),
+    transport: createConnectTransport({ baseUrl: url.href, interceptors, httpVersion: "1.1", nodeOptions }),
     takesCalls: () => true,
-    close: () => agent.destroy(),
+    close: () => agent?.destroy(),
   };
 }

@@ -33,26 +33,26 @@ export function identityOf(request: object): Identity {
   return identity;
 }
 
-function admitter(verifier: Verifier, options: GuardOptions): (request: Request) => Promise<Failure | undefined> {
+/** Gives "pass", a refusal to send, or "too late" if the host answered meanwhile, as on a deadline of its own. */
+type Admit = (request: Request, response: Progress | undefined) => Promise<"pass" | "too late" | Failure>;
+
+function admitter(verifier: Verifier, options: GuardOptions): Admit {
   const guard = createGuard(verifier, options);
-  return async (request) => {
+  return async (request, response) => {
+    const hadBegun = response?.headersSent;
     const { headers, socket } = request;
     const verdict = await guard(authorizationOf(request), socket.remoteAddress, headers["x-forwarded-for"]);
-    if (verdict instanceof Failure) return verdict;
-    identities.set(request, verdict);
-    return undefined;
+    // A second answer, ours or the handler's, would throw where nothing catches it.
+    if (response?.writableEnded || (response?.headersSent && !hadBegun)) return "too late";
+    if (!(verdict instanceof Failure)) {
+      identities.set(request, verdict);
+      return "pass";
+    }
+    if (!hadBegun) return verdict;
+    // The host sent its headers before it asked, so the only way left to refuse is to cut the response off.
+    response?.destroy?.();
+    return "too late";
   };
-}
-
-/**
- * The host may answer while the key is being checked, as on a deadline of its own. A second answer, ours or its
- * handler's, would throw where nothing catches it. A response that has only begun is cut off if the key is refused.
- */
-function isTooLate(response: Progress | undefined, refusal: Failure | undefined): boolean {
-  if (response?.writableEnded) return true;
-  if (!refusal || !response?.headersSent) return false;
-  response.destroy?.();
-  return true;
 }
 
 /** Middleware for node:http and Express. It calls `next` or answers 401, 403 or 503, unless the host has answered. */
@@ -62,10 +62,10 @@ export function requireKey(
 ): (request: Request, response: Response, next: () => void) => Promise<void> {
   const admit = admitter(verifier, options);
   return async (request, response, next) => {
-    const refusal = await admit(request);
-    if (isTooLate(response, refusal)) return;
-    if (!refusal) return next();
-    const { status, headers, body } = httpAnswer(refusal);
+    const outcome = await admit(request, response);
+    if (outcome === "too late") return;
+    if (outcome === "pass") return next();
+    const { status, headers, body } = httpAnswer(outcome);
     response.writeHead(status, headers);
     response.end(body);
   };
@@ -79,10 +79,10 @@ export function fastifyRequireKey(
   const admit = admitter(verifier, options);
   // With a callback, the route can run only if `done` is called.
   return (request, reply, done) =>
-    void admit(request).then((refusal) => {
-      if (isTooLate(reply.raw, refusal)) return;
-      if (!refusal) return done();
-      const { status, headers, body } = httpAnswer(refusal);
+    void admit(request, reply.raw).then((outcome) => {
+      if (outcome === "too late") return;
+      if (outcome === "pass") return done();
+      const { status, headers, body } = httpAnswer(outcome);
       reply.code(status);
       reply.headers(headers);
       reply.send(body);

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { Code, ConnectError, type Interceptor, type Transport } from "@connectrpc/connect";
 import { invalid } from "../keys/failure.js";
 import { openHttp1 } from "./http1.js";
@@ -10,6 +11,8 @@ const MIN_STAY_MS = 1000;
 /** Past this, a NAT may have forgotten the connection, and the service is about to close it. */
 const MAX_IDLE_MS = 60_000;
 const MAX_SENDS = 3;
+/** The least time between connections that lead nowhere, as through a balancer with no replica ready. */
+const BACK_OFF_MS = 100;
 
 export interface ConnectionOptions {
   /** The service's URL. Default: `STRATHON_ENDPOINT`, or `http://localhost:4318`. */
@@ -62,6 +65,8 @@ export function openConnection(
   const openLink = httpVersion === "1.1" ? openHttp1 : openHttp2;
   const open = new Set<Use>();
   let current: Use | undefined;
+  let deadEnds = 0;
+  let backOff: Promise<void> | undefined;
 
   function closeUnused(): void {
     for (const use of open) {
@@ -82,14 +87,23 @@ export function openConnection(
     return current;
   }
 
+  function leave(error: ConnectError): void {
+    current = undefined;
+    deadEnds = wasAnswered(error) || wasRefused(error) ? 0 : deadEnds + 1;
+    if (deadEnds > 1) backOff = sleep(BACK_OFF_MS * (1 + Math.random()));
+  }
+
   async function send<T>(call: (transport: Transport) => Promise<T>, sendsLeft = MAX_SENDS): Promise<T> {
     let use: Use | undefined;
     try {
+      if (!current) await backOff;
       use = acquire();
-      return await call(use.link.transport);
+      const result = await call(use.link.transport);
+      deadEnds = 0;
+      return result;
     } catch (thrown) {
       const error = ConnectError.from(thrown);
-      if (use && use === current && isReasonToLeave(error, use)) current = undefined;
+      if (use && use === current && isReasonToLeave(error, use)) leave(error);
       if (sendsLeft > 1 && !wasAnswered(error) && wasRefused(error)) return send(call, sendsLeft - 1);
       throw error;
     } finally {

@@ -25,6 +25,9 @@ export const LIMITS: Limits = {
   connections: 10_000,
 };
 
+/** A GOAWAY can fail a call that crosses it, in a client that does not resend. These are too few to be worth that. */
+const MANAGEMENT_RPC = /^\/strathon\.auth\.v1\.\w+\/(?!\w*Verify)/;
+
 /** Node's two HTTP servers, bounded, and fed with sockets by a listener. */
 export interface HttpServers {
   serve(socket: Socket, http2: boolean): void;
@@ -63,7 +66,7 @@ export function createHttpServers(handle: (request: Request, response: Response)
       // Sent after our last response, so it could get no answer.
       if (request.socket.writableEnded) return void request.socket.destroy();
       if (draining) response.shouldKeepAlive = false;
-      turnover.note(request.socket, response);
+      turnover.note(request.socket, response, true);
       handle(request, response);
     },
   ).setTimeout(limits.idleMs);
@@ -82,7 +85,7 @@ export function createHttpServers(handle: (request: Request, response: Response)
       }, limits.slowMs);
       stream.on("close", () => clearTimeout(slow));
     }
-    if (stream.session) turnover.note(stream.session, response);
+    if (stream.session) turnover.note(stream.session, response, !MANAGEMENT_RPC.test(request.url));
     handle(request, response);
   });
   http2.on("session", (session) => {

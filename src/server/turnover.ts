@@ -12,12 +12,13 @@ type Connection = Socket | Http2Session;
 
 interface Stay {
   endsAt: number;
+  dismissed: boolean;
   latest: Response;
 }
 
 export interface Turnover {
-  /** Call for each request. Asks its connection to leave if its time is up. */
-  note(connection: Connection, response: Response): void;
+  /** Call for each request. Asks its connection to leave if it was dismissed, or if `ages` and it is old. */
+  note(connection: Connection, response: Response, ages: boolean): void;
   /** Ends the time of every connection that has made a request. */
   dismiss(): void;
 }
@@ -34,20 +35,20 @@ export function createTurnover(ageMs: number): Turnover {
 
   function begin(connection: Connection, latest: Response): void {
     const factor = 1 - JITTER + 2 * JITTER * Math.random();
-    stays.set(connection, { endsAt: performance.now() + ageMs * factor, latest });
+    stays.set(connection, { endsAt: performance.now() + ageMs * factor, dismissed: false, latest });
     connection.once("close", () => stays.delete(connection));
   }
 
   return {
-    note(connection, response) {
+    note(connection, response, ages) {
       const stay = stays.get(connection);
       if (!stay) return begin(connection, response);
       stay.latest = response;
-      if (performance.now() >= stay.endsAt) askToLeave(connection, response);
+      if (stay.dismissed || (ages && performance.now() >= stay.endsAt)) askToLeave(connection, response);
     },
     dismiss() {
       for (const [connection, stay] of stays) {
-        stay.endsAt = 0;
+        stay.dismissed = true;
         if (!stay.latest.writableEnded) askToLeave(connection, stay.latest);
       }
     },

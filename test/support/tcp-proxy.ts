@@ -3,7 +3,7 @@ import { connect, createServer } from "node:net";
 import { defer } from "./cleanup.js";
 
 /** A loopback link to the server at `url` that a test can break. `link.url` is the same URL through it. */
-export async function createLink(url, { roundTripMs = 0 } = {}) {
+export async function createLink(url, { roundTripMs = 0, host = "127.0.0.1", port = 0 } = {}) {
   let target = new URL(url);
   const later = (step) => (roundTripMs ? setTimeout(step, roundTripMs / 2) : step());
   const pairs = new Set();
@@ -23,7 +23,7 @@ export async function createLink(url, { roundTripMs = 0 } = {}) {
       from.on("error", () => pair.dead || to.destroy()).on("end", () => pair.dead || later(() => to.end()));
     }
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  await once(server.listen(port, host), "listening");
   const cut = () => {
     for (const { client, upstream } of pairs) for (const socket of [client, upstream]) socket.destroy();
   };

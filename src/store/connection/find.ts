@@ -1,4 +1,5 @@
 // Picks the server to use from a target's hosts.
+import { lookup } from "node:dns/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sql } from "postgres";
 import { createPool } from "./pool.js";
@@ -54,21 +55,31 @@ async function probe(target: Target, host: Host): Promise<Server> {
   }
 }
 
-/** The first host that is in the target's role. Rejects with one line that says what was wrong with each. */
-export async function findServer(target: Target): Promise<Server> {
-  const found = new AbortController();
-  const attempts = target.hosts.map(async (host, index) => {
-    await sleep(index * HEAD_START_MS, undefined, { signal: found.signal });
-    return probe(target, host);
-  });
-  try {
-    return await Promise.any(attempts);
-  } catch (error) {
-    const reasons = (error as AggregateError).errors.map(({ message }: Error) => message).join(" or ");
-    throw connectionError(`cannot connect to Postgres at ${reasons}. Check that it runs, and ${target.setting}`);
-  } finally {
-    found.abort();
+/** Starts each attempt when the one before has failed, or has had its head start. Rejects with all their reasons. */
+async function firstOf(hosts: Host[], attempt: (host: Host) => Promise<Server>): Promise<Server> {
+  const attempts: Promise<Server>[] = [];
+  for (const host of hosts) {
+    attempts.push(attempt(host));
+    const found = await Promise.race([Promise.any(attempts).catch(() => undefined), sleep(HEAD_START_MS)]);
+    if (found) return found;
   }
+  return Promise.any(attempts).catch(({ errors }: AggregateError) => {
+    throw new Error([...new Set(errors.map(({ message }: Error) => message))].join(" or "));
+  });
+}
+
+/** A name with several addresses may list a whole cluster. A name with one is left to be resolved for each connection. */
+async function addressesOf(host: Host): Promise<Host[]> {
+  const found = host.address.startsWith("/") ? [] : await lookup(host.address, { all: true }).catch(() => []);
+  return found.length > 1 ? found.map(({ address }) => ({ ...host, address })) : [host];
+}
+
+/** The first host that is in the target's role. Rejects with one line that says what was wrong with each. */
+export function findServer(target: Target): Promise<Server> {
+  const search = async (host: Host): Promise<Server> => firstOf(await addressesOf(host), (each) => probe(target, each));
+  return firstOf(target.hosts, search).catch(({ message }: Error) => {
+    throw connectionError(`cannot connect to Postgres at ${message}. Check that it runs, and ${target.setting}`);
+  });
 }
 
 /** A small pool with no time limits, for a command. */

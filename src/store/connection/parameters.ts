@@ -38,7 +38,8 @@ const HONOURED = {
   sslsni: "PGSSLSNI",
   ssl_min_protocol_version: "PGSSLMINPROTOCOLVERSION",
   ssl_max_protocol_version: "PGSSLMAXPROTOCOLVERSION",
-  // Not libpq's, but in the URLs of Prisma and postgres.js.
+  // In the URLs of other drivers.
+  ssl: "",
   sslaccept: "",
   sslidentity: "",
   pgbouncer: "",
@@ -62,9 +63,6 @@ const HARMLESS = new Set(
   ].flatMap((names) => names.split(" ")),
 );
 
-/** `ssl=` is another name for `sslmode=`. To Node's drivers, `true` asks for every check. */
-const SSL_SWITCH: Record<string, string> = { true: "verify-full", 1: "verify-full", false: "disable", 0: "disable" };
-
 export type Name = keyof typeof HONOURED;
 
 export interface Parameters {
@@ -82,16 +80,18 @@ export function readParameters(setting: string, url: string, env: NodeJS.Process
   const given = new Map<string, string>();
   const settings: Record<string, string> = {};
   for (const [name, value] of parseUrl(setting, url)) {
-    if (name === "ssl" || name === "sslmode") {
-      // Taken as no mode, a template's gap would mean no check.
-      if (value === "") throw invalid(setting, `${name} is empty`);
-      given.set("sslmode", name === "ssl" ? (SSL_SWITCH[value] ?? value) : value);
-    } else if (Object.hasOwn(HONOURED, name)) {
+    // Taken as no mode, a template's gap would mean no check.
+    if (name === "sslmode" && value === "") throw invalid(setting, "sslmode is empty");
+    if (Object.hasOwn(HONOURED, name)) {
       if (value !== "") given.set(name, value);
     } else if (!HARMLESS.has(name.toLowerCase())) {
       settings[name] = value;
     }
   }
+
+  // A path that starts with a quote would not be found, and so would be passed over.
+  const quoted = Object.values(HONOURED).find((name) => name !== "PGPASSWORD" && /^["'`]/.test(env[name] ?? ""));
+  if (quoted) throw invalid(quoted, "has stray quotes. Write the value without them");
 
   const get = (name: Name): string | undefined => given.get(name) ?? (env[HONOURED[name]] || undefined);
   const refuse = (name: Name, problem: string): Failure =>

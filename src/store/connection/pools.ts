@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Sql } from "postgres";
 import { checkServer, findServer, type Server } from "./find.js";
 import { createPool, type PoolOptions } from "./pool.js";
-import type { Target } from "./target.js";
+import { describeHost, type Host, type Target } from "./target.js";
 
 export const LOOKUP_CONNECTIONS = 2;
 
@@ -68,7 +68,7 @@ async function end({ lookups, background, management }: Pools, timeout: number):
   await Promise.all([lookups, background, management].map((sql) => sql.end({ timeout })));
 }
 
-/** Resolves once the pools are connected to the primary. */
+/** Rejects if there is no primary now. From then on it looks for one by itself. */
 export async function openPools(
   target: Target,
   size: number,
@@ -79,7 +79,7 @@ export async function openPools(
 
   async function open(on: Server): Promise<Pools> {
     const opened = createPools(target, on, size);
-    // A reservation has no query's time limit. If it fails, the next check says why.
+    // Connects ahead of the first request. If that fails, the next check says why.
     const warm = [opened.lookups, opened.management].map(async (sql) => (await sql.reserve()).release());
     await Promise.allSettled(warm);
     return opened;
@@ -87,7 +87,8 @@ export async function openPools(
 
   async function reconnect(): Promise<void> {
     // The last primary goes first, lest one that it replaced has come back.
-    const hosts: Target["hosts"] = [server.host, ...target.hosts.filter((host) => host !== server.host)];
+    const wasPrimary = (host: Host): boolean => describeHost(host) === describeHost(server.host);
+    const hosts = [...target.hosts.filter(wasPrimary), ...target.hosts.filter((host) => !wasPrimary(host))];
     server = await findServer({ ...target, hosts, connectSeconds: CONNECT_SECONDS });
     const next = await open(server);
     if (closed) return end(next, 0);

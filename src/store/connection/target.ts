@@ -19,7 +19,7 @@ export interface Host {
 export interface Target {
   /** The variable or flag that gave the URL. */
   setting: string;
-  hosts: [Host, ...Host[]];
+  hosts: Host[];
   role: Role;
   tls: Tls | undefined;
   connectSeconds: number;
@@ -37,7 +37,7 @@ export interface Target {
   };
 }
 
-function readHosts({ get, refuse }: Parameters): Target["hosts"] {
+function readHosts({ get, refuse }: Parameters): Host[] {
   const list = (name: Name): string[] => get(name)?.split(",") ?? [];
   const [names, addresses, ports] = [list("host"), list("hostaddr"), list("port")];
   const count = addresses.length || names.length || 1;
@@ -50,7 +50,7 @@ function readHosts({ get, refuse }: Parameters): Target["hosts"] {
     const name = names[index] || addresses[index] || "localhost";
     return { name, address: addresses[index] || name, port };
   }
-  return [hostAt(0), ...Array.from({ length: count - 1 }, (_, index) => hostAt(index + 1))];
+  return Array.from({ length: count }, (_, index) => hostAt(index));
 }
 
 function readSeconds({ get, refuse }: Parameters, name: Name): number | undefined {

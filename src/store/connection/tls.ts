@@ -12,6 +12,9 @@ const ONE_CRL = /-----BEGIN X509 CRL-----[^-]+-----END X509 CRL-----/g;
 
 type Mode = (typeof MODES)[number];
 
+/** To Node's drivers, `ssl=true` asks for every check. */
+const SWITCHES: Record<string, Mode> = { true: "verify-full", 1: "verify-full", false: "disable", 0: "disable" };
+
 export interface Tls {
   /** Whether a server that offers no TLS is refused. */
   required: boolean;
@@ -24,8 +27,17 @@ export interface Tls {
   context(): SecureContext;
 }
 
-function modeOf({ get, isInUrl, oneOf }: Parameters): Mode {
+/** Other drivers' `ssl=` counts beside `sslmode=` not at all, and beside PGSSLMODE only if it asks for more. */
+function namedMode({ isInUrl, oneOf }: Parameters): Mode | undefined {
   const mode = oneOf("sslmode", MODES);
+  const ssl = isInUrl("sslmode") ? undefined : oneOf("ssl", [...MODES, ...Object.keys(SWITCHES)]);
+  const other = ssl && (SWITCHES[ssl] ?? ssl);
+  return MODES.findLast((candidate) => candidate === mode || candidate === other);
+}
+
+function modeOf(parameters: Parameters): Mode {
+  const { get, isInUrl, oneOf } = parameters;
+  const mode = namedMode(parameters);
   const strict = oneOf("sslaccept", ["strict", "accept_invalid_certs"]) === "strict";
   if (strict || get("sslrootcert") === "system") return "verify-full";
   if (isInUrl("requiressl") && get("requiressl") === "1") return mode?.startsWith("verify") ? mode : "require";

@@ -1,7 +1,7 @@
 // libpq's URL grammar, which is not the web's: it takes several hosts, and "+" and "#" stand for themselves.
 import { type Failure, invalid } from "../../keys/failure.js";
 
-const URL_PARTS = /^postgres(?:ql)?(?:\+\w+)?:\/\/(?:([^/]*)@)?([^/?]*)(?:\/([^?@]*))?(?:\?(.*))?$/i;
+const URL_PARTS = /^postgres(?:ql)?(?:\+\w+)?:\/\/(?:([^/@]*(?:@[^/?@]*)*)@)?([^/?]*)(?:\/([^?@]*))?(?:\?(.*))?$/i;
 const HOST_AND_PORT = /^(?:\[([^\]]+)\]|([\w.%~-]*))(?::(\d*))?$/;
 
 /** A "%" that starts no escape is left as it is. */
@@ -32,6 +32,8 @@ export function parseUrl(setting: string, url: string): [name: string, value: st
   if (!whole || addresses.includes(null) || pairs.some(([, value]) => value === undefined)) throw malformed(setting);
 
   const [user, password = ""] = splitAt(userinfo, ":");
+  // libpq would take `host?sslmode=require&user=a@b` for a user and a host, and lose the parameters.
+  if (/\?.*=/.test(userinfo)) throw malformed(setting);
   const host = addresses.map((address) => address?.[1] ?? address?.[2]).join(",");
   const port = addresses.some((address) => address?.[3]) ? addresses.map((address) => address?.[3]).join(",") : "";
   const all = [...Object.entries({ user, password, host, port, dbname }), ...pairs];

@@ -40,8 +40,8 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
   let released = false;
 
   async function join(port: number): Promise<boolean> {
-    const target = targetFor(port);
-    const sql: Sql = createPool(target, target.hosts[0], {
+    const host = { name: "127.0.0.1", address: "127.0.0.1", port };
+    const sql: Sql = createPool(targetFor(port), host, {
       max: 1,
       max_lifetime: null,
       idle_timeout: 0,
