@@ -26,7 +26,7 @@ export async function wrk(origin, seconds, protocol, keys) {
   ]);
   const { count, failed, lost, unexpected, p50, p99, seconds: took } = JSON.parse(text.trim().split("\n").at(-1));
   assert.deepEqual({ failed, lost, unexpected }, { failed: keys === "random" ? count : 0, lost: 0, unexpected: 0 });
-  return { rate: count / took, p50, p99 };
+  return { count, rate: count / took, p50, p99 };
 }
 
 /** h2load does not read gRPC's status. A refusal has no message, so the bytes received must add up. */

@@ -25,7 +25,7 @@ const verify = {
   },
 }[how]();
 const headers = keysUpTo(Number(keyCount)).map((key) => `Bearer ${key}`);
-let next = 0;
+let next = Math.floor(Math.random() * headers.length);
 
 async function measure(duration) {
   const times = [];

@@ -1,22 +1,23 @@
 // Sets up one Postgres, the stored keys, and every contender as a process of its own, all on loopback.
-import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import postgres from "postgres";
 import { useEmbedded } from "../dist/src/store/embedded/embedded.js";
-import { fillReceiver } from "./keys.js";
-import { megabytes } from "./stats.js";
+import { buildRelease, RELEASES } from "../test/support/release.js";
+import { fillService } from "./keys.js";
+import { cpuSeconds } from "./stats.js";
 
 const MAIN = "../dist/src/cli/main.js";
 
 export async function openStage() {
+  const released = (await buildRelease(RELEASES[0].commit)).main;
   const directory = mkdtempSync(join(tmpdir(), "strathon-auth-bench-"));
   const embedded = await useEmbedded(directory);
-  const children = [];
+  let children = [];
   const urlOf = (name) => embedded.url.replace("/postgres?", `/${name}?`);
 
   async function withSql(name, work) {
@@ -39,7 +40,8 @@ export async function openStage() {
       const origin = /listening on (http:[\w/.:]+)/.exec(line)?.[1];
       if (!origin) continue;
       setImmediate(() => child.stdout.resume());
-      return { origin, pid: child.pid, metrics: `http://127.0.0.1:${/"metrics_port":(\d+)/.exec(line)?.[1]}/metrics` };
+      const port = /"metrics_port":(\d+)/.exec(line)?.[1];
+      return { origin, pid: child.pid, metrics: port && `http://127.0.0.1:${port}/metrics` };
     }
     throw new Error(`${script} did not start`);
   }
@@ -49,49 +51,58 @@ export async function openStage() {
     return urlOf(name);
   }
 
+  const service = (name, env = {}, main = MAIN) =>
+    server(
+      main,
+      {
+        DATABASE_URL: urlOf(name),
+        STRATHON_SEED_DEV_KEY: "true",
+        STRATHON_AUTH_HOST: "127.0.0.1",
+        STRATHON_AUTH_PORT: "0",
+        STRATHON_AUTH_METRICS_PORT: "0",
+        // h2load does not reconnect.
+        STRATHON_AUTH_CONNECTION_AGE_SECONDS: "0",
+        ...env,
+      },
+      ["serve"],
+    );
+
+  /** Ends every server, so that the next part of the benchmark has the machine to itself. */
+  async function clear() {
+    for (const { child } of children) for (const signal of ["SIGTERM", "SIGCONT"]) child.kill(signal);
+    await Promise.all(children.map(({ exited }) => exited));
+    children = [];
+  }
+
+  const stored = new Set();
   return {
     withSql,
     server,
     createDatabase,
-    service: (url) =>
-      server(
-        MAIN,
-        {
-          DATABASE_URL: url,
-          STRATHON_AUTH_HOST: "127.0.0.1",
-          STRATHON_AUTH_PORT: "0",
-          STRATHON_AUTH_METRICS_PORT: "0",
-        },
-        ["serve"],
-      ),
+    service,
+    releasedService: (name) => service(name, {}, released),
+    clear,
+    /** Stops all servers but this one, so that none does its background work in another's turn. */
+    runOnly(pid) {
+      for (const { child } of children) child.kill(child.pid === pid ? "SIGCONT" : "SIGSTOP");
+    },
     file(name, content) {
       writeFileSync(join(directory, name), content);
       return join(directory, name);
     },
-    /** A database with `count` keys in a receiver's table, and the same keys imported. */
+    /** Makes a database of `count` keys, unless it has been made. One named "released" has the release's schema. */
     async storeKeys(name, count) {
-      const url = await createDatabase(name);
-      await withSql(name, (sql) => fillReceiver(sql, count));
-      const startedAt = performance.now();
-      const { child, exited } = node(MAIN, ["import", "--from", url], { DATABASE_URL: url });
-      let importMb = 0;
-      const watch = setInterval(() => {
-        try {
-          importMb = megabytes(child.pid, "VmHWM");
-        } catch {
-          // It has just ended.
-        }
-      }, 100);
-      const [code] = await exited;
-      clearInterval(watch);
-      assert.equal(code, 0);
-      const importSeconds = (performance.now() - startedAt) / 1000;
-      await withSql(name, (sql) => sql`vacuum analyze`);
-      return { url, importSeconds, importMb };
+      if (stored.has(name)) return name;
+      stored.add(name);
+      await node(name === "released" ? released : MAIN, ["migrate"], { DATABASE_URL: await createDatabase(name) })
+        .exited;
+      await withSql(name, (sql) => fillService(sql, count).then(() => sql`checkpoint`));
+      return name;
     },
+    postgresCpuSeconds: () =>
+      cpuSeconds(Number.parseInt(readFileSync(join(directory, "postgres/data/postmaster.pid"), "utf8"), 10)),
     async close() {
-      for (const { child } of children) child.kill();
-      await Promise.all(children.map(({ exited }) => exited));
+      await clear();
       await embedded.release();
       rmSync(directory, { recursive: true });
     },

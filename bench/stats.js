@@ -25,3 +25,21 @@ export function megabytes(pid, field) {
 export function printTable(header, rows) {
   console.log(`\n${[header, header.map(() => "---"), ...rows].map((row) => `| ${row.join(" | ")} |`).join("\n")}`);
 }
+
+/** Of a process and its children, running or ended. */
+export function cpuSeconds(pid) {
+  const ticks = (each) => {
+    try {
+      const fields = readFileSync(`/proc/${each}/stat`, "utf8").split(") ")[1].split(" ");
+      return fields.slice(11, 15).reduce((sum, count) => sum + Number(count), 0);
+    } catch {
+      // It has just ended, and now counts for its parent.
+      return 0;
+    }
+  };
+  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").split(" ").filter(Boolean);
+  return [...children, pid].reduce((sum, each) => sum + ticks(each), 0) / 100;
+}
+
+export const whole = (value) => Math.round(value).toLocaleString("en");
+export const percent = (share) => `${(share * 100).toFixed(0)}%`;

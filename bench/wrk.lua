@@ -21,6 +21,8 @@ function init(args)
     response = function(status) if status ~= 401 then unexpected = unexpected + 1 end end
   else
     for key in io.lines(args[2]) do requests[#requests + 1] = build(args[1], key) end
+    math.randomseed(os.time())
+    sent = math.random(#requests)
   end
 end
 

@@ -19,8 +19,14 @@ function setUp() {
         answer: (answer) => resolve(questions.map(() => answer)),
       });
     });
-  const leases = createLeases({ lookUp, maxEntries: 100, maxInFlight: 2, deadlineMs: 1500 });
-  return { lookups, fetch: (id) => leases.fetch(id, id), held: (id) => leases.held(id, id, performance.now()) };
+  const cache = createLeaseCache(100);
+  const leases = createLeases({ lookUp, cache, maxInFlight: 2, deadlineMs: 1500 });
+  function held(id) {
+    const lease = cache.get(id, performance.now());
+    if (lease && leases.isDue(id, lease, performance.now())) leases.fetch(id, id);
+    return lease;
+  }
+  return { lookups, held, fetch: (id) => leases.fetch(id, id) };
 }
 
 test("misses of one turn share a lookup, and those behind busy slots share the next", async () => {

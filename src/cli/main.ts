@@ -9,6 +9,7 @@ import { addImportCommand } from "./import.js";
 import { addKeyCommands } from "./keys.js";
 import { addProjectCommands } from "./projects.js";
 import { printable } from "./terminal.js";
+import { addUsageCommand } from "./usage.js";
 
 // In place, because the client and the database driver read it for themselves.
 Object.assign(process.env, cleanEnvironment(process.env));
@@ -25,7 +26,7 @@ const program = new Command("strathon-auth")
     "after",
     `
 serve, migrate, bootstrap and import use DATABASE_URL, or else the embedded database.
-keys, projects and audit call STRATHON_ENDPOINT (default http://localhost:4318) with the key in STRATHON_API_KEY.
+The others call STRATHON_ENDPOINT (default http://localhost:4318) with the key in STRATHON_API_KEY.
 
 ${EXIT_CODES_HELP}`,
   );
@@ -35,6 +36,7 @@ addImportCommand(program);
 addKeyCommands(program);
 addProjectCommands(program);
 addAuditCommands(program);
+addUsageCommand(program);
 
 const exitCode = await program.parseAsync().then(() => process.exitCode, reportError);
 // A start that failed halfway leaves timers and sockets behind. Output to a pipe must be through first.

@@ -29,7 +29,7 @@ export async function printList(
   schema: DescMessage,
   pages: AsyncIterable<Message[]> | Message[][],
   columns: string[],
-  { json }: OutputOptions,
+  { json, bar }: OutputOptions & { bar?: (item: Record<string, unknown>) => string },
 ): Promise<void> {
   const widths = columns.map(() => 0);
   let count = 0;
@@ -39,17 +39,16 @@ export async function printList(
     if (json) {
       await print(items.map((item, index) => (count + index === 0 ? "[" : ",") + JSON.stringify(item)));
     } else {
-      const rows = items.map((item) => columns.map((name) => escapeControls(cell(name, item[name]))));
+      const rows = items.map((item) => [
+        ...columns.map((name) => escapeControls(cell(name, item[name]))),
+        bar?.(item) ?? "",
+      ]);
       if (count === 0) rows.unshift(columns.map((name) => name.toUpperCase()));
       for (const row of rows) for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, text.length);
-      await print(
-        rows.map((row) =>
-          row
-            .map((text, i) => text.padEnd(widths[i] ?? 0))
-            .join("  ")
-            .trimEnd(),
-        ),
-      );
+      const isNumber = columns.map((name) => typeof items[0]?.[name] === "number");
+      const pad = (text: string, i: number): string =>
+        isNumber[i] ? text.padStart(widths[i] ?? 0) : text.padEnd(widths[i] ?? 0);
+      await print(rows.map((row) => row.map(pad).join("  ").trimEnd()));
     }
     count += items.length;
   }

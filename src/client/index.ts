@@ -2,6 +2,7 @@
 export * from "../../gen/strathon/auth/v1/api_key_pb.js";
 export * from "../../gen/strathon/auth/v1/audit_pb.js";
 export * from "../../gen/strathon/auth/v1/project_pb.js";
+export * from "../../gen/strathon/auth/v1/usage_pb.js";
 export { type HttpAnswer, httpAnswer } from "../keys/answers.js";
 export { Failure, type FailureCode } from "../keys/failure.js";
 export { authorizationOf } from "./credentials.js";

@@ -2,6 +2,7 @@ import { type Client, createClient, type Interceptor } from "@connectrpc/connect
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { invalid } from "../keys/failure.js";
 import { unquote } from "./options.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
@@ -18,6 +19,7 @@ export interface ManagementClient {
   keys: Client<typeof ApiKeyService>;
   projects: Client<typeof ProjectService>;
   audit: Client<typeof AuditService>;
+  usage: Client<typeof UsageService>;
   close(): void;
 }
 
@@ -44,6 +46,7 @@ export function createManagementClient({
     keys: createClient(ApiKeyService, transport),
     projects: createClient(ProjectService, transport),
     audit: createClient(AuditService, transport),
+    usage: createClient(UsageService, transport),
     close: drop,
   };
 }

@@ -2,13 +2,17 @@ import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { bareAddress } from "../keys/address.js";
 import { Failure, unavailable } from "../keys/failure.js";
+import { scopesProblem } from "../keys/scopes.js";
 import { digestOf, keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
+import { createLeaseCache } from "../lease/cache.js";
+import type { Lease } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { type Identity, toIdentity } from "./identity.js";
 import { refuseUnknown } from "./options.js";
 import { type OnError, report, warnSparingly } from "./report.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
+import { createReporter } from "./usage.js";
 
 export interface VerifierOptions extends ConnectionOptions {
   /** How long a verification may take before it fails as `unavailable`. Default 2,000. */
@@ -29,13 +33,17 @@ export interface Requirements {
 export interface Verifier {
   /** Takes the Authorization header as it came. Rejects with a `Failure` unless the key may pass. */
   verify(authorization: string | null | undefined, requirements?: Requirements): Promise<Identity>;
-  /** Drops the connection. An idle one does not keep the process alive, so this is optional. */
-  close(): void;
+  /** Reports the last second's usage, and drops the connection. Never rejects. The process can end without it. */
+  close(): Promise<void>;
 }
 
 interface Query {
   key: string;
   clientIp: string;
+  requiredScopes: string[];
+  refresh: boolean;
+  /** Whether the service got this very question, and so has counted the request. */
+  wasSent: boolean;
 }
 
 function toAnswer({ result }: VerifyKeyResult): Answer<Identity> {
@@ -56,15 +64,18 @@ export function createVerifier({
   const connection = openConnection(options, timeoutMs);
   const onOutage = onError ?? warnSparingly(connection.origin);
   const service = createClient(ApiKeyService, connection.transport);
-  const leases = createLeases({ lookUp, maxEntries: maxCacheEntries, maxInFlight: 4, deadlineMs: timeoutMs });
+  const reporter = createReporter(connection.transport);
+  const cache = createLeaseCache<Identity>(maxCacheEntries);
+  const leases = createLeases({ lookUp, cache, maxInFlight: 4, deadlineMs: timeoutMs });
 
-  /** Verifying twice does no harm. The call may have crossed a restart, or another replica may be able to answer. */
+  /** The call may have crossed a restart, or another replica may be able to answer. */
   function isWorthRepeating({ code, metadata }: ConnectError): boolean {
     if (code === Code.DeadlineExceeded) return false;
     return !metadata.has("retry-after") || connection.willReconnect();
   }
 
   async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<Identity>[]> {
+    for (const { query } of questions) query.wasSent = true;
     try {
       const { results } = await service.batchVerifyKeys({ requests: questions.map(({ query }) => query) });
       if (results.length !== questions.length) throw new Error("the results do not match the requests");
@@ -75,23 +86,47 @@ export function createVerifier({
     }
   }
 
+  /** For a request that the service did not see. */
+  function judgeHere(key: string, identity: Identity, scopes: readonly string[]): Identity {
+    const refusal = scopeRefusalOf(identity, scopes);
+    const counts = reporter.countsOf(key, identity.keyId);
+    if (refusal?.code === "permission_denied") counts.forbidden++;
+    if (refusal) throw refusal;
+    counts.accepted++;
+    return identity;
+  }
+
+  async function fetch(id: string, query: Query): Promise<Lease<Identity> | Failure> {
+    const lease = await leases.fetch(id, query);
+    // Another request's 403 may be for scopes that this one does not need.
+    const isAnothers = !query.wasSent && lease instanceof Failure && lease.code === "permission_denied";
+    return isAnothers ? leases.fetchAlone(id, query) : lease;
+  }
+
   return {
-    async verify(authorization, { scopes = [], clientIp, ...unknown } = {}) {
+    async verify(authorization, { scopes = [], clientIp: peer, ...unknown } = {}) {
       refuseUnknown(unknown, "scopes, clientIp");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
-      // The service checks the address, so an answer holds for that address alone. Scopes are checked here.
-      const query = { key, clientIp: bareAddress(String(clientIp ?? "")) ?? "" };
-      const id = digestOf(key) + query.clientIp;
-      const lease = leases.held(id, query, performance.now()) ?? (await leases.fetch(id, query));
-      if (lease instanceof Failure) {
-        if (lease.code === "unavailable") void report(onOutage, lease);
-        throw lease;
+      // The service checks the address, so an answer holds for that address alone, but for any scopes.
+      const clientIp = peer ? (bareAddress(String(peer)) ?? "") : "";
+      const id = digestOf(key) + clientIp;
+      const now = performance.now();
+      const held = cache.get(id, now);
+      if (held) {
+        const isDue = leases.isDue(id, held, now);
+        if (isDue) void leases.fetch(id, { key, clientIp, requiredScopes: [], refresh: true, wasSent: false });
+        return judgeHere(key, held.value, scopes);
       }
-      const refusal = scopeRefusalOf(lease.value, scopes);
-      if (refusal) throw refusal;
-      return lease.value;
+
+      const problem = scopesProblem("required_scopes", scopes);
+      if (problem) throw problem;
+      const query = { key, clientIp, requiredScopes: [...scopes], refresh: false, wasSent: false };
+      const lease = await fetch(id, query);
+      if (!(lease instanceof Failure)) return query.wasSent ? lease.value : judgeHere(key, lease.value, scopes);
+      if (lease.code === "unavailable") void report(onOutage, lease);
+      throw lease;
     },
-    close: connection.drop,
+    close: () => reporter.flush().then(connection.drop),
   };
 }

@@ -33,7 +33,9 @@ function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unkno
   return value;
 }
 
-function fromQuery({ name, scalar }: DescField, text: string): unknown {
+function fromQuery({ name, scalar, fieldKind }: DescField, text: string): unknown {
+  // An unescaped "+" in a query has become a space.
+  if (fieldKind === "message") return toTimestamp(checkTime(name, text.replace(/(T[\d:.,]+) (?=\d)/i, "$1+")));
   if (scalar === ScalarType.BOOL) return checkBoolean(name, text);
   return scalar === ScalarType.INT32 ? checkInteger(name, text, 1, MAX_PAGE) : text;
 }

@@ -31,6 +31,7 @@ function encodeValue(field: DescField, value: unknown): unknown {
     return value.length === 0 && isNullWhenEmpty(field) ? null : value.map((item) => encodeValue(field, item));
   }
   if (value === undefined) return null;
+  if (typeof value === "bigint") return Number(value);
   // By the descriptor, not the value: a metadata map can hold a `$typeName` of its own.
   if (field.message?.typeName === TimestampSchema.typeName) return formatTime(fromTimestamp(value as Timestamp));
   const schema = ownMessage(field);

@@ -12,6 +12,7 @@ const SCALARS: Partial<Record<ScalarType, string>> = {
   [ScalarType.DOUBLE]: "number",
   [ScalarType.INT32]: "integer",
   [ScalarType.UINT32]: "integer",
+  [ScalarType.UINT64]: "integer",
 };
 const FAILURES: Record<number, string> = {
   400: "Invalid input. The message names the field.",
@@ -42,7 +43,7 @@ function fieldSchema(field: DescField, nullable: boolean): Json {
 }
 
 function mayBeNull(field: DescField): boolean {
-  if (field.name === "created_at" || field.name === "occurred_at" || ownMessage(field)) return false;
+  if (["created_at", "occurred_at", "start"].includes(field.name) || ownMessage(field)) return false;
   return field.proto.proto3Optional || field.fieldKind === "message" || isNullWhenEmpty(field);
 }
 
@@ -93,7 +94,14 @@ function describeRoute(route: Route): Json {
         description: "Done.",
         content: route.status === 204 ? undefined : content(messageSchema(method.output)),
       },
-      ...failures(400, 401, 403, 503, ...(inPath.length > 0 ? [404] : []), ...(conflicts ? [409] : [])),
+      ...failures(
+        400,
+        401,
+        403,
+        503,
+        ...(inPath.length > 0 || method.name === "GetUsage" ? [404] : []),
+        ...(conflicts ? [409] : []),
+      ),
     },
   };
 }

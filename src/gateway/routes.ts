@@ -3,6 +3,7 @@ import { getAuditEvent, listAuditEvents } from "../rpc/audit.js";
 import { createKey, getKey, listKeys, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
 import type { Operation } from "../rpc/operation.js";
 import { createProject, deleteProject, getProject, listProjects, updateProject } from "../rpc/projects.js";
+import { getUsage, listKeyUsage } from "../rpc/usage.js";
 
 export interface Route {
   verb: "GET" | "POST" | "PATCH" | "DELETE";
@@ -26,6 +27,8 @@ export const ROUTES: Route[] = [
   { verb: "DELETE", path: "/v1/projects/{slug}", status: 204, operation: deleteProject },
   { verb: "GET", path: "/v1/audit/events", status: 200, operation: listAuditEvents },
   { verb: "GET", path: "/v1/audit/events/{id}", status: 200, operation: getAuditEvent },
+  { verb: "GET", path: "/v1/usage", status: 200, operation: getUsage },
+  { verb: "GET", path: "/v1/usage/keys", status: 200, operation: listKeyUsage },
 ];
 
 const PATTERNS = ROUTES.map((route) => ({

@@ -6,14 +6,14 @@ import { quote } from "../keys/token.js";
 import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
-import { oncePerLease } from "../wire/once-per-lease.js";
+import { remembering } from "../wire/remember.js";
 import { addressOf, authorizationOf, type Request, type Response } from "../wire/request.js";
 import { percentDecode } from "./decode.js";
 import { sendFailure, sendJsonText } from "./respond.js";
 
 export const FORWARD_AUTH = "/v1/forward_auth/";
 
-const unclosedIdentity = oncePerLease((key) =>
+const unclosedIdentity = remembering((key) =>
   JSON.stringify({
     key_id: key.id,
     project_id: key.projectId,
@@ -28,7 +28,7 @@ const unclosedIdentity = oncePerLease((key) =>
 function verify(backend: Backend, request: Request, requiredScopes: string[]): Promise<Grant | Failure> {
   const authorization = authorizationOf(request) ?? "";
   const clientIp = addressOf(request, backend.trustedProxies);
-  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp });
+  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp, refresh: false });
 }
 
 /** Calls malformed scopes by the name that the route gives them, not the RPC's. */

@@ -38,3 +38,7 @@ export function invalid(field: string, problem: string): Failure {
 export function notFound(what: string): Failure {
   return new Failure("not_found", `${what} not found`);
 }
+
+export function isOutage(result: unknown): result is Failure {
+  return result instanceof Failure && result.code === "unavailable";
+}

@@ -34,9 +34,9 @@ export function isUuid(text: string): boolean {
   return UUID.test(text);
 }
 
-export function checkId(id: string): string {
+export function checkId(id: string, field = "id"): string {
   if (isUuid(id)) return id.toLowerCase();
-  throw invalid("id", "must be a UUID");
+  throw invalid(field, "must be a UUID");
 }
 
 export function checkScopes(field: string, scopes: string[]): string[] {

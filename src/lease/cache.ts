@@ -8,9 +8,10 @@ export interface LeaseCache<T> {
 }
 
 /** Leases are short, so two generations that take turns do the work of an LRU list. */
-export function createLeaseCache<T>(maxEntries: number): LeaseCache<T> {
+export function createLeaseCache<T>(capacity: number, sizeOf: (value: T) => number = () => 1): LeaseCache<T> {
   let young = new Map<string, Lease<T>>();
   let old = new Map<string, Lease<T>>();
+  let youngSize = 0;
   let turnAt = 0;
 
   return {
@@ -19,11 +20,13 @@ export function createLeaseCache<T>(maxEntries: number): LeaseCache<T> {
       return lease && now < lease.until ? lease : undefined;
     },
     set(id, lease, now) {
-      if (now >= turnAt || young.size >= maxEntries / 2) {
+      if (now >= turnAt || youngSize >= capacity / 2) {
         old = young;
         young = new Map();
+        youngSize = 0;
         turnAt = now + LEASE_MS;
       }
+      if (!young.has(id)) youngSize += sizeOf(lease.value);
       young.set(id, lease);
     },
     delete(id) {

@@ -8,6 +8,8 @@ export const MAX_BATCH = 1000;
 export interface Lease<T> {
   value: T;
   until: number;
+  /** Whether its cache is extending it, so that it needs no refresh. */
+  isRenewed?: boolean;
 }
 
 /** The whole milliseconds left, for a caller to count from when it sent its request. */

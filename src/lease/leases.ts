@@ -1,7 +1,7 @@
 // The lease rules, for the service (whose source is Postgres) and the client (whose source is the service).
 import { Failure, unavailable } from "../keys/failure.js";
 import { createBatcher, type Ticket } from "./batcher.js";
-import { createLeaseCache } from "./cache.js";
+import type { LeaseCache } from "./cache.js";
 import { LEASE_MS, type Lease } from "./lease.js";
 
 const REFRESH_AHEAD_MS = 150;
@@ -22,20 +22,22 @@ export type Answer<T> = { value: T; leaseMs: number } | Failure;
 export interface LeasesOptions<Query, T> {
   /** Gives one answer for each question, in order. Rejects if the source cannot tell. */
   lookUp(questions: Question<Query>[]): Promise<Answer<T>[]>;
-  maxEntries: number;
+  cache: LeaseCache<T>;
   maxInFlight: number;
   deadlineMs: number;
 }
 
 export interface Leases<Query, T> {
-  /** A lease that still runs. If it ends soon, the next one is fetched in the background. */
-  held(id: string, query: Query, now: number): Lease<T> | undefined;
   /** Asks the source. The result holds for this request, even if the lease has ended by the time it comes. */
   fetch(id: string, query: Query): Promise<Lease<T> | Failure>;
+  /** The same, but never shares the answer to another request's question. */
+  fetchAlone(id: string, query: Query): Promise<Lease<T> | Failure>;
+  /** Whether a running lease ends so soon that the next should be fetched now, in the background. */
+  isDue(id: string, lease: Lease<T>, now: number): boolean;
 }
 
 export function createLeases<Query, T>(options: LeasesOptions<Query, T>): Leases<Query, T> {
-  const cache = createLeaseCache<T>(options.maxEntries);
+  const { cache } = options;
   const pending = new Map<string, Ticket<Question<Query>, Lease<T> | Failure>>();
   const enqueue = createBatcher({ ...options, run });
   let waiting = 0;
@@ -61,10 +63,11 @@ export function createLeases<Query, T>(options: LeasesOptions<Query, T>): Leases
     return ticket && now - ticket.batch.sentAt < SHARE_MS ? ticket : undefined;
   }
 
-  async function fetch(id: string, query: Query): Promise<Lease<T> | Failure> {
+  async function ask(id: string, query: Query, mayShare: boolean): Promise<Lease<T> | Failure> {
     if (waiting >= MAX_WAITING) return OVERLOADED;
     const arrivedAt = performance.now();
-    const ticket = shareable(id, arrivedAt) ?? enqueue({ id, query });
+    const shared = mayShare ? shareable(id, arrivedAt) : undefined;
+    const ticket = shared ?? enqueue({ id, query });
     pending.set(id, ticket);
     waiting++;
     const results = await ticket.batch.results;
@@ -73,15 +76,12 @@ export function createLeases<Query, T>(options: LeasesOptions<Query, T>): Leases
 
     const result = results instanceof Failure ? results : (results[ticket.index] ?? unavailable());
     // A request that joined a lookup in flight may use it only if it arrived within the lease.
-    return result instanceof Failure || arrivedAt <= result.until ? result : fetch(id, query);
+    return !shared || result instanceof Failure || arrivedAt <= result.until ? result : ask(id, query, true);
   }
 
   return {
-    fetch,
-    held(id, query, now) {
-      const lease = cache.get(id, now);
-      if (lease && lease.until - now < REFRESH_AHEAD_MS && !shareable(id, now)) void fetch(id, query);
-      return lease;
-    },
+    fetch: (id, query) => ask(id, query, true),
+    fetchAlone: (id, query) => ask(id, query, false),
+    isDue: (id, { until, isRenewed }, now) => !isRenewed && until - now < REFRESH_AHEAD_MS && !shareable(id, now),
   };
 }

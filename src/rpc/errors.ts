@@ -4,12 +4,12 @@ import { Failure, unavailable } from "../keys/failure.js";
 const OUR_FAULT = /^(?:22|23|42|P0)...$|^ERR_(?!SSL|TLS|SOCKET|STREAM)/;
 
 /** Every error of the driver, of its sockets and of Postgres has a code. */
-function isOutage(error: unknown): boolean {
+function isPassing(error: unknown): boolean {
   return error instanceof Error && "code" in error && typeof error.code === "string" && !OUR_FAULT.test(error.code);
 }
 
 /** What a caller may be told about an error. Anything unforeseen stays in `cause`, for the log. */
 export function toFailure(error: unknown): Failure {
   if (error instanceof Failure) return error;
-  return isOutage(error) ? unavailable(error) : new Failure("internal", "internal error", { cause: error });
+  return isPassing(error) ? unavailable(error) : new Failure("internal", "internal error", { cause: error });
 }

@@ -16,19 +16,19 @@ import { checkExpiry, toTimestamp } from "./timestamps.js";
 const rpc = ApiKeyService.method;
 const NO_SUCH_KEY = notFound("API key");
 
-function toApiKey(key: Key, lastUsedAt: Micros | null): MessageInitShape<typeof ApiKeySchema> {
+function toApiKey(key: Key, lastUses?: Map<string, Micros>): MessageInitShape<typeof ApiKeySchema> {
   return {
     ...key,
     rotatedFromId: key.rotatedFromId ?? undefined,
     createdAt: toTimestamp(key.createdAt),
-    lastUsedAt: toTimestamp(lastUsedAt),
+    lastUsedAt: toTimestamp(lastUses?.get(key.id) ?? null),
     revokedAt: toTimestamp(key.revokedAt),
     expiresAt: toTimestamp(key.expiresAt),
     deprecatedAt: toTimestamp(key.deprecatedAt),
   };
 }
 
-async function lockKey(tx: Tx, projectId: string, id: string): Promise<store.StoredKey> {
+async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
   const [key] = await store.lockKeys(tx, [checkId(id)], projectId);
   if (!key) throw NO_SUCH_KEY;
   return key;
@@ -40,25 +40,27 @@ export const createKey = operation(rpc.createKey, "api_keys:write", "add", (requ
     const scopes = scopesForNewKey("scopes", request.scopes, caller, defaultScopes);
     const minted = newKey({ ...settings, scopes, projectId: caller.projectId, createdAt: tx.now });
     await store.insertKeys(tx, "create", [minted]);
-    return { apiKey: toApiKey(minted.key, null), key: minted.secret };
+    return { apiKey: toApiKey(minted.key), key: minted.secret };
   }),
 );
 
 export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (request, { sql, usage, projectId }) => {
-  const lastUse = usage.view();
   const { rows, nextCursor } = await readPage(
     request,
     (page) => store.listKeys(sql, projectId, request.includeRevoked, page),
     (key) => key.createdAt,
   );
-  return { apiKeys: rows.map((key) => toApiKey(key, lastUse(key))), nextCursor };
+  const lastUses = await usage.lastUses(
+    sql,
+    rows.map(({ id }) => id),
+  );
+  return { apiKeys: rows.map((key) => toApiKey(key, lastUses)), nextCursor };
 });
 
 export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id }, { sql, usage, projectId }) => {
-  const lastUse = usage.view();
   const key = await store.getKey(sql, projectId, checkId(id));
   if (!key) throw NO_SUCH_KEY;
-  return { apiKey: toApiKey(key, lastUse(key)) };
+  return { apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])) };
 });
 
 export const updateKey = operation(
@@ -68,13 +70,12 @@ export const updateKey = operation(
   (request, { write, usage, defaultScopes }) =>
     write(async (tx, caller) => {
       const settings = changedSettings(request, tx.now);
-      const lastUse = usage.view();
       const before = await lockKey(tx, caller.projectId, request.id);
       const after = { ...before, ...settings };
       assertNotRevived(before, after, tx.now);
       assertMayGrant(caller, scopesGranted(before, after), defaultScopes);
       await store.changeKeys(tx, "update", [{ before, after }]);
-      return { apiKey: toApiKey(after, lastUse(before)) };
+      return { apiKey: toApiKey(after, await usage.lastUses(tx.sql, [after.id])) };
     }),
 );
 
@@ -90,7 +91,7 @@ export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change", (r
       { before, after: { ...endingBy(before, tx.now + grace), deprecatedAt: tx.now } },
     ]);
     await store.insertKeys(tx, "create", [minted]);
-    return { apiKey: toApiKey(minted.key, null), key: minted.secret };
+    return { apiKey: toApiKey(minted.key), key: minted.secret };
   }),
 );
 

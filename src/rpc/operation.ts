@@ -16,7 +16,8 @@ import { confirmEarlierCommits } from "../store/confirm.js";
 import type { Pools } from "../store/connection/pools.js";
 import { holdLiveKey } from "../store/live-keys.js";
 import { lockProject, type Tx, transaction } from "../store/transaction.js";
-import type { Usage } from "../verify/usage.js";
+import type { Usage } from "../usage/usage.js";
+import type { LiveKeys } from "../verify/live-keys.js";
 import type { Verifier } from "../verify/verifier.js";
 import { toFailure } from "./errors.js";
 
@@ -39,6 +40,7 @@ export interface CallReport {
 /** What the handlers are built on. */
 export interface Backend {
   pools: Pools;
+  keys: LiveKeys;
   verifier: Verifier;
   usage: Usage;
   defaultScopes: string[];
@@ -58,7 +60,7 @@ type Effect = "none" | "add" | "change" | "change elsewhere";
 const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied"];
 
 /** An authenticated call. */
-export interface Session extends Pick<Backend, "usage" | "defaultScopes" | "sweep"> {
+export interface Session extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep"> {
   sql: Sql;
   projectId: string;
   /** Runs a transaction. `caller` is the key as it is in there, which may differ from the leased one. */
@@ -113,7 +115,13 @@ export function operation<I extends DescMessage, O extends DescMessage>(
       let keyId: string | undefined;
       let failure: Failure | undefined;
       try {
-        const grant = await backend.verifier.verify(keyFromHeader(call.authorization), [needs], call.address);
+        const secret = keyFromHeader(call.authorization);
+        const grant = await backend.verifier.verify({
+          secret,
+          scopes: [needs],
+          address: call.address,
+          isCounted: false,
+        });
         if (grant instanceof Failure) throw grant;
         keyId = grant.key.id;
         const response = await handle(await read(), openSession(backend, call, grant.key, needs, effect));

@@ -20,13 +20,17 @@ function decodeCursor(cursor: string): Position {
   throw invalid("cursor", "is not a next_cursor from this service");
 }
 
+export function checkLimit({ limit = DEFAULT_PAGE }: { limit?: number | undefined }): number {
+  return checkInteger("limit", String(limit), 1, MAX_PAGE);
+}
+
 /** Reads one row more than was asked for, to learn whether another page follows. */
 export async function readPage<Row extends { id: string }>(
   request: { limit?: number | undefined; cursor: string },
   read: (page: Page) => Promise<Row[]>,
   timeOf: (row: Row) => Position["time"],
 ): Promise<{ rows: Row[]; nextCursor: string | undefined }> {
-  const limit = checkInteger("limit", String(request.limit ?? DEFAULT_PAGE), 1, MAX_PAGE);
+  const limit = checkLimit(request);
   const rows = await read({ limit: limit + 1, after: request.cursor ? decodeCursor(request.cursor) : undefined });
   const last = rows.length > limit ? rows[limit - 1] : undefined;
   return { rows: rows.slice(0, limit), nextCursor: last && encodeCursor({ time: timeOf(last), id: last.id }) };

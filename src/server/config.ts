@@ -3,6 +3,7 @@ import { join, resolve } from "node:path";
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkRanges, checkScopes } from "../keys/input.js";
 import { quote } from "../keys/token.js";
+import { MAX_USAGE_DAYS } from "../keys/usage.js";
 import { readPrimaryTarget, type Target } from "../store/connection/target.js";
 import { userDirectory } from "../store/user-directory.js";
 import { readVariable } from "./environment.js";
@@ -20,6 +21,8 @@ export interface Config {
   /** Undefined with a `databaseUrl`, or if none is set and the user has no home. */
   dataDir: string | undefined;
   poolSize: number;
+  cacheMb: number;
+  usageDays: number;
   cloud: boolean;
   seedDevKey: boolean;
   host: string;
@@ -85,6 +88,8 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     databaseUrl,
     dataDir: dataDir && resolve(dataDir),
     poolSize: integer("STRATHON_AUTH_POOL_SIZE", 1, 100) ?? 10,
+    cacheMb: integer("STRATHON_AUTH_CACHE_MB", 1, 4000) ?? 100,
+    usageDays: integer("STRATHON_AUTH_USAGE_DAYS", 1, MAX_USAGE_DAYS) ?? 90,
     cloud,
     seedDevKey: read("STRATHON_SEED_DEV_KEY", checkBoolean) ?? false,
     host: text("STRATHON_AUTH_HOST")?.replace(/^\[(.*)\]$/, "$1") ?? "localhost",

@@ -1,9 +1,12 @@
-import { Counter, collectDefaultMetrics, Histogram, Registry } from "prom-client";
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
 
 export interface Metrics {
   registry: Registry;
   verified(outcome: string, ms: number, lease: "hit" | "miss" | "none"): void;
   lookedUp(batchSize: number): void;
+  dropped(why: string): void;
+  watchCache(size: () => { keys: number; bytes: number }): void;
+  usageLost(): void;
   called(rpc: string, outcome: string): void;
   databaseFailed(): void;
 }
@@ -28,6 +31,10 @@ export function createMetrics(): Metrics {
     return counts;
   }
 
+  function gauge(name: string, help: string, read: () => number): void {
+    const metric: Gauge = new Gauge({ ...named(name, help), collect: () => metric.set(read()) });
+  }
+
   const outcomes = tally("verifications_total", "Verifications.", "outcome", [
     "ok",
     "unauthenticated",
@@ -39,6 +46,13 @@ export function createMetrics(): Metrics {
     "hit",
     "miss",
   ]);
+  const drops = tally("cache_drops_total", "Keys that left the cache, or found no room in it.", "reason", [
+    "aged",
+    "changed",
+    "refused",
+    "full",
+  ]);
+  const lostUses = new Counter(named("usage_lost_total", "Uses that were not counted, for want of memory."));
   const latency = new Histogram({
     ...named("verification_duration_seconds", "Time from a parsed request to its verdict."),
     buckets: [0.0001, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2],
@@ -61,6 +75,14 @@ export function createMetrics(): Metrics {
       latency.observe(ms / 1000);
     },
     lookedUp: (size) => batches.observe(size),
+    dropped(why) {
+      drops[why] = (drops[why] ?? 0) + 1;
+    },
+    watchCache(size) {
+      gauge("cache_keys", "Keys that are kept.", () => size().keys);
+      gauge("cache_bytes", "The memory that the kept keys are reckoned to take.", () => size().bytes);
+    },
+    usageLost: () => lostUses.inc(),
     called: (rpc, outcome) => calls.inc({ rpc, outcome }),
     databaseFailed: () => databaseErrors.inc(),
   };

@@ -2,11 +2,13 @@ import type { Logger } from "pino";
 import type { CallReport } from "../rpc/operation.js";
 import type { PoolsObserver } from "../store/connection/pools.js";
 import { describeHost } from "../store/connection/target.js";
+import type { UsageObserver } from "../usage/usage.js";
+import type { LookupObserver } from "../verify/live-keys.js";
 import type { VerifyObserver } from "../verify/verifier.js";
 import { describeError } from "./log.js";
 import type { Metrics } from "./metrics.js";
 
-export interface Observer extends VerifyObserver, PoolsObserver {
+export interface Observer extends VerifyObserver, LookupObserver, UsageObserver, PoolsObserver {
   called(report: CallReport): void;
 }
 
@@ -29,6 +31,11 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
       if (outcome === "unavailable") warnSparingly({}, "verifications are answered 503: Postgres is slow or away");
     },
     lookedUp: (size) => metrics?.lookedUp(size),
+    dropped: (why) => metrics?.dropped(why),
+    usageLost() {
+      metrics?.usageLost();
+      warnSparingly({}, "usage goes uncounted: too much is waiting to be written");
+    },
     databaseFailed(error) {
       metrics?.databaseFailed();
       warnSparingly({ error: describeError(error) }, "a query failed");

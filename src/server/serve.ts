@@ -3,10 +3,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
 import { openPools } from "../store/connection/pools.js";
-import { sweepDeletedProjects } from "../store/deleted-projects.js";
-import { createUsage } from "../verify/usage.js";
+import { createUsage } from "../usage/usage.js";
+import { createLiveKeys } from "../verify/live-keys.js";
 import { createVerifier } from "../verify/verifier.js";
-import { startChore } from "./chore.js";
 import type { Config } from "./config.js";
 import { type Database, withDatabase } from "./database.js";
 import { createDispatcher } from "./dispatch.js";
@@ -19,12 +18,11 @@ import { serveMetrics } from "./metrics-port.js";
 import { createObserver } from "./observer.js";
 import { watchReadiness } from "./readiness.js";
 import { readTlsFiles } from "./tls.js";
+import { startUpkeep } from "./upkeep.js";
 
 // Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;
 const WRITE_USAGE_MS = 3000;
-/** For a deletion whose own replica did not live to finish it. */
-const SWEEP_EVERY_MS = 10_000;
 
 async function run(config: Config, { target, sql, applied, stopping }: Database, log: Logger): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
@@ -34,21 +32,22 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const metrics = config.metricsPort === undefined ? undefined : createMetrics();
   const observer = createObserver(log, metrics);
   const pools = await openPools(target, config.poolSize, observer);
-  const sweep = () => sweepDeletedProjects(pools.background, stopping);
-  const sweeper = startChore(sweep, SWEEP_EVERY_MS, stopping, observer.databaseFailed);
-  const usage = createUsage(pools, observer.databaseFailed);
-  const verifier = createVerifier({ pools, usage, observer, refuseDevKey: config.cloud });
+  const { sweep } = startUpkeep(pools, config.usageDays, stopping, observer.databaseFailed);
+  const usage = createUsage(pools, observer);
+  const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
+  const verifier = createVerifier(keys, usage, observer);
+  metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
   const dispatch = createDispatcher(
-    { pools, sweep: sweeper.wake, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
-    { ready: async () => (await verifier.ready()) && !stopping.aborted, stopping },
+    { pools, sweep, keys, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
+    { ready: async () => (await keys.ready()) && !stopping.aborted, stopping },
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );
 
   const scrape = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
   const limits = { ...LIMITS, ageMs: config.connectionAgeSeconds * 1000 || Infinity };
   const listener = await listen(dispatch, { host, port: config.port, tls: tls && readTlsFiles(tls), limits });
-  void watchReadiness(verifier.ready, listener.dismiss, stopping);
+  void watchReadiness(async () => keys.isRenewing() || keys.ready(), listener.dismiss, stopping);
   if (tls) {
     process.on("SIGHUP", () => {
       try {
@@ -74,8 +73,8 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
 
 /** Runs the service until SIGINT or SIGTERM. The caller must then end the process, also if this rejects. */
 export async function serve(config: Config): Promise<void> {
-  // Leases live just long enough to reach the old generation, which V8 would let grow to four times what is in use.
-  setFlagsFromString("--heap-growing-percent=100");
+  // V8 would let the old generation grow to four times what is in use, and that is mostly the cache.
+  setFlagsFromString("--heap-growing-percent=40");
   const log = await createLogger(config.logLevel);
   await withDatabase(config, (database) => run(config, database, log));
   log.info("stopped");

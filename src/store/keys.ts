@@ -6,10 +6,6 @@ import { newestFirst, type Page } from "./page.js";
 import { asRows } from "./rows.js";
 import type { Tx } from "./transaction.js";
 
-export interface StoredKey extends Key {
-  lastUsedAt: Micros | null;
-}
-
 export interface KeyChange {
   before: Key;
   after: Key;
@@ -18,37 +14,36 @@ export interface KeyChange {
 function keys(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
-      rotated_from_id, allowed_ips, metadata, disabled,
-      (select last_used_at from strathon_auth.api_key_usage where key_id = id)
+      rotated_from_id, allowed_ips, metadata, disabled
     from strathon_auth.api_keys`;
 }
 
-export function listKeys(sql: ISql, projectId: string, includeRevoked: boolean, page: Page): Promise<StoredKey[]> {
-  return sql<StoredKey[]>`
+export function listKeys(sql: ISql, projectId: string, includeRevoked: boolean, page: Page): Promise<Key[]> {
+  return sql<Key[]>`
     ${keys(sql)} where project_id = ${projectId} ${includeRevoked ? sql`` : sql`and revoked_at is null`}
     ${newestFirst(sql, "created_at", page)}`;
 }
 
-export async function getKey(sql: ISql, projectId: string, id: string): Promise<StoredKey | undefined> {
-  const [key] = await sql<StoredKey[]>`${keys(sql)} where project_id = ${projectId} and id = ${id}`;
+export async function getKey(sql: ISql, projectId: string, id: string): Promise<Key | undefined> {
+  const [key] = await sql<Key[]>`${keys(sql)} where project_id = ${projectId} and id = ${id}`;
   return key;
 }
 
 /** In any project, revoked or not. */
-export function findKeys(sql: ISql, ids: string[]): Promise<StoredKey[]> {
-  return sql<StoredKey[]>`${keys(sql)} where id = any(${ids})`;
+export function findKeys(sql: ISql, ids: string[]): Promise<Key[]> {
+  return sql<Key[]>`${keys(sql)} where id = any(${ids})`;
 }
 
 /** Locks and reads those of the keys that are not revoked. Every change starts from what this returns. */
-export function lockKeys({ sql }: Tx, ids: string[], projectId?: string): Promise<StoredKey[]> {
-  return sql<StoredKey[]>`
+export function lockKeys({ sql }: Tx, ids: string[], projectId?: string): Promise<Key[]> {
+  return sql<Key[]>`
     ${keys(sql)} where id = any(${ids}) and revoked_at is null
     ${projectId === undefined ? sql`` : sql`and project_id = ${projectId}`} order by id for no key update`;
 }
 
 /** The same, for any of a project's keys that nobody else holds. */
-export function lockSomeKeys({ sql }: Tx, projectId: string, limit: number): Promise<StoredKey[]> {
-  return sql<StoredKey[]>`
+export function lockSomeKeys({ sql }: Tx, projectId: string, limit: number): Promise<Key[]> {
+  return sql<Key[]>`
     ${keys(sql)} where project_id = ${projectId} and revoked_at is null ${newestFirst(sql, "created_at", { limit })}
     for no key update skip locked`;
 }

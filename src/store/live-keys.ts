@@ -1,6 +1,7 @@
 // The one definition of a key that works.
 import type { Fragment, ISql } from "postgres";
 import type { LiveKey } from "../keys/key.js";
+import { stampColumns } from "./stamps.js";
 import type { Tx } from "./transaction.js";
 
 const TEXT_ARRAY = 1009;
@@ -9,12 +10,15 @@ export interface Candidate extends LiveKey {
   keyHash: Buffer;
   /** By the database's clock. Null if the key never expires. */
   expiresInMs: number | null;
+  shard: number;
+  stamp: number | null;
 }
 
 function liveKeys(sql: ISql): Fragment {
   return sql`
     select k.id, k.project_id, k.key_prefix, k.key_hash, k.name, k.scopes, k.allowed_ips, k.metadata, k.expires_at,
-      (date_part('epoch', k.expires_at) - date_part('epoch', statement_timestamp())) * 1000 as expires_in_ms
+      (date_part('epoch', k.expires_at) - date_part('epoch', statement_timestamp())) * 1000 as expires_in_ms,
+      ${stampColumns(sql)}
     from strathon_auth.api_keys k
     where strathon_auth.assert_primary()
       and k.revoked_at is null
@@ -40,4 +44,14 @@ export async function holdLiveKey({ sql }: Tx, id: string): Promise<LiveKey | un
 export async function hasLiveKey(sql: ISql, which: { only: string } | { except: string }): Promise<boolean> {
   const condition = "only" in which ? sql`k.id = ${which.only}` : sql`k.id <> ${which.except}`;
   return (await sql`${liveKeys(sql)} and ${condition} limit 1`).length > 0;
+}
+
+/** Those of the keys that stopped working in the last 10 s. */
+export function findJustEnded(sql: ISql, ids: string[]): Promise<Pick<Candidate, "id" | "projectId" | "keyHash">[]> {
+  return sql<Candidate[]>`
+    select k.id, k.project_id, k.key_hash
+    from strathon_auth.api_keys k join strathon_auth.projects p on p.id = k.project_id
+    where k.id = any(${ids}::uuid[]) and now() - interval '10 s' < coalesce(
+      least(k.revoked_at, p.deleted_at, case when k.expires_at <= now() then k.expires_at end),
+      (select max(occurred_at) from strathon_auth.audit_events where resource_id = k.id::text and k.disabled))`;
 }

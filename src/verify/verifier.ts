@@ -1,91 +1,91 @@
-import { DEV_KEY_DIGEST } from "../keys/dev-key.js";
-import { Failure, type FailureCode, INVALID_KEY } from "../keys/failure.js";
+import { Failure, type FailureCode, isOutage } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
-import { digestOf, matchDigest, prefixOf } from "../keys/token.js";
 import { refusalOf } from "../keys/verdict.js";
-import { LEASE_MS, remainingMs } from "../lease/lease.js";
-import { type Answer, createLeases, type Question } from "../lease/leases.js";
-import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
-import { type Candidate, findByPrefixes } from "../store/live-keys.js";
+import { remainingMs } from "../lease/lease.js";
+import type { Usage } from "../usage/usage.js";
+import type { Found, LiveKeys } from "./live-keys.js";
 import { endOfTurn } from "./turn.js";
-import type { Usage } from "./usage.js";
 
-/** A prefix that no key has. */
-const PROBE = "";
+/** What a caller wants to know. */
+export interface Ask {
+  /** What `keyFromHeader` or `keyFromToken` gave. */
+  secret: string | Failure;
+  scopes: readonly string[];
+  address: string | undefined;
+  /** False for a management call, and for a client that is only refreshing a lease. */
+  isCounted: boolean;
+}
 
 export interface Grant {
   key: LiveKey;
   leaseMs: number;
 }
 
+export type Verdict = Grant | Failure;
+export type Source = "hit" | "miss" | "none";
+
 export interface VerifyObserver {
-  verified(outcome: "ok" | FailureCode, ms: number, lease: "hit" | "miss" | "none"): void;
-  lookedUp(batchSize: number): void;
-  databaseFailed(error: unknown): void;
+  verified(outcome: "ok" | FailureCode, ms: number, lease: Source): void;
 }
 
-export interface VerifierOptions {
-  pools: Pools;
-  usage: Usage;
-  observer: VerifyObserver;
-  refuseDevKey: boolean;
-}
-
+/** A refusal or an outage is returned, never thrown. */
 export interface Verifier {
-  /** Takes what `keyFromHeader` or `keyFromToken` gave. A refusal or an outage is returned, never thrown. */
-  verify(key: string | Failure, scopes: readonly string[], address: string | undefined): Promise<Grant | Failure>;
-  /** Whether a lookup gets an answer now. */
-  ready(): Promise<boolean>;
+  verify(ask: Ask): Promise<Verdict>;
+  /** An outage fails them all and counts none. A caller that takes every refusal for a bad key must not get it as one. */
+  verifyAll(asks: Ask[]): Promise<Verdict[] | Failure>;
 }
 
-export function createVerifier({ pools, usage, observer, refuseDevKey }: VerifierOptions): Verifier {
-  // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
-  const leases = createLeases({ lookUp, maxEntries: 20_000, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: 1500 });
+function sourceOf(finding: Found | Promise<Found>): Source {
+  if (finding instanceof Promise) return "miss";
+  return finding instanceof Failure ? "none" : "hit";
+}
 
-  async function lookUp(questions: Question<string>[]): Promise<Answer<LiveKey>[]> {
-    if (questions.some(({ query }) => query !== PROBE)) observer.lookedUp(questions.length);
-    const rows = await findByPrefixes(
-      pools.lookups,
-      questions.map(({ query: prefix }) => prefix),
-    ).catch((error: unknown) => {
-      observer.databaseFailed(error);
-      throw error;
-    });
-    const byPrefix = new Map<string, Candidate[]>();
-    for (const row of rows) byPrefix.set(row.keyPrefix, [row, ...(byPrefix.get(row.keyPrefix) ?? [])]);
+export function createVerifier(keys: LiveKeys, usage: Usage, observer: VerifyObserver): Verifier {
+  function find({ secret }: Ask, now: number): Found | Promise<Found> {
+    return secret instanceof Failure ? secret : keys.find(secret, now);
+  }
 
-    return questions.map(({ id: digest, query: prefix }) => {
-      const key = matchDigest(digest, byPrefix.get(prefix));
-      if (!key || (refuseDevKey && digest === DEV_KEY_DIGEST)) return INVALID_KEY;
-      return { value: key, leaseMs: key.expiresInMs ?? LEASE_MS };
-    });
+  function judge({ scopes, address, isCounted }: Ask, found: Found, now: number): Verdict {
+    if (found instanceof Failure) return found;
+    const key = found.value;
+    const refusal = refusalOf(key, scopes, address);
+    const counts = usage.note(key);
+    if (isCounted && refusal?.code === "permission_denied") counts.forbidden++;
+    if (refusal) return refusal;
+    if (isCounted) {
+      counts.accepted++;
+      counts.cost++;
+    }
+    return { key, leaseMs: remainingMs(found, now) };
+  }
+
+  function conclude(ask: Ask, found: Found, source: Source, arrivedAt: number, now: number): Verdict {
+    const verdict = judge(ask, found, now);
+    observer.verified(verdict instanceof Failure ? verdict.code : "ok", now - arrivedAt, source);
+    return verdict;
   }
 
   return {
-    async verify(secret, scopes, address) {
-      if (secret instanceof Failure) {
-        observer.verified(secret.code, 0, "none");
-        return secret;
-      }
+    async verify(ask) {
       const arrivedAt = performance.now();
-      const digest = digestOf(secret);
-      const prefix = prefixOf(secret);
-      const held = leases.held(digest, prefix, arrivedAt);
-      if (held) await endOfTurn();
-      const lease = held ?? (await leases.fetch(digest, prefix));
-      const now = performance.now();
-
-      let verdict: Grant | Failure;
-      if (lease instanceof Failure) {
-        verdict = lease;
-      } else {
-        usage.note(lease.value.id);
-        verdict = refusalOf(lease.value, scopes, address) ?? { key: lease.value, leaseMs: remainingMs(lease, now) };
-      }
-      observer.verified(verdict instanceof Failure ? verdict.code : "ok", now - arrivedAt, held ? "hit" : "miss");
-      return verdict;
+      const finding = find(ask, arrivedAt);
+      const source = sourceOf(finding);
+      if (source === "hit") await endOfTurn();
+      const found = finding instanceof Promise ? await finding : finding;
+      return conclude(ask, found, source, arrivedAt, performance.now());
     },
 
-    ready: async () => (await leases.fetch(digestOf(PROBE), PROBE)) === INVALID_KEY,
+    async verifyAll(asks) {
+      const arrivedAt = performance.now();
+      const findings = asks.map((ask) => ({ ask, finding: find(ask, arrivedAt) }));
+      const cases = [];
+      for (const { ask, finding } of findings) {
+        cases.push({ ask, source: sourceOf(finding), found: finding instanceof Promise ? await finding : finding });
+      }
+      const outage = cases.map(({ found }) => found).find(isOutage);
+      const now = performance.now();
+      const verdicts = cases.map(({ ask, found, source }) => conclude(ask, outage ?? found, source, arrivedAt, now));
+      return outage ?? verdicts;
+    },
   };
 }

@@ -1,10 +1,9 @@
 import { createContextValues } from "@connectrpc/connect";
 import type { UniversalHandler, UniversalServerRequest, UniversalServerResponse } from "@connectrpc/connect/protocol";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
-import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { toConnectError } from "../keys/answers.js";
 import type { Backend } from "../rpc/operation.js";
-import { batchProblem } from "./batch-limit.js";
+import { BATCHES, batchProblem } from "./batch-limit.js";
 import { CUT_OFF, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
 import { silentLoss } from "./fields.js";
 import { withInspectedMessage } from "./message.js";
@@ -30,7 +29,7 @@ function withBody(
   exchange: Exchange,
 ): UniversalServerRequest {
   if (method.methodKind !== "unary") return { ...request, body };
-  const isBatch = method === ApiKeyService.method.batchVerifyKeys;
+  const isBatch = BATCHES.has(method);
   const json = /json/i.test(request.header.get("content-type") ?? "");
   return withInspectedMessage(request, body, isBatch ? MAX_BATCH_BODY_BYTES : MAX_BODY_BYTES, (bytes) => {
     const message = { schema: method.input, json, bytes };

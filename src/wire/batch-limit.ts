@@ -1,10 +1,15 @@
 // A mebibyte holds half a million empty requests, and decoding them would stall everyone for a second. So the
 // requests of a batch are counted first, with nothing parsed. Connect is left to report any other flaw.
+import type { DescMethod } from "@bufbuild/protobuf";
+import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { type Failure, invalid } from "../keys/failure.js";
 import { MAX_BATCH } from "../lease/lease.js";
 import { binaryFields, type Encoded } from "./fields.js";
 
-const TOO_MANY = invalid("requests", `at most ${MAX_BATCH}`);
+/** The RPCs whose request is one list. */
+export const BATCHES = new Set<DescMethod>([ApiKeyService.method.batchVerifyKeys, UsageService.method.reportUsage]);
+
 const [QUOTE, BACKSLASH, BRACE] = Buffer.from('"\\{');
 
 /** A request holds no object, so every object but the outermost is one. */
@@ -25,7 +30,7 @@ function countBinary(bytes: Uint8Array): number {
   return count;
 }
 
-export function batchProblem({ json, bytes }: Encoded): Failure | undefined {
+export function batchProblem({ schema, json, bytes }: Encoded): Failure | undefined {
   const count = json ? countJson(bytes) : countBinary(bytes);
-  return count > MAX_BATCH ? TOO_MANY : undefined;
+  return count > MAX_BATCH ? invalid(schema.fields[0]?.name ?? "body", `at most ${MAX_BATCH}`) : undefined;
 }

@@ -14,7 +14,7 @@ import { LEASE_MS } from "../lease/lease.js";
 import { toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, readUpTo } from "./body.js";
-import { oncePerLease } from "./once-per-lease.js";
+import { remembering } from "./remember.js";
 import type { Request, Response } from "./request.js";
 import { sendTrailersOnly } from "./trailers-only.js";
 
@@ -52,8 +52,8 @@ function decode(format: Format, body: Buffer): VerifyKeyRequest | undefined {
   }
 }
 
-const keyJson = oncePerLease((key) => toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));
-const keyBytes = oncePerLease((key) => toBinary(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));
+const keyJson = remembering((key) => toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));
+const keyBytes = remembering((key) => toBinary(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));
 const LEASE_BYTES = Array.from({ length: LEASE_MS + 1 }, (_, leaseMs) =>
   toBinary(VerifyKeyResponseSchema, create(VerifyKeyResponseSchema, { leaseMs })),
 );

@@ -2,12 +2,14 @@ import { type ConnectRouterOptions, createConnectRouter, createContextKey } from
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import { Health } from "../../gen/health/v1/health_pb.js";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend, Call } from "../rpc/operation.js";
 import { OPERATIONS } from "../rpc/operations.js";
-import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
+import { reportUsage } from "../rpc/report-usage.js";
+import { batchVerifyKeys, toBatchResponse, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import { COMPRESSIONS, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
 import type { Encoded } from "./fields.js";
 import { addHealth, type Readiness } from "./health.js";
@@ -53,7 +55,12 @@ export function createHandlers(backend: Backend, readiness: Readiness): Universa
   );
   router.rpc(
     ApiKeyService.method.batchVerifyKeys,
-    async (request) => orThrow(await batchVerifyKeys(backend.verifier, request)),
+    async ({ requests }) => toBatchResponse(orThrow(await batchVerifyKeys(backend.verifier, requests))),
+    { readMaxBytes: MAX_BATCH_BODY_BYTES },
+  );
+  router.rpc(
+    UsageService.method.reportUsage,
+    async (request) => orThrow(await reportUsage(backend, request).then(() => ({}), toFailure)),
     { readMaxBytes: MAX_BATCH_BODY_BYTES },
   );
   for (const { method, run } of OPERATIONS) {

@@ -13,8 +13,12 @@ const QUERY_SECONDS = 1.2;
 const MANAGEMENT_ROUND_TRIPS = 40;
 /** A shorter round trip is no distance, and may be only a busy machine. */
 const NEARBY_MS = 25;
+const BACKGROUND_SECONDS = 10;
+const REPORT_SECONDS = 25;
 const CONNECT_SECONDS = 4;
 const CHECK_EVERY_MS = 1000;
+/** Most checks try one connection, which is enough to notice a lost server. */
+const CHECKS_PER_FULL_CHECK = 5;
 const SEARCH_EVERY_MS = 250;
 
 /**
@@ -25,6 +29,8 @@ export interface Pools {
   lookups: Sql;
   background: Sql;
   management: Sql;
+  /** For reads that take as long as a project is large. */
+  reports: Sql;
 }
 
 export interface PoolsObserver {
@@ -52,20 +58,21 @@ function createPools(target: Target, { host, isPooler, roundTripMs }: Server, si
   return {
     // A lookup may follow a check down the same connection, without waiting for its answer.
     lookups: pool(QUERY_SECONDS, { max: LOOKUP_CONNECTIONS, min: LOOKUP_CONNECTIONS, max_pipeline: 2 }),
-    background: pool(patience, { max: 1 }),
+    background: pool(BACKGROUND_SECONDS, { max: 2 }),
     management: pool(patience, { max: size }),
+    reports: pool(REPORT_SECONDS, { max: 1 }),
   };
 }
 
 /** Opens the connections that are kept, if need be, and tries each. A busy management pool is left alone. */
-async function check({ lookups, management }: Pools, { role }: Target): Promise<void> {
+async function checkAll({ lookups, management }: Pools, { role }: Target): Promise<void> {
   const { idle, connections } = management.stats;
   const pools = [...Array(LOOKUP_CONNECTIONS).fill(lookups), ...(idle > 0 || connections === 0 ? [management] : [])];
   await Promise.all(pools.map((sql) => checkServer(sql, role)));
 }
 
-async function end({ lookups, background, management }: Pools, timeout: number): Promise<void> {
-  await Promise.all([lookups, background, management].map((sql) => sql.end({ timeout })));
+async function end({ lookups, background, management, reports }: Pools, timeout: number): Promise<void> {
+  await Promise.all([lookups, background, management, reports].map((sql) => sql.end({ timeout })));
 }
 
 /** Rejects if there is no primary now. From then on it looks for one by itself. */
@@ -98,10 +105,15 @@ export async function openPools(
     observer.reconnected(server);
   }
 
+  let checks = 0;
+  function check(): Promise<unknown> {
+    return checks++ % CHECKS_PER_FULL_CHECK === 0 ? checkAll(pools, target) : checkServer(pools.lookups, target.role);
+  }
+
   async function watch(): Promise<void> {
     for (let lost = false; !closed; await sleep(lost ? SEARCH_EVERY_MS : CHECK_EVERY_MS, undefined, { ref: false })) {
       try {
-        await (lost ? reconnect() : check(pools, target));
+        await (lost ? reconnect() : check());
         lost = false;
       } catch (error) {
         if (!closed) observer.disconnected(error);

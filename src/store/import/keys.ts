@@ -6,7 +6,7 @@ import { PREFIX_LENGTH } from "../../keys/token.js";
 import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation } from "../keys.js";
 import { holdDeletions } from "../projects.js";
 import type { Tx } from "../transaction.js";
-import { recordUsage } from "../usage.js";
+import { recordUsage } from "../usage/last-use.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import type { SourceKey } from "./source.js";
 
@@ -72,8 +72,7 @@ export async function importKeys(
       report.keys[here ? (ending?.kind ?? "unchanged") : "added"]++;
       if (!here) added.push(there);
       if (ending) ended.set(there.id, there);
-      if (there.lastUsedAt !== null && there.lastUsedAt > (here?.lastUsedAt ?? 0n))
-        used.set(there.id, there.lastUsedAt);
+      if (there.lastUsedAt !== null) used.set(there.id, there.lastUsedAt);
     }
   }
   if (dryRun) return;

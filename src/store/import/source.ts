@@ -1,12 +1,14 @@
 // Reads a Strathon receiver's tables.
 import type { ISql } from "postgres";
+import type { Key } from "../../keys/key.js";
 import type { Project } from "../../keys/project.js";
+import type { Micros } from "../../keys/time.js";
 import { PREFIX_LENGTH } from "../../keys/token.js";
-import type { StoredKey } from "../keys.js";
 
 const ROWS_PER_BATCH = 2000;
 
-export interface SourceKey extends StoredKey {
+export interface SourceKey extends Key {
+  lastUsedAt: Micros | null;
   digest: string;
 }
 

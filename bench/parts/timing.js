@@ -3,15 +3,15 @@ import assert from "node:assert/strict";
 import { randomBytes, randomInt } from "node:crypto";
 import { once } from "node:events";
 import { connect } from "node:net";
-import { keyOf } from "./keys.js";
-import { median, percentile } from "./stats.js";
+import { keyOf, manage } from "../keys.js";
+import { median, percentile, printTable } from "../stats.js";
 
-const SAMPLES = 10_000;
+const SAMPLES = 4000;
 const BLOCKS = 20;
 const guessUnder = (prefix) => prefix.slice(0, 12) + randomBytes(27).toString("base64url");
 
 /** `revokedKey` must be revoked, and key 1 live. Each kind keeps to one prefix, as someone probing it would. */
-export async function measureTiming(origin, revokedKey) {
+async function measureTiming(origin, revokedKey) {
   const socket = connect({ port: new URL(origin).port, host: "127.0.0.1", noDelay: true });
   async function microseconds(key, status) {
     const request = Buffer.from(`GET /v1/verify HTTP/1.1\r\nHost: bench\r\nAuthorization: Bearer ${key}\r\n\r\n`);
@@ -54,4 +54,12 @@ export async function measureTiming(origin, revokedKey) {
   }
   socket.destroy();
   return { header: ["Real key", "Refusal", "Median µs", "Interquartile µs", "Gap to unknown prefix, µs"], rows };
+}
+
+export async function timing(stage, { undisturbed }) {
+  const service = await stage.service(await stage.storeKeys("fleet", 100_000));
+  const { id, key } = await manage(service, "POST", "/v1/api_keys", { name: "revoked" });
+  await manage(service, "DELETE", `/v1/api_keys/${id}`);
+  const { header, rows } = await undisturbed("timing", () => measureTiming(service.origin, key));
+  printTable(header, rows);
 }

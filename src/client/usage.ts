@@ -1,0 +1,75 @@
+// Tells the service about the requests that it did not see. A count may be lost in a fault, but is never sent twice.
+import { ConnectError, createClient, type Transport } from "@connectrpc/connect";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { MAX_BATCH } from "../lease/lease.js";
+import { wasRefused } from "./http2.js";
+
+const REPORT_AFTER_MS = 1000;
+/** While the service is away, the counts of further keys are dropped. */
+const MAX_UNSENT = 100_000;
+
+export interface Report {
+  key: string;
+  keyId: string;
+  accepted: number;
+  forbidden: number;
+}
+
+export interface Reporter {
+  /** The key's counts, to be added to at once. */
+  countsOf(key: string, keyId: string): Report;
+  /** Sends what there is. Never rejects. */
+  flush(): Promise<void>;
+}
+
+/** The service's own 503, a call that it never read, or no connection at all. */
+function wasNotCounted(error: ConnectError): boolean {
+  const { code } = Object(error.cause) as NodeJS.ErrnoException;
+  return error.metadata.has("retry-after") || wasRefused(error) || code === "ECONNREFUSED";
+}
+
+export function createReporter(transport: Transport): Reporter {
+  const service = createClient(UsageService, transport);
+  let unsent = new Map<string, Report>();
+  let timer: NodeJS.Timeout | undefined;
+  let sending: Promise<unknown> = Promise.resolve();
+
+  function countsOf(key: string, keyId: string): Report {
+    const known = unsent.get(keyId);
+    if (known) return known;
+    const report = { key, keyId, accepted: 0, forbidden: 0 };
+    if (unsent.size < MAX_UNSENT) unsent.set(keyId, report);
+    timer ??= setTimeout(flush, REPORT_AFTER_MS).unref();
+    return report;
+  }
+
+  function keep({ key, keyId, accepted, forbidden }: Report): void {
+    const counts = countsOf(key, keyId);
+    counts.accepted += accepted;
+    counts.forbidden += forbidden;
+  }
+
+  async function sendAll(): Promise<void> {
+    clearTimeout(timer);
+    timer = undefined;
+    const waiting = [...unsent.values()];
+    unsent = new Map();
+    while (waiting.length > 0) {
+      const reports = waiting.splice(0, MAX_BATCH);
+      try {
+        await service.reportUsage({ reports });
+      } catch (error) {
+        // That includes a service too old to have the RPC.
+        if (wasNotCounted(ConnectError.from(error))) reports.forEach(keep);
+        return waiting.forEach(keep);
+      }
+    }
+  }
+
+  async function flush(): Promise<void> {
+    sending = sending.then(sendAll);
+    await sending;
+  }
+
+  return { countsOf, flush };
+}

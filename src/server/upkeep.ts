@@ -1,0 +1,30 @@
+// What every replica does for the database in the background, so that it needs no cron.
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Pools } from "../store/connection/pools.js";
+import { sweepDeletedProjects } from "../store/deleted-projects.js";
+import { pruneUsage } from "../store/usage/prune.js";
+import { foldUsage } from "../store/usage/write.js";
+import { startChore } from "./chore.js";
+
+const LOOK_EVERY_MS = 10_000;
+const PRUNE_EVERY_MS = 600_000;
+
+/** Returns the way to start on a deleted project's keys at once. */
+export function startUpkeep(
+  pools: Pools,
+  usageDays: number,
+  stopping: AbortSignal,
+  onFault: (error: unknown) => void,
+): { sweep(): void } {
+  const paced = (step: () => Promise<boolean>, pauseMs: number) => async (): Promise<void> => {
+    while (await step()) await sleep(pauseMs, undefined, { signal: stopping });
+  };
+  // This pace gives each bucket of the log its turn about once a minute.
+  const fold = paced(() => foldUsage(pools.background), 1000);
+  const prune = paced(() => pruneUsage(pools.background, usageDays), 100);
+  const sweep = (): Promise<void> => sweepDeletedProjects(pools.background, stopping);
+
+  startChore(fold, LOOK_EVERY_MS, stopping, onFault);
+  startChore(prune, PRUNE_EVERY_MS, stopping, onFault);
+  return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault).wake };
+}

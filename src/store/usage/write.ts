@@ -1,0 +1,67 @@
+import type { Fragment, ISql } from "postgres";
+import { asRows } from "../rows.js";
+import { type Entry, entriesIn, sums, toRows } from "./log.js";
+
+/** Fewer entries than this go straight to the totals. */
+const WORTH_LOGGING = 200;
+const BUCKETS_PER_FOLD = 4;
+
+export interface Write {
+  /** The process, and the number of this write among its own. */
+  writer: string;
+  sequence: number;
+  hour: number;
+  entries: Entry[];
+}
+
+/** Ends a WITH that has made `rows` of the log. Writes go in the order of each index, so that none can deadlock. */
+function addToTotals(sql: ISql): Fragment {
+  return sql`
+    uses as (
+      select hour, project_id, key_id, max(used_at) as used_at, ${sums(sql)}
+      from ${entriesIn(sql, sql`rows`)} group by key_id, project_id, hour
+    ), last_uses as (
+      insert into strathon_auth.api_key_usage as stored (key_id, last_used_at)
+      select key_id, to_timestamp(max(used_at) / 1000) from uses where used_at > 0 group by key_id order by key_id
+      on conflict (key_id) do update set last_used_at = excluded.last_used_at
+      where stored.last_used_at < excluded.last_used_at
+    )
+    insert into strathon_auth.usage as stored (span, start, project_id, key_id, accepted, forbidden, limited, cost)
+    select span, date_trunc(span, hour, 'UTC'), project_id, key_id, ${sums(sql)}
+    from uses, (values ('hour'), ('day')) spans (span) where accepted + forbidden + limited > 0
+    group by 1, 2, 3, 4 order by 1, 2, 3, 4
+    on conflict (span, start, project_id, key_id) do update
+    set accepted = stored.accepted + excluded.accepted, forbidden = stored.forbidden + excluded.forbidden,
+      limited = stored.limited + excluded.limited, cost = stored.cost + excluded.cost`;
+}
+
+/** Safe to repeat: a write counts only if its number is higher than any that its writer has made count. */
+export async function writeUsage(sql: ISql, { writer, sequence, hour, entries }: Write): Promise<void> {
+  const columns = sql`bucket, hour, project_ids, key_ids, used_at, accepted, forbidden, limited, cost`;
+  const rows = sql`
+    is_new as (
+      insert into strathon_auth.usage_writers as stored values (${writer}, ${sequence}, now())
+      on conflict (id) do update set sequence = excluded.sequence, written_at = excluded.written_at
+      where stored.sequence < excluded.sequence returning true
+    ), rows as (
+      select ${columns} from ${asRows(sql, "usage_log", toRows(hour, entries))} where exists (select from is_new)
+    )`;
+  if (entries.length < WORTH_LOGGING) await sql`with ${rows}, ${addToTotals(sql)}`;
+  else await sql`with ${rows} insert into strathon_auth.usage_log (${columns}) select * from rows`;
+}
+
+/** Moves the buckets that have waited longest from the log to the totals. False if none had waited half a minute. */
+export async function foldUsage(sql: ISql): Promise<boolean> {
+  const due = await sql<{ bucket: number }[]>`
+    select bucket from (
+      select bucket, written_at from strathon_auth.usage_log order by id limit ${BUCKETS_PER_FOLD} for update skip locked
+    ) oldest where written_at < now() - interval '30 s'`;
+  if (due.length === 0) return false;
+  await sql`
+    with rows as (
+      delete from strathon_auth.usage_log where id = any(array(
+        select id from strathon_auth.usage_log where bucket = any(${due.map(({ bucket }) => bucket)}) for update skip locked
+      )) returning *
+    ), ${addToTotals(sql)}`;
+  return true;
+}

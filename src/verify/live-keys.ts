@@ -1,0 +1,76 @@
+// Finds the live key for a secret, from memory while a lease runs and otherwise from Postgres.
+import { DEV_KEY_DIGEST } from "../keys/dev-key.js";
+import { type Failure, INVALID_KEY } from "../keys/failure.js";
+import { digestOf, matchDigest, prefixOf } from "../keys/token.js";
+import { LEASE_MS, type Lease } from "../lease/lease.js";
+import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
+import { type Candidate, findByPrefixes } from "../store/live-keys.js";
+import { readStamps } from "../store/stamps.js";
+import { createKeptKeys, type Drop, type KeptKeys } from "./kept-keys.js";
+import { createRenewal } from "./renewal.js";
+import { type StampedKey, toStampedKey } from "./stamped-key.js";
+
+/** A prefix that no key has. */
+const PROBE = "";
+
+export type Found = Lease<StampedKey> | Failure;
+
+export interface LookupObserver {
+  lookedUp(batchSize: number): void;
+  dropped(why: Drop): void;
+  databaseFailed(error: unknown): void;
+}
+
+export interface LiveKeysOptions {
+  pools: Pools;
+  cacheBytes: number;
+  refuseDevKey: boolean;
+  observer: LookupObserver;
+}
+
+export interface LiveKeys extends Pick<KeptKeys, "size"> {
+  /** A promise only if Postgres has to be asked. It never rejects. */
+  find(secret: string, now: number): Lease<StampedKey> | Promise<Found>;
+  /** Whether a lookup gets an answer now. */
+  ready(): Promise<boolean>;
+  /** Whether Postgres answered within the last lease, as far as that is known without asking. */
+  isRenewing(): boolean;
+}
+
+export function createLiveKeys({ pools, cacheBytes, refuseDevKey, observer }: LiveKeysOptions): LiveKeys {
+  const renewal = createRenewal(() => readStamps(pools.lookups), observer.databaseFailed);
+  const cache = createKeptKeys(cacheBytes, renewal, observer.dropped);
+  // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
+  const leases = createLeases({ lookUp, cache, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: 1500 });
+
+  async function lookUp(questions: Question<string>[]): Promise<Answer<StampedKey>[]> {
+    const prefixes = questions.map(({ query }) => query);
+    if (prefixes.some((prefix) => prefix !== PROBE)) observer.lookedUp(prefixes.length);
+    const rows = await findByPrefixes(pools.lookups, prefixes).catch((error: unknown) => {
+      observer.databaseFailed(error);
+      throw error;
+    });
+    const byPrefix = new Map<string, Candidate[]>();
+    for (const row of rows) byPrefix.set(row.keyPrefix, [row, ...(byPrefix.get(row.keyPrefix) ?? [])]);
+
+    return questions.map(({ id: digest, query: prefix }) => {
+      const row = matchDigest(digest, byPrefix.get(prefix));
+      if (!row || (refuseDevKey && digest === DEV_KEY_DIGEST)) return INVALID_KEY;
+      return { value: toStampedKey(row), leaseMs: row.expiresInMs ?? LEASE_MS };
+    });
+  }
+
+  return {
+    find(secret, now) {
+      const digest = digestOf(secret);
+      const held = cache.get(digest, now);
+      if (!held) return leases.fetch(digest, prefixOf(secret));
+      if (leases.isDue(digest, held, now)) void leases.fetch(digest, prefixOf(secret));
+      return held;
+    },
+    ready: async () => (await leases.fetch(digestOf(PROBE), PROBE)) === INVALID_KEY,
+    isRenewing: renewal.isRunning,
+    size: cache.size,
+  };
+}
