@@ -48,15 +48,13 @@ export function createRace(stage, flags) {
       for (const row of rows) results.get(row[0]).push(await turn(round, row));
     }
     const of = (name, field) => results.get(name).map((result) => result[field]);
+    // Within each round, since a shared machine's speed drifts.
+    const ratioOf = (ours, theirs) => median(of(ours, "rate").map((rate, n) => rate / of(theirs, "rate")[n]));
     printTable(
       ["Workload", "Against", "Ratio"],
       ratios
         .filter((names) => names.every((name) => results.has(name)))
-        .map(([ours, theirs]) => [
-          ours,
-          theirs,
-          `${(median(of(ours, "rate")) / median(of(theirs, "rate"))).toFixed(2)}×`,
-        ]),
+        .map(([ours, theirs]) => [ours, theirs, `${ratioOf(ours, theirs).toFixed(2)}×`]),
     );
     printTable(
       ["Contender", "Requests/s", "Range", "p50 ms", "p99 ms", "Stolen"],

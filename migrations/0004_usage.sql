@@ -22,8 +22,8 @@ create table strathon_auth.usage_log (
   hour timestamptz not null,
   project_ids uuid[] not null,
   key_ids uuid[] not null,
-  -- Milliseconds since 1970, or 0 if the entry says nothing of the last use.
-  used_at float8[] not null,
+  -- The last use, in milliseconds after `hour`, or -1 if the entry says nothing of it.
+  used_at integer[] not null,
   accepted float8[] not null,
   forbidden float8[] not null,
   limited float8[] not null,

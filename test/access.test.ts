@@ -2,6 +2,7 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { ROUTES } from "../src/gateway/routes.js";
 import { dump } from "./support/database.js";
+import { eventually } from "./support/process.js";
 import { METHODS, rpcClient } from "./support/protocols.js";
 import { DEV_KEY, http, startService, UNKNOWN_ID } from "./support/service.js";
 
@@ -34,6 +35,8 @@ const TABLE = [
   { rpc: "DeleteProject", route: "DELETE /v1/projects/{slug}", needs: "projects:manage", outsider: 403 },
   { rpc: "ListAuditEvents", route: "GET /v1/audit/events", needs: "audit:read", outsider: "own" },
   { rpc: "GetAuditEvent", route: "GET /v1/audit/events/{id}", needs: "audit:read", outsider: 404 },
+  { rpc: "GetUsage", route: "GET /v1/usage?key_id={id}", needs: "api_keys:read", outsider: 404 },
+  { rpc: "ListKeyUsage", route: "GET /v1/usage/keys", needs: "api_keys:read", outsider: "own keys" },
 ];
 const STATUS = { ok: 200, unauthenticated: 401, permission_denied: 403, not_found: 404 };
 
@@ -51,12 +54,17 @@ beforeAll(async () => {
     keyId: (await rest("/v1/verify")).key_id,
     eventId: (await rest("/v1/audit/events")).data[0].id,
   };
+  await eventually(async () => expect((await rest("/v1/usage/keys")).data).toHaveLength(1));
 });
 
 test("the table misses no RPC and no route", () => {
-  const managed = METHODS.map(({ name }) => name).filter((name) => !["VerifyKey", "BatchVerifyKeys"].includes(name));
+  const managed = METHODS.map(({ name }) => name).filter(
+    (name) => !["VerifyKey", "BatchVerifyKeys", "ReportUsage"].includes(name),
+  );
   expect(TABLE.map(({ rpc }) => rpc).sort()).toEqual(managed.sort());
-  expect(TABLE.map(({ route }) => route).sort()).toEqual(ROUTES.map(({ verb, path }) => `${verb} ${path}`).sort());
+  expect(TABLE.map(({ route }) => route.split("?")[0]).sort()).toEqual(
+    ROUTES.map(({ verb, path }) => `${verb} ${path}`).sort(),
+  );
 });
 
 describe.each(["REST", "grpc-js"])("%s", (protocol) => {
@@ -64,7 +72,11 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
     const client = protocol !== "REST" && rpcClient(protocol, service.origin);
     async function call(key, id = rpc === "GetAuditEvent" ? victim.eventId : victim.keyId) {
       if (client) {
-        const { code, ...rest } = await client(rpc, { id, slug: victim.slug, updateMask: "name", ...body }, key);
+        const { code, ...rest } = await client(
+          rpc,
+          { id, keyId: id, slug: victim.slug, updateMask: "name", ...body },
+          key,
+        );
         return { status: STATUS[code], text: JSON.stringify(rest) };
       }
       const [verb, path] = route.replace("{id}", id).replace("{slug}", victim.slug).split(" ");
@@ -82,11 +94,11 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
     });
 
     const answer = await call(outsider.api_key);
-    expect(answer.status).toBe(expected === "own" ? 200 : expected);
+    expect(answer.status).toBe(typeof expected === "string" ? 200 : expected);
     if (expected === "own") expect(answer.text).toContain(outsider.id);
     if (expected === 404)
       expect([await call(outsider.api_key, UNKNOWN_ID), await call(DEV_KEY)]).toEqual([answer, answer]);
-    expect(answer.text).not.toContain(victim.id);
+    for (const id of [victim.id, victim.keyId]) expect(answer.text).not.toContain(id);
     expect(await ofVictim()).toEqual(before);
   });
 });

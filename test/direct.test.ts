@@ -5,7 +5,12 @@ import { gzipSync } from "node:zlib";
 import { create, fromBinary, toBinary, toJsonString } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
-import { VerifyKeyRequestSchema, VerifyKeyResponseSchema } from "../gen/strathon/auth/v1/api_key_pb.js";
+import {
+  BatchVerifyKeysRequestSchema,
+  BatchVerifyKeysResponseSchema,
+  VerifyKeyRequestSchema,
+  VerifyKeyResponseSchema,
+} from "../gen/strathon/auth/v1/api_key_pb.js";
 import { createDatabase } from "./support/database.js";
 import { DEV_KEY, http, randomKey, startReplica, startService } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
@@ -18,7 +23,11 @@ let keys = null;
 
 beforeAll(async () => {
   service = await startService({ STRATHON_AUTH_CONNECTION_AGE_SECONDS: "0" });
-  const rich = await service.mint({ name: 'é "🔑"', metadata: { a: "}" }, expires_at: "2999-01-01T00:00:00.5Z" });
+  const rich = await service.mint({
+    name: 'é "🔑"',
+    metadata: { a: "}", "": "", é: "ü".repeat(200) },
+    expires_at: "2999-01-01T00:00:00.5Z",
+  });
   const fenced = await service.mint({ allowed_ips: ["192.0.2.1"] });
   const revoked = await service.mint();
   await service.rest("DELETE", `/v1/api_keys/${revoked.id}`);
@@ -109,6 +118,45 @@ test("both give the same answer to generated requests", async () => {
   expect([...seen]).toEqual(
     expect.arrayContaining([...direct, "adapter 0", "adapter 8", "adapter 200", "adapter 429"]),
   );
+});
+
+test("both give the same answer to a batch, and to one that is flawed or too long", async () => {
+  const session = h2Session(service.origin);
+  const requests = [...keys.slice(0, -1).map((key) => ({ key })), { key: DEV_KEY, requiredScopes: ["é"] }, {}];
+  const batch = (some) =>
+    Buffer.from(toBinary(BatchVerifyKeysRequestSchema, create(BatchVerifyKeysRequestSchema, { requests: some })));
+  const whole = batch(requests);
+  const paths = [];
+  for (const type of TYPES.slice(1, 3)) {
+    for (const message of [
+      whole,
+      batch([]),
+      batch(Array(1001).fill({})),
+      whole.subarray(0, -9),
+      Buffer.concat([whole, Buffer.from([16, 1])]),
+    ]) {
+      const send = (sent) =>
+        h2Post(
+          session,
+          VERIFY_KEY.replace("Verify", "BatchVerify").concat("s"),
+          { "content-type": sent },
+          type.includes("grpc") ? frame(message) : message,
+        );
+      const [direct, adapter] = await Promise.all([send(type), send(type.toUpperCase())]);
+      const meaningOf = ({ status, headers, body }) => {
+        if (status !== 200) return [status, String(body)];
+        const { results } = fromBinary(BatchVerifyKeysResponseSchema, body.subarray(type.includes("grpc") ? 5 : 0));
+        return [
+          headers["grpc-status"],
+          headers["grpc-message"],
+          results.map(({ result }) => ({ ...result.value, leaseMs: 0 })),
+        ];
+      };
+      expect(meaningOf(direct)).toEqual(meaningOf(adapter));
+      paths.push(direct.headers["x-request-id"] ? "adapter" : "direct");
+    }
+  }
+  expect(paths.join()).toMatch(/^(direct,direct,adapter,adapter,adapter,?){2}$/);
 });
 
 test("both report an outage alike", async () => {

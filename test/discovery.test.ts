@@ -77,6 +77,11 @@ test("real requests and responses match /openapi.json, for every operation in it
   await call("GET /v1/audit/events/{id}", 200, { value: data[0].id });
   await call("GET /v1/audit/events/{id}", 404, { value: UNKNOWN_ID });
   await call("GET /v1/audit/events/{id}", 400, { value: "x" });
+  await call("GET /v1/usage", 200, { query: `?key_id=${id}&interval=day` });
+  await call("GET /v1/usage", 404, { query: `?key_id=${UNKNOWN_ID}` });
+  await eventually(async () =>
+    expect((await call("GET /v1/usage/keys", 200, { query: "?limit=5" })).data).not.toEqual([]),
+  );
   await call("GET /v1/verify", 401, { key });
   for (const path of ["/health", "/ready", "/openapi.json"]) await call(`GET ${path}`, 200);
   link.silence();

@@ -13,7 +13,10 @@ import { h2Response, h2Session } from "./support/wire.js";
 
 async function listenWith(limits, tls) {
   const handle = (request, response) => request.resume().on("end", () => response.end(request.httpVersion));
-  const listener = await listen(handle, { host: "127.0.0.1", port: 0, tls, limits: { ...LIMITS, ...limits } });
+  const listener = await listen(
+    { request: handle, stream: (_stream, _headers, handOver) => handOver() },
+    { host: "127.0.0.1", port: 0, tls, limits: { ...LIMITS, ...limits } },
+  );
   defer(() => listener.close(0));
   return { dismiss: listener.dismiss, port: listener.port, origin: `http://127.0.0.1:${listener.port}` };
 }

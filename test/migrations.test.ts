@@ -14,6 +14,8 @@ const FILES = readdirSync(join(ROOT, "migrations")).sort();
 const LANDED = {
   "0001_keys.sql": "25f2ef92496071cc",
   "0002_audit.sql": "67c52e831e33ce54",
+  "0003_stamps.sql": "63b2f8381e51967c",
+  "0004_usage.sql": "41bd624b7e3c1346",
 };
 
 function migrationsUpTo(level) {
@@ -45,7 +47,6 @@ test.each(FILES.map((_, index) => index + 1))("a populated database of level %i 
   const [working, revoked] = ["stra_working", "stra_revoked"].map((prefix) => prefix.padEnd(48, "k"));
   const read = async (path, key = working) => (await service.rest("GET", path, undefined, key)).json;
 
-  expect([await service.status(working), await service.status(revoked)]).toEqual([200, 401]);
   expect((await read("/v1/api_keys?include_revoked=1")).api_keys).toMatchObject([
     {
       name: "working",
@@ -66,6 +67,10 @@ test.each(FILES.map((_, index) => index + 1))("a populated database of level %i 
   expect((await read("/v1/audit/events")).data).toMatchObject(
     level < 2 ? [] : [{ action: "api_key.revoke", request_id: "req-1" }],
   );
+  expect((await read("/v1/usage/keys")).data).toMatchObject(
+    level < 4 ? [] : [{ name: "revoked", accepted: 12, cost: 14 }],
+  );
+  expect([await service.status(working), await service.status(revoked)]).toEqual([200, 401]);
   await service.mint({}, working);
 });
 

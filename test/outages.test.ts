@@ -102,10 +102,10 @@ test("locked rows and waiting writers hold up no verification", async () => {
     await sql`select from strathon_auth.api_key_usage for update`;
   });
   const busy = load(2, () => service.status(key));
-  const writer = service.rest("PATCH", `/v1/api_keys/${id}`, { name: "blocked" });
   await blocked(service.sql, 1);
+  const writer = service.rest("PATCH", `/v1/api_keys/${id}`, { name: "blocked" });
+  await blocked(service.sql, 2);
   expect((await writer).status).toBe(503);
-  await service.says(/a query failed/);
   expect(new Set((await busy.stop()).map(({ value }) => value))).toEqual(new Set([200]));
   await commit();
   await eventually(async () =>

@@ -10,7 +10,7 @@ export interface OutputOptions {
 function cell(name: string, value: unknown): string {
   if (value === null) return "-";
   if (Array.isArray(value)) return value.join(",");
-  if (name.endsWith("_at")) return `${String(value).slice(0, 19)}Z`;
+  if (name.endsWith("_at") || name === "start") return `${String(value).slice(0, 19)}Z`;
   if (name === "actor" || name === "resource") {
     const { id, display } = value as { id: string; display?: string };
     return display ? `${id} (${display})` : id;

@@ -47,6 +47,6 @@ export function createGateway(backend: Backend, readiness: Readiness): Gateway {
     if (!read) return serveManagement(backend, path, query, request, response);
     closeIfBodyAnnounced(request, response);
     if (request.method !== "GET" && request.method !== "HEAD") return sendWrongVerb(response, ["GET"]);
-    return read(query, request, response);
+    await read(query, request, response);
   };
 }

@@ -1,7 +1,7 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
 import { Failure, invalid } from "../keys/failure.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
-import { formatOptionalTime } from "../keys/time.js";
+import { formatTime } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
@@ -13,17 +13,17 @@ import { sendFailure, sendJsonText } from "./respond.js";
 
 export const FORWARD_AUTH = "/v1/forward_auth/";
 
-const unclosedIdentity = remembering((key) =>
-  JSON.stringify({
-    key_id: key.id,
-    project_id: key.projectId,
-    key_prefix: key.keyPrefix,
-    name: key.name,
-    scopes: key.scopes,
-    metadata: key.metadata,
-    expires_at: formatOptionalTime(key.expiresAt),
-  }).slice(0, -1),
-);
+// Keys share their lists of scopes and their metadata, so those are seldom encoded. The first three need no escaping.
+const sharedJson = remembering((value: object) => JSON.stringify(value));
+
+function identityJson({ key, leaseMs }: Grant): string {
+  const expiry = key.expiresAt === null ? "null" : `"${formatTime(key.expiresAt)}"`;
+  return (
+    `{"key_id":"${key.id}","project_id":"${key.projectId}","key_prefix":"${key.keyPrefix}",` +
+    `"name":${JSON.stringify(key.name)},"scopes":${sharedJson(key.scopes)},"metadata":${sharedJson(key.metadata)},` +
+    `"expires_at":${expiry},"lease_ms":${leaseMs}}`
+  );
+}
 
 function verify(backend: Backend, request: Request, requiredScopes: string[]): Promise<Grant | Failure> {
   const authorization = authorizationOf(request) ?? "";
@@ -48,7 +48,7 @@ export async function serveVerify(
   const verdict = await verify(backend, request, scopes);
   if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scope", scopes));
   if (stray) return sendFailure(response, invalid(quote(stray[0]), "unknown query parameter; this route takes scope"));
-  sendJsonText(response, 200, `${unclosedIdentity(verdict.key)},"lease_ms":${verdict.leaseMs}}`);
+  sendJsonText(response, 200, identityJson(verdict));
 }
 
 /** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */

@@ -4,9 +4,11 @@ import { invalid } from "../keys/failure.js";
 import { isHeaderNamed } from "../keys/token.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend } from "../rpc/operation.js";
+import { serveStream } from "../wire/direct-stream.js";
 import { createRpcHandlers } from "../wire/handlers.js";
 import type { Readiness } from "../wire/health.js";
 import type { Request, Response } from "../wire/request.js";
+import type { Handlers } from "./http.js";
 
 const HOST = /^[\w.~%!$&'()*+,;=:[\]-]*$/;
 const SCHEME_AND_HOST = /^https?:\/\/[^/?#]*/i;
@@ -25,11 +27,7 @@ function targetOf({ url = "" }: Request): string {
 }
 
 /** Every request enters here. Routing is on the raw target, so `..` and escapes in it can never change the route. */
-export function createDispatcher(
-  backend: Backend,
-  readiness: Readiness,
-  onFault: (error: unknown) => void,
-): (request: Request, response: Response) => void {
+export function createDispatcher(backend: Backend, readiness: Readiness, onFault: (error: unknown) => void): Handlers {
   const rpcs = createRpcHandlers(backend, readiness);
   const gateway = createGateway(backend, readiness);
 
@@ -42,7 +40,7 @@ export function createDispatcher(
     return rpc ? rpc(request, response) : gateway(path, mark < 0 ? "" : target.slice(mark + 1), request, response);
   }
 
-  return (request, response) => {
+  function serve(request: Request, response: Response): void {
     route(request, response).catch((error: unknown) => {
       const failure = toFailure(error);
       // Too late for a status. Cutting the response off keeps half a list from passing for a whole one.
@@ -50,5 +48,10 @@ export function createDispatcher(
       if (failure !== error) onFault(error);
       sendFailure(response, failure);
     });
+  }
+
+  return {
+    request: serve,
+    stream: (stream, headers, handOver) => serveStream(backend.verifier, stream, headers, handOver),
   };
 }

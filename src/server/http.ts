@@ -1,6 +1,15 @@
 import { createServer as createHttp1Server } from "node:http";
-import { constants, createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
+import {
+  constants,
+  createServer as createHttp2Server,
+  Http2ServerRequest,
+  Http2ServerResponse,
+  type IncomingHttpHeaders,
+  type ServerHttp2Session,
+  type ServerHttp2Stream,
+} from "node:http2";
 import type { Socket } from "node:net";
+import type { HandOver } from "../wire/direct-stream.js";
 import type { Request, Response } from "../wire/request.js";
 import { createTurnover } from "./turnover.js";
 
@@ -28,6 +37,12 @@ export const LIMITS: Limits = {
 /** A GOAWAY can fail a call that crosses it, in a client that does not resend. These are too few to be worth that. */
 const MANAGEMENT_RPC = /^\/strathon\.auth\.v1\.\w+\/(?!\w*Verify)/;
 
+export interface Handlers {
+  request(request: Request, response: Response): void;
+  /** Sees each HTTP/2 stream first. It answers, or hands the stream over to `request`. */
+  stream(stream: ServerHttp2Stream, headers: IncomingHttpHeaders, handOver: HandOver): void;
+}
+
 /** Node's two HTTP servers, bounded, and fed with sockets by a listener. */
 export interface HttpServers {
   serve(socket: Socket, http2: boolean): void;
@@ -49,9 +64,30 @@ function closeInStages(socket: Socket, withinMs: number): void {
   };
 }
 
-export function createHttpServers(handle: (request: Request, response: Response) => void, limits: Limits): HttpServers {
+/** A stream that fails also closes, which is all that anybody acts on. */
+function ignore(): void {}
+
+/** Cancels a stream whose request takes too long to arrive. Most arrive whole within the turn, and need no timer. */
+function createPaceWatch(slowMs: number): (stream: ServerHttp2Stream) => void {
+  const opened: ServerHttp2Stream[] = [];
+
+  function startTimers(): void {
+    for (const stream of opened.splice(0)) {
+      if (stream.readableEnded || stream.destroyed) continue;
+      const slow = setTimeout(() => stream.state.remoteClose || stream.close(constants.NGHTTP2_CANCEL), slowMs);
+      stream.on("close", () => clearTimeout(slow));
+    }
+  }
+
+  return (stream) => {
+    if (opened.push(stream) === 1) setImmediate(startTimers);
+  };
+}
+
+export function createHttpServers(handlers: Handlers, limits: Limits): HttpServers {
   const sessions = new Set<ServerHttp2Session>();
   const turnover = createTurnover(limits.ageMs);
+  const watchPace = createPaceWatch(limits.slowMs);
   let draining = false;
 
   const http1 = createHttp1Server(
@@ -67,7 +103,7 @@ export function createHttpServers(handle: (request: Request, response: Response)
       if (request.socket.writableEnded) return void request.socket.destroy();
       if (draining) response.shouldKeepAlive = false;
       turnover.note(request.socket, response, true);
-      handle(request, response);
+      handlers.request(request, response);
     },
   ).setTimeout(limits.idleMs);
   // Node would silently drop the headers past a count, a second Authorization too. Their size is bounded.
@@ -76,18 +112,24 @@ export function createHttpServers(handle: (request: Request, response: Response)
   http1.emit("listening");
 
   const settings = { maxConcurrentStreams: limits.streams, maxHeaderListSize: limits.headerBytes };
-  const http2 = createHttp2Server({ settings }, (request, http2Response) => {
-    const response = http2Response as unknown as Response;
-    const { stream } = request;
-    if (!stream.endAfterHeaders) {
-      const slow = setTimeout(() => {
-        if (!stream.state.remoteClose) stream.close(constants.NGHTTP2_CANCEL);
-      }, limits.slowMs);
-      stream.on("close", () => clearTimeout(slow));
-    }
-    if (stream.session) turnover.note(stream.session, response, !MANAGEMENT_RPC.test(request.url));
-    handle(request, response);
-  });
+  const http2 = createHttp2Server({ settings });
+  http2.on(
+    "stream",
+    (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, _flags: number, rawHeaders: string[]) => {
+      stream.on("error", ignore);
+      if (!stream.endAfterHeaders) watchPace(stream);
+      if (stream.session) turnover.note(stream.session, stream, !MANAGEMENT_RPC.test(headers[":path"] ?? ""));
+      handlers.stream(stream, headers, (alreadyRead) => {
+        const request = new Http2ServerRequest(stream, headers, {}, rawHeaders);
+        const response = new Http2ServerResponse(stream);
+        // A stream that has ended takes nothing back.
+        if (stream.readableEnded) for (const chunk of [alreadyRead, null]) request.push(chunk);
+        else if (alreadyRead) stream.unshift(alreadyRead);
+        if (headers.expect === "100-continue") response.writeContinue();
+        handlers.request(request, response as unknown as Response);
+      });
+    },
+  );
   http2.on("session", (session) => {
     sessions.add(session);
     session.on("close", () => sessions.delete(session));

@@ -1,9 +1,8 @@
 import { createServer, type Server, type Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createServer as createTlsServer, type SecureContextOptions } from "node:tls";
-import type { Request, Response } from "../wire/request.js";
 import { bind } from "./bind.js";
-import { createHttpServers, LIMITS, type Limits } from "./http.js";
+import { createHttpServers, type Handlers, LIMITS, type Limits } from "./http.js";
 import { detectProtocol } from "./protocol.js";
 
 /** Keep-alive probes free a connection whose caller vanished after it was asked to leave. */
@@ -28,10 +27,10 @@ export interface Listener {
 
 /** Serves HTTP/1.1 and HTTP/2 on one port, with or without TLS. */
 export async function listen(
-  handle: (request: Request, response: Response) => void,
+  handlers: Handlers,
   { host, port, tls, limits = LIMITS }: ListenerOptions,
 ): Promise<Listener> {
-  const http = createHttpServers(handle, limits);
+  const http = createHttpServers(handlers, limits);
   const sockets = new Set<Socket>();
   const silent = new Set<Socket>();
 

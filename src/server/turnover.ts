@@ -3,12 +3,13 @@
 // and a GOAWAY on an idle connection can end a process that uses Connect's Node client.
 import type { Http2Session } from "node:http2";
 import type { Socket } from "node:net";
-import type { Response } from "../wire/request.js";
 
 /** Keeps callers that connected together from leaving together. */
 const JITTER = 0.2;
 
 type Connection = Socket | Http2Session;
+/** An HTTP/1.1 response, or an HTTP/2 stream. */
+type Response = { writableEnded: boolean; shouldKeepAlive?: boolean };
 
 interface Stay {
   endsAt: number;

@@ -39,7 +39,7 @@ export interface Usage {
 }
 
 function newEntry(projectId: string, keyId: string): Entry {
-  return { projectId, keyId, usedAt: 0, accepted: 0, forbidden: 0, limited: 0, cost: 0 };
+  return { projectId, keyId, usedAt: -1, accepted: 0, forbidden: 0, limited: 0, cost: 0 };
 }
 
 function withProjectTotals(entries: Entry[]): Entry[] {
@@ -105,7 +105,8 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
     note(key) {
       const now = Date.now();
       const entry = entryOf(key, now);
-      entry.usedAt = now;
+      // As a small integer, it takes no memory of its own.
+      entry.usedAt = (now - open.hour) | 0;
       return entry;
     },
     countsOf: (key) => entryOf(key, Date.now()),
@@ -113,9 +114,12 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
       // Taken first, since the read may miss a batch that is written meanwhile.
       const batches = [...closed, open];
       const times = await readLastUses(sql, keyIds);
-      for (const id of keyIds) {
-        const latest = fromMillis(Math.max(...batches.map(({ byKey }) => byKey.get(id)?.usedAt ?? 0)));
-        if (latest > (times.get(id) ?? 0n)) times.set(id, latest);
+      for (const { hour, byKey } of batches) {
+        for (const id of keyIds) {
+          const usedAt = byKey.get(id)?.usedAt ?? -1;
+          if (usedAt >= 0 && fromMillis(hour + usedAt) > (times.get(id) ?? 0n))
+            times.set(id, fromMillis(hour + usedAt));
+        }
       }
       return times;
     },

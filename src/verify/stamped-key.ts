@@ -4,18 +4,32 @@ import type { Candidate } from "../store/live-keys.js";
 /** A key as a replica keeps it. */
 export type StampedKey = LiveKey & Pick<Candidate, "shard" | "stamp">;
 
-const NO_RANGES: string[] = [];
-const NO_METADATA: Record<string, string> = {};
+const MAX_SHARED = 1000;
+const MAX_SHARED_LENGTH = 300;
+const shared = new Map<string, unknown>();
 
-/** Leaves the rest of the row behind, and the room that the driver's arrays have to grow in. */
-export function toStampedKey(row: Candidate): StampedKey {
-  const { id, projectId, keyPrefix, name, expiresAt, shard, stamp } = row;
-  const allowedIps = row.allowedIps.length > 0 ? row.allowedIps : NO_RANGES;
-  const metadata = Object.keys(row.metadata).length > 0 ? row.metadata : NO_METADATA;
-  return { id, projectId, keyPrefix, name, scopes: row.scopes.slice(), expiresAt, allowedIps, metadata, shard, stamp };
+/** One copy of a value that many keys have, which saves memory and time spent fetching it. It must never be changed. */
+function share<T>(value: T): T {
+  const text = JSON.stringify(value);
+  if (text.length > MAX_SHARED_LENGTH) return value;
+  if (shared.size >= MAX_SHARED) shared.clear();
+  if (!shared.has(text)) shared.set(text, value);
+  return shared.get(text) as T;
 }
 
-/** The memory that keeping it takes, with its digest and its place in the cache, rounded up from measurements. */
+/** Leaves the rest of the row behind. */
+export function toStampedKey(row: Candidate): StampedKey {
+  const { id, keyPrefix, name, expiresAt, shard, stamp } = row;
+  const [projectId, scopes, allowedIps, metadata] = [
+    share(row.projectId),
+    share(row.scopes),
+    share(row.allowedIps),
+    share(row.metadata),
+  ];
+  return { id, projectId, keyPrefix, name, scopes, expiresAt, allowedIps, metadata, shard, stamp };
+}
+
+/** The memory that keeping it takes, with its digest and its place in the cache, if it shares nothing. */
 export function bytesOf({ name, scopes, allowedIps, metadata }: StampedKey): number {
   let bytes = 600 + 2 * name.length;
   for (const scope of scopes) bytes += 48 + scope.length;

@@ -1,6 +1,6 @@
+import type { Readable } from "node:stream";
 import { compressionBrotli, compressionGzip } from "@connectrpc/connect-node";
 import { invalid } from "../keys/failure.js";
-import type { Request } from "./request.js";
 
 /** The most that a request's body may hold, also after decompression. */
 export const MAX_BODY_BYTES = 64 * 1024;
@@ -15,7 +15,7 @@ export const COMPRESSIONS = [compressionGzip, compressionBrotli];
 export const CUT_OFF = invalid("body", "ended early");
 
 /** Collects the body, or stops at the first chunk past `limit` and leaves the rest unread. Rejects if it is cut off. */
-export function readUpTo(request: Request, limit: number): Promise<Buffer> {
+export function readUpTo(request: Readable & { aborted: boolean }, limit: number): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let size = 0;

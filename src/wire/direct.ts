@@ -1,27 +1,47 @@
-// The short way for the plain case of VerifyKey: unary, uncompressed and small. Connect's adapter costs several
-// times what the verification does. Anything else goes to the adapter, and test/direct.test.ts holds the two equal.
+// The short way for the plain case of a verification: unary and uncompressed. Connect's adapter costs several times
+// what the verification does. Anything else goes to the adapter, and test/direct.test.ts holds the two equal.
 import { isUtf8 } from "node:buffer";
-import { create, fromBinary, fromJsonString, toBinary, toJsonString } from "@bufbuild/protobuf";
+import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http";
+import { fromBinary, fromJsonString, toJsonString } from "@bufbuild/protobuf";
+import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { codeToHttpStatus } from "@connectrpc/connect/protocol-connect";
 import {
+  ApiKeyService,
   type VerifyKeyRequest,
   VerifyKeyRequestSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { ANSWERS } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
-import { LEASE_MS } from "../lease/lease.js";
-import { toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
+import type { LiveKey } from "../keys/key.js";
+import { MAX_BATCH } from "../lease/lease.js";
+import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
-import { FRAME_HEADER, readUpTo } from "./body.js";
+import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
+import { encodeGrant, encodeVerdicts } from "./identity.js";
 import { remembering } from "./remember.js";
-import type { Request, Response } from "./request.js";
-import { sendTrailersOnly } from "./trailers-only.js";
 
 type Format = "grpc" | "proto" | "json";
 
+/** A call that may take the short way. */
+export interface PlainCall {
+  format: Format;
+  isBatch: boolean;
+  maxBytes: number;
+}
+
+/** With no body, it is a gRPC error, and its headers are its trailers. */
+export interface Reply {
+  status: number;
+  headers: OutgoingHttpHeaders;
+  body?: Buffer;
+  trailers?: OutgoingHttpHeaders;
+}
+
+const VERIFY = `/${ApiKeyService.typeName}/VerifyKey`;
+const BATCH = `/${ApiKeyService.typeName}/BatchVerifyKeys`;
 const MAX_BYTES = 4096;
-const EMPTY_FRAME = Buffer.alloc(FRAME_HEADER);
+const GRPC_OK = { "grpc-status": "0" };
 const FORMATS = new Map<string | undefined, Format>([
   ["application/grpc", "grpc"],
   ["application/grpc+proto", "grpc"],
@@ -29,81 +49,96 @@ const FORMATS = new Map<string | undefined, Format>([
   ["application/json", "json"],
 ]);
 
+const isAbsentOr = (pattern: RegExp, value: unknown): boolean => value === undefined || pattern.test(String(value));
+
 /** A well-formed deadline needs no action: the answer comes within 2 s, and the caller keeps its own time. */
-function plainFormat({ method, headers }: Request): Format | undefined {
-  const plain =
+export function plainCall(method: unknown, path: unknown, headers: IncomingHttpHeaders): PlainCall | undefined {
+  const format = FORMATS.get(headers["content-type"]);
+  const isBatch = path === BATCH && format !== "json";
+  const isPlain =
     method === "POST" &&
-    (headers["grpc-encoding"] ?? "identity") === "identity" &&
-    (headers["content-encoding"] ?? "identity") === "identity" &&
-    /^\d{1,8}[HMSmun]$/.test(String(headers["grpc-timeout"] ?? "1S")) &&
-    /^\d{1,10}$/.test(String(headers["connect-timeout-ms"] ?? "1"));
-  return plain ? FORMATS.get(headers["content-type"]) : undefined;
+    (path === VERIFY || isBatch) &&
+    isAbsentOr(/^identity$/, headers["grpc-encoding"]) &&
+    isAbsentOr(/^identity$/, headers["content-encoding"]) &&
+    isAbsentOr(/^\d{1,8}[HMSmun]$/, headers["grpc-timeout"]) &&
+    isAbsentOr(/^\d{1,10}$/, headers["connect-timeout-ms"]);
+  return format && isPlain ? { format, isBatch, maxBytes: isBatch ? MAX_BATCH_BODY_BYTES : MAX_BYTES } : undefined;
 }
 
-function decode(format: Format, body: Buffer): VerifyKeyRequest | undefined {
-  if (body.length > MAX_BYTES) return undefined;
+/** One request at a time, so that it can stop at the first one too many. */
+function decodeBatch(message: Uint8Array): VerifyKeyRequest[] | undefined {
+  const requests: VerifyKeyRequest[] = [];
+  for (const reader = new BinaryReader(message); reader.pos < reader.len; ) {
+    const [field, wireType] = reader.tag();
+    if (field !== 1 || wireType !== WireType.LengthDelimited || requests.length === MAX_BATCH) return undefined;
+    requests.push(fromBinary(VerifyKeyRequestSchema, reader.bytes()));
+  }
+  return requests;
+}
+
+function decode(
+  { format, isBatch, maxBytes }: PlainCall,
+  body: Buffer,
+): VerifyKeyRequest | VerifyKeyRequest[] | undefined {
+  if (body.length > maxBytes) return undefined;
   try {
     if (format === "json") return isUtf8(body) ? fromJsonString(VerifyKeyRequestSchema, body.toString()) : undefined;
-    if (format === "proto") return fromBinary(VerifyKeyRequestSchema, body);
-    const oneFrame = body[0] === 0 && body.readUInt32BE(1) === body.length - FRAME_HEADER;
-    return oneFrame ? fromBinary(VerifyKeyRequestSchema, body.subarray(FRAME_HEADER)) : undefined;
+    if (format === "grpc" && (body[0] !== 0 || body.readUInt32BE(1) !== body.length - FRAME_HEADER)) return undefined;
+    const message = format === "grpc" ? body.subarray(FRAME_HEADER) : body;
+    return isBatch ? decodeBatch(message) : fromBinary(VerifyKeyRequestSchema, message);
   } catch {
     return undefined;
   }
 }
 
-const keyJson = remembering((key) => toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));
-const keyBytes = remembering((key) => toBinary(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })));
-const LEASE_BYTES = Array.from({ length: LEASE_MS + 1 }, (_, leaseMs) =>
-  toBinary(VerifyKeyResponseSchema, create(VerifyKeyResponseSchema, { leaseMs })),
+const keyJson = remembering((key: LiveKey) =>
+  toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })),
 );
 
-function encode(format: Format, { key, leaseMs }: Grant): Buffer | string {
-  if (format === "json") return leaseMs ? `${keyJson(key).slice(0, -1)},"leaseMs":${leaseMs}}` : keyJson(key);
-  // Two protobuf messages in a row read as one.
-  const parts = [keyBytes(key), LEASE_BYTES[leaseMs] ?? new Uint8Array()];
-  if (format === "proto") return Buffer.concat(parts);
-  const frame = Buffer.concat([EMPTY_FRAME, ...parts]);
-  frame.writeUInt32BE(frame.length - FRAME_HEADER, 1);
-  return frame;
+function grantJson({ key, leaseMs }: Grant): string {
+  return leaseMs ? `${keyJson(key).slice(0, -1)},"leaseMs":${leaseMs}}` : keyJson(key);
 }
 
-function answerGrpc(response: Response, verdict: Grant | Failure): void {
-  const headers = { "content-type": "application/grpc+proto", "cache-control": "no-store" };
-  if (verdict instanceof Failure) {
-    const status = { "grpc-status": ANSWERS[verdict.code].code, "grpc-message": encodeURI(verdict.message) };
-    sendTrailersOnly(response, { ...headers, ...ANSWERS[verdict.code].headers, ...status });
-  } else {
-    response.writeHead(200, headers);
-    response.addTrailers({ "grpc-status": "0" });
-    response.end(encode("grpc", verdict));
-  }
+function connectReply(status: number, type: string, body: Buffer): Reply {
+  return {
+    status,
+    headers: { "content-type": type, "content-length": body.length, "cache-control": "no-store" },
+    body,
+  };
 }
 
-function answerConnect(response: Response, format: Format, verdict: Grant | Failure): void {
-  const refused = verdict instanceof Failure;
-  const body = refused ? JSON.stringify({ code: verdict.code, message: verdict.message }) : encode(format, verdict);
-  response.writeHead(refused ? codeToHttpStatus(ANSWERS[verdict.code].code) : 200, {
-    "content-type": refused || format === "json" ? "application/json" : "application/proto",
-    "content-length": Buffer.byteLength(body),
-    "cache-control": "no-store",
-    ...(refused && ANSWERS[verdict.code].headers),
-  });
-  response.end(body);
+function grpcHeaders(): OutgoingHttpHeaders {
+  return { "content-type": "application/grpc+proto", "cache-control": "no-store" };
 }
 
-export async function serveVerifyKey(
-  verifier: Verifier,
-  request: Request,
-  response: Response,
-  adapter: (alreadyRead?: Buffer) => Promise<void>,
-): Promise<void> {
-  const format = plainFormat(request);
-  if (!format) return adapter();
-  const body = await readUpTo(request, MAX_BYTES);
-  const message = decode(format, body);
-  if (!message) return adapter(body);
-  const verdict = await verifyKey(verifier, message);
-  if (format === "grpc") answerGrpc(response, verdict);
-  else answerConnect(response, format, verdict);
+function refusal(format: Format, { code, message }: Failure): Reply {
+  const answer = ANSWERS[code];
+  const reply =
+    format === "grpc"
+      ? { status: 200, headers: { ...grpcHeaders(), "grpc-status": answer.code, "grpc-message": encodeURI(message) } }
+      : connectReply(codeToHttpStatus(answer.code), "application/json", Buffer.from(JSON.stringify({ code, message })));
+  Object.assign(reply.headers, answer.headers);
+  return reply;
+}
+
+function binaryReply(format: Format, bytes: string): Reply {
+  if (format === "proto") return connectReply(200, "application/proto", Buffer.from(bytes, "latin1"));
+  const body = Buffer.from("\0".repeat(FRAME_HEADER) + bytes, "latin1");
+  body.writeUInt32BE(bytes.length, 1);
+  return { status: 200, headers: grpcHeaders(), body, trailers: GRPC_OK };
+}
+
+function toReply(format: Format, result: Awaited<ReturnType<typeof verifyKey | typeof batchVerifyKeys>>): Reply {
+  if (result instanceof Failure) return refusal(format, result);
+  if (Array.isArray(result)) return binaryReply(format, encodeVerdicts(result));
+  if (format === "json") return connectReply(200, "application/json", Buffer.from(grantJson(result)));
+  return binaryReply(format, encodeGrant(result));
+}
+
+/** Undefined if the body is not plain after all. */
+export function answerPlainCall(verifier: Verifier, call: PlainCall, body: Buffer): Promise<Reply> | undefined {
+  const asked = decode(call, body);
+  if (!asked) return undefined;
+  const verifying = Array.isArray(asked) ? batchVerifyKeys(verifier, asked) : verifyKey(verifier, asked);
+  return verifying.then((result) => toReply(call.format, result));
 }

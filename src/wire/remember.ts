@@ -1,22 +1,20 @@
-import type { LiveKey } from "../keys/key.js";
-
 /** Enough for the busy keys. A whole fleet's encodings would take as much memory as the keys themselves. */
 const MAX_LENGTH = 250_000;
 
-/** Saves encoding a busy key for each request. Only `lease_ms` varies between them, and the caller appends that. */
-export function remembering<T extends { length: number }>(encode: (key: LiveKey) => T): (key: LiveKey) => T {
-  let encoded = new Map<LiveKey, T>();
+/** Saves encoding the same object, which must never change, for each request. */
+export function remembering<T extends object>(encode: (value: T) => string): (value: T) => string {
+  let encoded = new Map<T, string>();
   let length = 0;
-  return (key) => {
-    const known = encoded.get(key);
-    if (known) return known;
-    const value = encode(key);
-    length += value.length;
+  return (value) => {
+    const known = encoded.get(value);
+    if (known !== undefined) return known;
+    const text = encode(value);
+    length += text.length;
     if (length > MAX_LENGTH) {
       encoded = new Map();
-      length = value.length;
+      length = text.length;
     }
-    encoded.set(key, value);
-    return value;
+    encoded.set(value, text);
+    return text;
   };
 }

@@ -80,6 +80,8 @@ async function statusesAfter(checks, revoke) {
   const later = (results) => results.filter(({ sentAt }) => sentAt > returnedAt);
   try {
     await each((results) => results.filter(({ value }) => value === 200).length > 20);
+    // By then today's replica holds the key on its stamp, not on its first lease.
+    await sleep(1200);
     await revoke();
     returnedAt = performance.now();
     await each((results) => later(results).filter(({ value }) => value === 401).length > 5);
@@ -280,6 +282,13 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       for (const settings of [{ scopes: ["a:b"] }, { allowed_ips: ["192.0.2.1"] }]) {
         expect((await send((await current.mint(settings)).key)).status).toBe(403);
       }
+    });
+
+    test("today's verifier works against its replica, which takes no usage reports", async () => {
+      const { key } = await replicas.released.mint();
+      const busy = load(2, throughClient(TODAY, replicas.released, key));
+      await sleep(2500);
+      expect(new Set((await busy.stop()).map(({ value }) => value))).toEqual(new Set([200]));
     });
 
     test("its management client can make every call", async () => {

@@ -7,13 +7,16 @@ import { loadSync } from "@grpc/proto-loader";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { defer } from "./cleanup.js";
 import { ROOT } from "./process.js";
 
-export const METHODS = [ApiKeyService, ProjectService, AuditService].flatMap((service) => service.methods);
+export const METHODS = [ApiKeyService, ProjectService, AuditService, UsageService].flatMap(
+  (service) => service.methods,
+);
 export const PROTOCOLS = ["connect-json", "connect-proto-h2", "grpc-web", "grpc-js"];
 
-const files = ["api_key", "project", "audit"].map((name) => `strathon/auth/v1/${name}.proto`);
+const files = ["api_key", "project", "audit", "usage"].map((name) => `strathon/auth/v1/${name}.proto`);
 export const grpcServices = grpc.loadPackageDefinition(loadSync(files, { includeDirs: [`${ROOT}proto`] })).strathon.auth
   .v1;
 

@@ -21,8 +21,8 @@ export async function readLastUses(sql: ISql, keyIds: string[]): Promise<Map<str
     select key_id, max(last_used_at) as time from (
       select key_id, last_used_at from strathon_auth.api_key_usage where key_id = any(${keyIds}::uuid[])
       union all
-      select key_id, to_timestamp(used_at / 1000) from ${log}
-      where (key_id in (select unnest(${keyIds}::uuid[]))) is true and used_at > 0
+      select key_id, hour + used_at * interval '1 ms' from ${log}
+      where (key_id in (select unnest(${keyIds}::uuid[]))) is true and used_at >= 0
     ) uses group by key_id`;
   return new Map(rows.map(({ keyId, time }) => [keyId, time]));
 }

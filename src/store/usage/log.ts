@@ -9,7 +9,7 @@ export const WHOLE_PROJECT = "00000000-0000-0000-0000-000000000000";
 export interface Entry extends Counts {
   projectId: string;
   keyId: string;
-  /** Milliseconds since 1970, or 0. */
+  /** The last use, in milliseconds after the start of the hour, or -1. */
   usedAt: number;
 }
 

@@ -22,7 +22,7 @@ function addToTotals(sql: ISql): Fragment {
       from ${entriesIn(sql, sql`rows`)} group by key_id, project_id, hour
     ), last_uses as (
       insert into strathon_auth.api_key_usage as stored (key_id, last_used_at)
-      select key_id, to_timestamp(max(used_at) / 1000) from uses where used_at > 0 group by key_id order by key_id
+      select key_id, max(hour + used_at * interval '1 ms') from uses where used_at >= 0 group by key_id order by key_id
       on conflict (key_id) do update set last_used_at = excluded.last_used_at
       where stored.last_used_at < excluded.last_used_at
     )

@@ -1,0 +1,47 @@
+// A verdict in protobuf, written by hand: the general encoder costs more than all the rest of a verification.
+// Bytes are held as Latin-1 text, one character each, which joins cheaply. test/direct.test.ts compares the two.
+import { toBinary } from "@bufbuild/protobuf";
+import { TimestampSchema } from "@bufbuild/protobuf/wkt";
+import { Failure } from "../keys/failure.js";
+import type { LiveKey } from "../keys/key.js";
+import { toTimestamp } from "../rpc/timestamps.js";
+import type { Grant, Verdict } from "../verify/verifier.js";
+import { remembering } from "./remember.js";
+
+const NOT_ASCII = /[^ -~]/;
+
+function varint(value: number): string {
+  return value < 128
+    ? String.fromCharCode(value)
+    : String.fromCharCode(128 + (value % 128)) + varint(Math.floor(value / 128));
+}
+
+const number = (field: number, value: number): string => varint(field * 8) + varint(value);
+const nested = (field: number, bytes: string): string => varint(field * 8 + 2) + varint(bytes.length) + bytes;
+
+function text(field: number, value: string): string {
+  return nested(field, NOT_ASCII.test(value) ? Buffer.from(value).toString("latin1") : value);
+}
+
+const keyFields = remembering((key: LiveKey) => {
+  let bytes = text(1, key.id) + text(2, key.projectId) + text(3, key.keyPrefix) + text(4, key.name);
+  for (const scope of key.scopes) bytes += text(5, scope);
+  for (const [name, value] of Object.entries(key.metadata)) bytes += nested(6, text(1, name) + text(2, String(value)));
+  const expiresAt = toTimestamp(key.expiresAt);
+  return expiresAt ? bytes + nested(7, Buffer.from(toBinary(TimestampSchema, expiresAt)).toString("latin1")) : bytes;
+});
+
+/** A VerifyKeyResponse. */
+export function encodeGrant({ key, leaseMs }: Grant): string {
+  return keyFields(key) + number(8, leaseMs);
+}
+
+function encodeResult(verdict: Verdict): string {
+  if (verdict instanceof Failure) return nested(2, text(1, verdict.code) + text(2, verdict.message));
+  return nested(1, encodeGrant(verdict));
+}
+
+/** A BatchVerifyKeysResponse. */
+export function encodeVerdicts(verdicts: Verdict[]): string {
+  return verdicts.map((verdict) => nested(1, encodeResult(verdict))).join("");
+}
