@@ -3,6 +3,9 @@ import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
 import { median, percent, printTable, whole, withSteal } from "./stats.js";
 
+/** V8 takes this long to finish optimising a server that shares its cores. */
+const WARM_UP_SECONDS = 6;
+
 /** A service's own count of all that it did not accept, as a second check on every response. */
 async function failures({ metrics }) {
   if (!metrics) return [];
@@ -26,14 +29,12 @@ export function createRace(stage, flags) {
     }
   }
 
-  async function turn(round, [name, generate, server, ...rest]) {
+  async function turn(round, seconds, [name, generate, server, ...rest]) {
     stage.runOnly(server.pid);
     // What was due while it was stopped must not land in its turn.
     if (server.metrics) await sleep(500);
     const before = await failures(server);
-    const result = await undisturbed(`round ${round}, ${name}`, () =>
-      generate(server.origin, Number(flags.seconds), ...rest),
-    );
+    const result = await undisturbed(`round ${round}, ${name}`, () => generate(server.origin, seconds, ...rest));
     if (!/invalid|spent/.test(name)) assert.deepEqual(await failures(server), before);
     return result;
   }
@@ -43,9 +44,9 @@ export function createRace(stage, flags) {
     const rows = allRows.filter(([name]) => new RegExp(flags.only).test(name));
     const results = new Map(rows.map(([name]) => [name, []]));
     // Round 0 warms up, and is not counted.
-    for (const row of rows) await turn(0, row);
+    for (const row of rows) await turn(0, WARM_UP_SECONDS, row);
     for (let round = 1; round <= Number(flags.rounds); round++) {
-      for (const row of rows) results.get(row[0]).push(await turn(round, row));
+      for (const row of rows) results.get(row[0]).push(await turn(round, Number(flags.seconds), row));
     }
     const of = (name, field) => results.get(name).map((result) => result[field]);
     // Within each round, since a shared machine's speed drifts.

@@ -32,10 +32,13 @@ create table strathon_auth.usage_log (
 
 create index usage_log_by_bucket on strathon_auth.usage_log (bucket);
 
--- These rows live for a minute, which does not repay compressing them.
+-- These rows live for a minute, which repays neither compressing their arrays nor gathering statistics on them.
 alter table strathon_auth.usage_log alter project_ids set storage external, alter key_ids set storage external,
   alter used_at set storage external, alter accepted set storage external, alter forbidden set storage external,
   alter limited set storage external, alter cost set storage external;
+alter table strathon_auth.usage_log alter project_ids set statistics 0, alter key_ids set statistics 0,
+  alter used_at set statistics 0, alter accepted set statistics 0, alter forbidden set statistics 0,
+  alter limited set statistics 0, alter cost set statistics 0;
 
 -- Each process numbers its writes, so that one which is repeated after a lost reply counts once.
 create table strathon_auth.usage_writers (

@@ -15,7 +15,7 @@ const LANDED = {
   "0001_keys.sql": "25f2ef92496071cc",
   "0002_audit.sql": "67c52e831e33ce54",
   "0003_stamps.sql": "63b2f8381e51967c",
-  "0004_usage.sql": "41bd624b7e3c1346",
+  "0004_usage.sql": "70c4860418a318c7",
 };
 
 function migrationsUpTo(level) {

@@ -9,7 +9,9 @@ export async function bareServers(stage, { origin }) {
 }
 
 export async function busy(stage, { race }) {
-  const ours = await stage.service(await stage.storeKeys("fleet", 100_000));
+  // A process for each protocol, as each peer has.
+  const start = async () => stage.service(await stage.storeKeys("fleet", 100_000));
+  const [ours, grpc, connect] = [await start(), await start(), await start()];
   const [bare, together] = await bareServers(stage, ours);
   const keys = stage.file("keys-100", keysUpTo(100).join("\n"));
   const frame = stage.file(
@@ -23,17 +25,25 @@ export async function busy(stage, { race }) {
       ["REST, busy keys", wrk, ours, "rest", keys],
       ["bare node:http", wrk, bare, "rest", keys],
       ["bare node:http, writing together", wrk, together, "rest", keys],
+      [
+        "REST, busy keys, 0.1.0",
+        wrk,
+        await stage.releasedService(await stage.storeKeys("released", 100_000)),
+        "rest",
+        keys,
+      ],
       ["Better Auth", wrk, await stage.server("peers/better-auth.js", theirs), "rest", theirKeys],
-      ["gRPC, busy key", h2load, ours, frame, 130],
+      ["gRPC, busy key", h2load, grpc, frame, 130],
       ["empty grpc-js handler", h2load, await stage.server("peers/grpc-js.js"), frame, 5],
-      ["Connect, busy keys", wrk, ours, "connect", keys],
+      ["Connect, busy keys", wrk, connect, "connect", keys],
       ["empty connectNodeAdapter handler", wrk, await stage.server("peers/connect.js"), "connect", keys],
-      ["client, busy keys", inProcess, ours, "client", 100],
-      ["one grpc-js call each, busy keys", inProcess, ours, "grpc", 100],
+      ["client, busy keys", inProcess, grpc, "client", 100],
+      ["one grpc-js call each, busy keys", inProcess, grpc, "grpc", 100],
     ],
     [
       ["REST, busy keys", "bare node:http"],
       ["REST, busy keys", "bare node:http, writing together"],
+      ["REST, busy keys", "REST, busy keys, 0.1.0"],
       ["REST, busy keys", "Better Auth"],
       ["gRPC, busy key", "empty grpc-js handler"],
       ["Connect, busy keys", "empty connectNodeAdapter handler"],

@@ -18,25 +18,25 @@ export function bucketOf(projectId: string, keyId: string): number {
   return Number.parseInt((keyId === WHOLE_PROJECT ? projectId : keyId).slice(-2), 16);
 }
 
-/** Rows by column name. The arrays are in Postgres's own notation, which it reads far faster than JSON's. */
-export function toRows(hour: number, entries: Entry[]): object[] {
+/** A select that gives the entries as rows of the log. Each column travels as one array, and is sliced by bucket. */
+export function rowsOf(sql: ISql, hour: number, entries: Entry[]): Fragment {
   const buckets: Entry[][] = Array.from({ length: 256 }, () => []);
   for (const entry of entries) buckets[bucketOf(entry.projectId, entry.keyId)]?.push(entry);
-  return buckets.flatMap((some, bucket) => {
-    if (some.length === 0) return [];
-    const column = (read: (entry: Entry) => string | number): string => `{${some.map(read).join()}}`;
-    return {
-      bucket,
-      hour: new Date(hour).toISOString(),
-      project_ids: column((entry) => entry.projectId),
-      key_ids: column((entry) => entry.keyId),
-      used_at: column((entry) => entry.usedAt),
-      accepted: column((entry) => entry.accepted),
-      forbidden: column((entry) => entry.forbidden),
-      limited: column((entry) => entry.limited),
-      cost: column((entry) => entry.cost),
-    };
-  });
+  const sorted = ([] as Entry[]).concat(...buckets);
+  const column = (read: (entry: Entry) => string | number): string => `{${sorted.map(read).join()}}`;
+  return sql`
+    select bucket::int - 1 as bucket, ${new Date(hour).toISOString()}::text::timestamptz as hour,
+      (${column((entry) => entry.projectId)}::uuid[])[first:last] as project_ids,
+      (${column((entry) => entry.keyId)}::uuid[])[first:last] as key_ids,
+      (${column((entry) => entry.usedAt)}::int[])[first:last] as used_at,
+      (${column((entry) => entry.accepted)}::float8[])[first:last] as accepted,
+      (${column((entry) => entry.forbidden)}::float8[])[first:last] as forbidden,
+      (${column((entry) => entry.limited)}::float8[])[first:last] as limited,
+      (${column((entry) => entry.cost)}::float8[])[first:last] as cost
+    from (
+      select bucket, (sum(size) over (order by bucket) - size + 1)::int as first, (sum(size) over (order by bucket))::int as last
+      from unnest(${buckets.map(({ length }) => length)}::int[]) with ordinality sizes (size, bucket) where size > 0
+    ) slices`;
 }
 
 /** The other way, in SQL. `source` is what follows FROM. */

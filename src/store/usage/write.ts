@@ -1,6 +1,5 @@
 import type { Fragment, ISql } from "postgres";
-import { asRows } from "../rows.js";
-import { type Entry, entriesIn, sums, toRows } from "./log.js";
+import { type Entry, entriesIn, rowsOf, sums } from "./log.js";
 
 /** Fewer entries than this go straight to the totals. */
 const WORTH_LOGGING = 200;
@@ -44,7 +43,7 @@ export async function writeUsage(sql: ISql, { writer, sequence, hour, entries }:
       on conflict (id) do update set sequence = excluded.sequence, written_at = excluded.written_at
       where stored.sequence < excluded.sequence returning true
     ), rows as (
-      select ${columns} from ${asRows(sql, "usage_log", toRows(hour, entries))} where exists (select from is_new)
+      ${rowsOf(sql, hour, entries)} where exists (select from is_new)
     )`;
   if (entries.length < WORTH_LOGGING) await sql`with ${rows}, ${addToTotals(sql)}`;
   else await sql`with ${rows} insert into strathon_auth.usage_log (${columns}) select * from rows`;
