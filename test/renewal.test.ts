@@ -54,6 +54,46 @@ test("a kept key is never accepted after a change through the service", async ()
   expect(await metric(other, 'cache_drops_total{reason="refused"}')).toBeGreaterThanOrEqual(4);
 });
 
+test("a replica that is cut off, paused or answered late does not accept a kept key after its revoke", async () => {
+  const faults = {
+    "cut off": (link) => {
+      link.silence();
+      return () => {};
+    },
+    paused: (_, replica) => {
+      replica.child.kill("SIGSTOP");
+      return () => replica.child.kill("SIGCONT");
+    },
+    // The stamps are read before the revoke, and arrive after it.
+    "answered late": async (link) => {
+      const hold = link.holdReplies();
+      await eventually(() => expect(hold.replies.some(([, chunk]) => chunk.includes('"1023"'))).toBe(true));
+      return () => {
+        hold.release();
+        link.holdReplies();
+        return sleep(50);
+      };
+    },
+  };
+  await Promise.all(
+    Object.entries(faults).map(async ([name, begin]) => {
+      const link = await createLink(service.url);
+      const replica = await startReplica(link.url, METRICS);
+      const { id, key } = await service.mint();
+      await keep(replica, key);
+      const end = await begin(link, replica);
+      expect((await service.rest("DELETE", `/v1/api_keys/${id}`)).status).toBe(204);
+      await end();
+      expect([401, 503], name).toContain(await replica.status(key));
+    }),
+  );
+});
+
+test("keys are kept whatever digits Postgres gives a float", async () => {
+  const rounding = await startReplica(`${service.url}&extra_float_digits=-3`, METRICS);
+  await keep(rounding, (await service.mint()).key);
+});
+
 test("with restamping taken out, a kept key outlives its revoke; a truncation still ends it", async () => {
   const alone = await startService(METRICS);
   await alone.sql`alter table strathon_auth.api_keys disable trigger restamp_on_update`;

@@ -68,7 +68,7 @@ test("every way in counts once, for the key and its project, and management call
     requests: [{ key }, { key }, { key, requiredScopes: ["a:b"] }, { key: randomKey() }],
   });
   await rpc("VerifyKey", { key, refresh: true });
-  await service.verify(key, "?scope=Malformed");
+  for (const query of ["?scope=Malformed", "?scopes=a:b"]) expect(await service.status(key, query)).toBe(400);
   await service.verify(fenced.key);
 
   await expectTotal("", counts(5, 2), admin);
@@ -123,17 +123,49 @@ test("requests that share one lookup each get their own verdict, and are each co
   await expectTotal(`key_id=${id}`, counts(4, 3));
 });
 
-test("each use counts for its own hour and day, in UTC", async () => {
+test("a key that lacks a scope is refused from the client's cache, and a closed client stays closed", async () => {
+  const { id, key } = await service.mint();
+  const link = await createLink(service.origin);
+  const { ask, close } = clientOf(link.url);
+  await eventually(async () => {
+    expect(await ask(key, ["a:b"])).toBe("permission_denied");
+    await sleep(50);
+    const hold = link.holdReplies();
+    expect(await Promise.race([ask(key, ["a:b"]), sleep(100)]).finally(hold.release)).toBe("permission_denied");
+  });
+  await close();
+  await eventually(async () => expect((await total(`key_id=${id}`)).forbidden).toBeGreaterThan(1));
+
+  const replica = await startReplica(service.url);
+  const late = clientOf(replica.origin);
+  for (let n = 0; n < 5; n++) await late.ask(key);
+  await replica.stop();
+  await late.close();
+  const successor = createServer();
+  let connections = 0;
+  successor.on("connection", () => connections++).listen(replica.port, "127.0.0.1");
+  defer(() => void successor.close());
+  await sleep(1500);
+  expect(connections).toBe(0);
+});
+
+test("each use counts for its own hour and day in UTC, over two replicas and a caching client", async () => {
   const env = { CLOCK: iso(today - DAY - HOUR - 1), TZ: "Asia/Kolkata" };
-  const shifted = await startReplica(service.url, env, ["--import", `${ROOT}test/support/clock.mjs`]);
+  const shifted = await Promise.all(
+    [1, 2].map(() => startReplica(service.url, env, ["--import", `${ROOT}test/support/clock.mjs`])),
+  );
   const { api_key: admin } = await service.project();
   const { id, key } = await service.mint({}, admin);
   for (const [step, uses] of [1, 2, 0, 4].entries()) {
-    for (let n = 0; n < uses; n++) await shifted.verify(key);
-    shifted.child.kill("SIGUSR2");
-    await shifted.says(new RegExp(`it is ${iso(today - DAY + step * HOUR - 1)}`));
+    const { ask, close } = clientOf(shifted[1].origin);
+    for (let n = 0; n < uses; n++) await (n === 0 ? shifted[0].verify(key) : ask(key));
+    await close();
+    for (const replica of shifted) {
+      replica.child.kill("SIGUSR2");
+      await replica.says(new RegExp(`it is ${iso(today - DAY + step * HOUR - 1)}`));
+    }
   }
-  await shifted.stop();
+  await Promise.all(shifted.map((replica) => replica.stop()));
 
   const from = `from=${iso(today - DAY - 1.5 * HOUR).replace("Z", "+00:00")}`;
   const hours = await read(`?key_id=${id}&${from}&to=${iso(today - DAY + 2 * HOUR)}`, admin);
@@ -260,6 +292,8 @@ test("hours are kept for 7 days, and days for as long as the setting says", asyn
   expect(await left()).toEqual(["day8", "day89", "hour6"]);
   await startReplica(url, { STRATHON_AUTH_USAGE_DAYS: "30" });
   await eventually(async () => expect(await left()).toEqual(["day8", "hour6"]));
+  while (await pruneUsage(pruner, 1));
+  expect(await left()).toEqual(["hour6"]);
 });
 
 test("a report that is stuck holds up no verification and no other call", async () => {

@@ -18,8 +18,8 @@ export interface Report {
 export interface Reporter {
   /** The key's counts, to be added to at once. */
   countsOf(key: string, keyId: string): Report;
-  /** Sends what there is. Never rejects. */
-  flush(): Promise<void>;
+  /** Sends what there is, and drops what does not get through. Never rejects. */
+  close(): Promise<void>;
 }
 
 /** The service's own 503, a call that it never read, or no connection at all. */
@@ -49,11 +49,16 @@ export function createReporter(transport: Transport): Reporter {
     counts.forbidden += forbidden;
   }
 
-  async function sendAll(): Promise<void> {
+  function takeUnsent(): Report[] {
     clearTimeout(timer);
     timer = undefined;
-    const waiting = [...unsent.values()];
+    const reports = [...unsent.values()];
     unsent = new Map();
+    return reports;
+  }
+
+  async function sendAll(): Promise<void> {
+    const waiting = takeUnsent();
     while (waiting.length > 0) {
       const reports = waiting.splice(0, MAX_BATCH);
       try {
@@ -71,5 +76,10 @@ export function createReporter(transport: Transport): Reporter {
     await sending;
   }
 
-  return { countsOf, flush };
+  async function close(): Promise<void> {
+    await flush();
+    takeUnsent();
+  }
+
+  return { countsOf, close };
 }

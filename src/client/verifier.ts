@@ -1,7 +1,7 @@
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { bareAddress } from "../keys/address.js";
-import { Failure, unavailable } from "../keys/failure.js";
+import { Failure, unavailable, WRONG_ADDRESS } from "../keys/failure.js";
 import { scopesProblem } from "../keys/scopes.js";
 import { digestOf, keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
@@ -96,6 +96,10 @@ export function createVerifier({
     return identity;
   }
 
+  function refresh(id: string, key: string, clientIp: string): void {
+    void leases.fetch(id, { key, clientIp, requiredScopes: [], refresh: true, wasSent: false });
+  }
+
   async function fetch(id: string, query: Query): Promise<Lease<Identity> | Failure> {
     const lease = await leases.fetch(id, query);
     // Another request's 403 may be for scopes that this one does not need.
@@ -114,8 +118,7 @@ export function createVerifier({
       const now = performance.now();
       const held = cache.get(id, now);
       if (held) {
-        const isDue = leases.isDue(id, held, now);
-        if (isDue) void leases.fetch(id, { key, clientIp, requiredScopes: [], refresh: true, wasSent: false });
+        if (leases.isDue(id, held, now)) refresh(id, key, clientIp);
         return judgeHere(key, held.value, scopes);
       }
 
@@ -125,8 +128,10 @@ export function createVerifier({
       const lease = await fetch(id, query);
       if (!(lease instanceof Failure)) return query.wasSent ? lease.value : judgeHere(key, lease.value, scopes);
       if (lease.code === "unavailable") void report(onOutage, lease);
+      // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
+      if (lease.code === "permission_denied" && lease.message !== WRONG_ADDRESS.message) refresh(id, key, clientIp);
       throw lease;
     },
-    close: () => reporter.flush().then(connection.drop),
+    close: () => reporter.close().then(connection.drop),
   };
 }

@@ -25,10 +25,15 @@ function identityJson({ key, leaseMs }: Grant): string {
   );
 }
 
-function verify(backend: Backend, request: Request, requiredScopes: string[]): Promise<Grant | Failure> {
+function verify(
+  backend: Backend,
+  request: Request,
+  requiredScopes: string[],
+  refresh = false,
+): Promise<Grant | Failure> {
   const authorization = authorizationOf(request) ?? "";
   const clientIp = addressOf(request, backend.trustedProxies);
-  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp, refresh: false });
+  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp, refresh });
 }
 
 /** Calls malformed scopes by the name that the route gives them, not the RPC's. */
@@ -45,7 +50,8 @@ export async function serveVerify(
   const parameters = query ? [...new URLSearchParams(query)] : [];
   const stray = parameters.find(([name]) => name !== "scope");
   const scopes = stray ? [] : parameters.map(([, scope]) => scope);
-  const verdict = await verify(backend, request, scopes);
+  // A request that is going to be refused for its query is authenticated first, but not counted.
+  const verdict = await verify(backend, request, scopes, stray !== undefined);
   if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scope", scopes));
   if (stray) return sendFailure(response, invalid(quote(stray[0]), "unknown query parameter; this route takes scope"));
   sendJsonText(response, 200, identityJson(verdict));

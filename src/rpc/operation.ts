@@ -17,6 +17,7 @@ import type { Pools } from "../store/connection/pools.js";
 import { holdLiveKey } from "../store/live-keys.js";
 import { lockProject, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../usage/usage.js";
+import type { JustEnded } from "../verify/just-ended.js";
 import type { LiveKeys } from "../verify/live-keys.js";
 import type { Verifier } from "../verify/verifier.js";
 import { toFailure } from "./errors.js";
@@ -41,6 +42,7 @@ export interface CallReport {
 export interface Backend {
   pools: Pools;
   keys: LiveKeys;
+  justEnded: JustEnded;
   verifier: Verifier;
   usage: Usage;
   defaultScopes: string[];

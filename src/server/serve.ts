@@ -4,6 +4,7 @@ import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
 import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
+import { createJustEnded } from "../verify/just-ended.js";
 import { createLiveKeys } from "../verify/live-keys.js";
 import { createVerifier } from "../verify/verifier.js";
 import type { Config } from "./config.js";
@@ -36,10 +37,11 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const usage = createUsage(pools, observer);
   const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
   const verifier = createVerifier(keys, usage, observer);
+  const justEnded = createJustEnded(pools);
   metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
   const dispatch = createDispatcher(
-    { pools, sweep, keys, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
+    { pools, sweep, keys, justEnded, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
     { ready: async () => (await keys.ready()) && !stopping.aborted, stopping },
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );

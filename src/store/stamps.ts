@@ -11,23 +11,24 @@ export interface Stamps {
 /**
  * For a select over one shard's nonces. A failover or a restore can lose a key with no trigger firing, so the server's
  * start and the table's identity are part of every stamp. It is null, and equals nothing, if rows were removed by hand.
+ * It travels as JSON, since `extra_float_digits` could round a float8.
  */
 function stamp(sql: ISql): Fragment {
   return sql`(bit_xor(nonce) # (
     select bit_xor(nonce) # (hashtextextended(
       concat(extract(epoch from pg_postmaster_start_time()), ' ', 'strathon_auth.api_keys'::regclass::oid), 0) >> 12)
-    from strathon_auth.stamps where shard = -1))::float8`;
+    from strathon_auth.stamps where shard = -1))`;
 }
 
 /** Two columns for a select from `api_keys k`, so that a row and its stamp come from one snapshot. */
 export function stampColumns(sql: ISql): Fragment {
   return sql`strathon_auth.shard_of(k.key_hash) as shard,
-    (select ${stamp(sql)} from strathon_auth.stamps where shard = strathon_auth.shard_of(k.key_hash)) as stamp`;
+    (select to_json(${stamp(sql)}) from strathon_auth.stamps where shard = strathon_auth.shard_of(k.key_hash)) as stamp`;
 }
 
 export async function readStamps(sql: ISql): Promise<Stamps> {
   const [stamps] = await sql<[Stamps]>`
-    select coalesce(json_object_agg(shard, stamp::int8), '{}') as by_shard, statement_timestamp() as now
+    select coalesce(json_object_agg(shard, stamp), '{}') as by_shard, statement_timestamp() as now
     from (select shard, ${stamp(sql)} as stamp from strathon_auth.stamps where shard >= 0 group by shard) each_shard
     having strathon_auth.assert_primary()`;
   return stamps;

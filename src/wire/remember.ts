@@ -3,7 +3,7 @@ const MAX_LENGTH = 250_000;
 
 /** Saves encoding the same object, which must never change, for each request. */
 export function remembering<T extends object>(encode: (value: T) => string): (value: T) => string {
-  let encoded = new Map<T, string>();
+  let encoded = new WeakMap<T, string>();
   let length = 0;
   return (value) => {
     const known = encoded.get(value);
@@ -11,7 +11,7 @@ export function remembering<T extends object>(encode: (value: T) => string): (va
     const text = encode(value);
     length += text.length;
     if (length > MAX_LENGTH) {
-      encoded = new Map();
+      encoded = new WeakMap();
       length = text.length;
     }
     encoded.set(value, text);

@@ -17,7 +17,7 @@ async function pruneSome(sql: ISql, span: Span, days: number): Promise<number> {
 
 /** Deletes some of what is too old, and says whether there may be more. Any number of processes may do this at once. */
 export async function pruneUsage(sql: ISql, days: number): Promise<boolean> {
-  const deleted = [await pruneSome(sql, "hour", Math.min(days, HOURS_KEPT_DAYS)), await pruneSome(sql, "day", days)];
+  const deleted = [await pruneSome(sql, "hour", HOURS_KEPT_DAYS), await pruneSome(sql, "day", days)];
   if (deleted.includes(ROWS_PER_DELETE)) return true;
   await sql`delete from strathon_auth.usage_writers where written_at < now() - interval '30 days'`;
   return false;

@@ -1,0 +1,30 @@
+// A client serves a key for up to a lease after it is revoked, and reports that up to a second later.
+import { Failure } from "../keys/failure.js";
+import type { LiveKey } from "../keys/key.js";
+import { digestOf, matchDigest } from "../keys/token.js";
+import { createBatcher } from "../lease/batcher.js";
+import type { Pools } from "../store/connection/pools.js";
+import { findJustEnded } from "../store/live-keys.js";
+
+/** Finds the key if it has this id and has only just stopped working. The Failure is an outage. */
+export type JustEnded = (
+  secret: string,
+  id: string,
+) => Promise<Pick<LiveKey, "id" | "projectId"> | Failure | undefined>;
+
+/** Anybody can ask, so all the questions share one connection, which no verification needs. */
+export function createJustEnded(pools: Pools): JustEnded {
+  const enqueue = createBatcher({
+    async run(ids: string[]) {
+      const byId = new Map((await findJustEnded(pools.management, ids)).map((key) => [key.id, [key]]));
+      return ids.map((id) => byId.get(id));
+    },
+    maxInFlight: 1,
+    deadlineMs: 1500,
+  });
+  return async (secret, id) => {
+    const { batch, index } = enqueue(id);
+    const results = await batch.results;
+    return results instanceof Failure ? results : matchDigest(digestOf(secret), results[index]);
+  };
+}
