@@ -25,7 +25,10 @@ export async function wrk(origin, seconds, protocol, keys) {
     keys,
   ]);
   const { count, failed, lost, unexpected, p50, p99, seconds: took } = JSON.parse(text.trim().split("\n").at(-1));
-  assert.deepEqual({ failed, lost, unexpected }, { failed: keys === "random" ? count : 0, lost: 0, unexpected: 0 });
+  assert.deepEqual(
+    { failed, lost, unexpected },
+    { failed: keys === "random" || protocol === "spent" ? count : 0, lost: 0, unexpected: 0 },
+  );
   return { count, rate: count / took, p50, p99 };
 }
 

@@ -33,9 +33,12 @@ export function createRace(stage, flags) {
     stage.runOnly(server.pid);
     // What was due while it was stopped must not land in its turn.
     if (server.metrics) await sleep(500);
-    const before = await failures(server);
+    // wrk tells only successes from failures. A flood on a spent key may add to the 429s, and to nothing else.
+    const unexpected = async () =>
+      (await failures(server)).filter((line) => !(/spent/.test(name) && line.includes("resource_exhausted")));
+    const before = await unexpected();
     const result = await undisturbed(`round ${round}, ${name}`, () => generate(server.origin, seconds, ...rest));
-    if (!/invalid|spent/.test(name)) assert.deepEqual(await failures(server), before);
+    if (!/invalid/.test(name)) assert.deepEqual(await unexpected(), before);
     return result;
   }
 

@@ -38,7 +38,9 @@ test("real requests and responses match /openapi.json, for every operation in it
     const { content, headers = {} } = responses[status];
     if (content) expectMatch(content["application/json"], response.json);
     else expect(response.text).toBe("");
-    for (const name of Object.keys(headers)) expect(response.headers[name.toLowerCase()]).toBeTruthy();
+    for (const [name, { required }] of Object.entries(headers)) {
+      if (required || response.json?.limits) expect(response.headers[name.toLowerCase()]).toBeTruthy();
+    }
     if (status >= 300) return undefined;
     if (body) expectMatch(requestBody.content["application/json"], body);
     expect(parameters.map(({ name }) => name)).toEqual(expect.arrayContaining([...new URLSearchParams(query).keys()]));
@@ -52,9 +54,14 @@ test("real requests and responses match /openapi.json, for every operation in it
     expires_at: "2999-01-01T00:00:00Z",
     allowed_ips: ["127.0.0.1"],
     metadata: { a: "b" },
+    limits: [
+      { amount: 5, per: "total" },
+      { amount: 5, per: "day" },
+    ],
   };
   const { id, key } = await call("POST /v1/api_keys", 201, { body: full });
-  await call("GET /v1/verify", 200, { key, query: "?scope=a:b" });
+  await call("GET /v1/verify", 200, { key, query: "?scope=a:b&cost=2" });
+  await call("GET /v1/verify", 429, { key, query: "?cost=4" });
   await call("GET /v1/verify", 200);
   await call("GET /v1/forward_auth/{scopes}", 200, { value: "-" });
   await call("PATCH /v1/api_keys/{id}", 200, {
@@ -68,7 +75,7 @@ test("real requests and responses match /openapi.json, for every operation in it
   for (const query of ["?include_revoked=true", "?limit=1"]) await call("GET /v1/api_keys", 200, { query });
   await call("POST /v1/projects", 201, { body: { name: "n", slug: "described", api_key_scopes: ["a:b"] } });
   await call("POST /v1/projects", 409, { body: { name: "n", slug: "described" } });
-  await call("PATCH /v1/projects/{slug}", 200, { value: "described", body: { name: "m" } });
+  await call("PATCH /v1/projects/{slug}", 200, { value: "described", body: { limits: full.limits } });
   await call("GET /v1/projects/{slug}", 200, { value: "described" });
   await call("DELETE /v1/projects/{slug}", 204, { value: "described" });
   await call("DELETE /v1/projects/{slug}", 409, { value: "default" });
@@ -91,6 +98,10 @@ test("real requests and responses match /openapi.json, for every operation in it
     Object.keys(verbs).map((verb) => `${verb.toUpperCase()} ${path}`),
   );
   expect([...succeeded].sort()).toEqual(described.sort());
+});
+
+test.each(["api_key", "audit", "project", "usage"])("%s.proto loads by itself, with no include path", (name) => {
+  expect(Object.keys(loadSync(`${ROOT}proto/strathon/auth/v1/${name}.proto`)).join()).toMatch(/Service/);
 });
 
 test.each(["grpc-v1", "grpc-v1alpha"])("buf curl works by %s reflection alone", async (version) => {

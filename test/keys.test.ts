@@ -35,6 +35,7 @@ test("a new key has every field, null where absent, and is shown once", async ()
     allowed_ips: null,
     metadata: {},
     disabled: false,
+    limits: null,
   });
   expect(await get(stored.id)).toEqual(stored);
   const [row] =

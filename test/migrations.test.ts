@@ -16,6 +16,7 @@ const LANDED = {
   "0002_audit.sql": "67c52e831e33ce54",
   "0003_stamps.sql": "63b2f8381e51967c",
   "0004_usage.sql": "70c4860418a318c7",
+  "0005_limits.sql": "3edfab7fc57381f1",
 };
 
 function migrationsUpTo(level) {
@@ -71,6 +72,9 @@ test.each(FILES.map((_, index) => index + 1))("a populated database of level %i 
     level < 4 ? [] : [{ name: "revoked", accepted: 12, cost: 14 }],
   );
   expect([await service.status(working), await service.status(revoked)]).toEqual([200, 401]);
+  expect((await service.verify(working)).json.limits?.map(({ remaining }) => remaining)).toEqual(
+    level < 5 ? undefined : [58, 898],
+  );
   await service.mint({}, working);
 });
 

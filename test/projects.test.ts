@@ -21,6 +21,7 @@ test("a project's life: created with a key, renamed, deleted with all its keys",
       slug: "acme",
       api_key: expect.stringMatching(KEY_FORMAT),
       api_key_scopes: ["traces:write", "policies:read"],
+      limits: null,
     },
   ]);
   expect((await service.verify(created.api_key)).json.project_id).toBe(created.id);

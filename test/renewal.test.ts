@@ -267,7 +267,15 @@ test("a cache that is too small stays within its size, keeps what it has, and st
 test("a key is read anew within ten minutes whatever its stamp says, and makes room by then", () => {
   const drops = [];
   const cache = createKeptKeys(1000, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => drops.push(why));
-  const value = { projectId: DEFAULT_PROJECT, name: "", scopes: [], allowedIps: [], metadata: {}, stamp: 1 };
+  const value = {
+    projectId: DEFAULT_PROJECT,
+    name: "",
+    scopes: [],
+    allowedIps: [],
+    metadata: {},
+    limits: [],
+    stamp: 1,
+  };
   for (const digest of ["a", "b"]) cache.set(digest, { value, until: LEASE_MS }, 0);
   expect([cache.get("a", 290_000)?.until, cache.get("b", 290_000), cache.get("a", 601_000)]).toEqual([
     290_500,

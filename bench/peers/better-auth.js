@@ -1,4 +1,4 @@
-// Better Auth's api-key plugin behind node:http, with its rate limits off. It writes its 100 keys to KEYS_FILE.
+// Better Auth's api-key plugin behind node:http. LIMITED turns its rate limit on. It writes its 100 keys to KEYS_FILE.
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
@@ -15,7 +15,7 @@ const options = {
   emailAndPassword: { enabled: true },
   rateLimit: { enabled: false },
   telemetry: { enabled: false },
-  plugins: [apiKey({ rateLimit: { enabled: false } })],
+  plugins: [apiKey({ rateLimit: { enabled: Boolean(process.env.LIMITED), timeWindow: 60_000, maxRequests: 1e9 } })],
 };
 await (await getMigrations(options)).runMigrations();
 const auth = betterAuth(options);

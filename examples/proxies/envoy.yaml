@@ -39,6 +39,7 @@ static_resources:
                         authorization_response:
                           # These replace whatever the end user sent under the same names.
                           allowed_upstream_headers: { patterns: [{ prefix: x-strathon- }] }
+                          allowed_client_headers_on_success: { patterns: [{ prefix: ratelimit }] }
                   - name: router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

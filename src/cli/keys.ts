@@ -12,12 +12,13 @@ import {
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { checkMetadata } from "../keys/input.js";
 import { MAX_PAGE } from "../rpc/paging.js";
-import { duration, type ExpiryOptions, expiryOf, list, pairs, withExpiry } from "./options.js";
+import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
+import { duration, type ExpiryOptions, expiryOf, list, maskOf, pairs, withExpiry } from "./options.js";
 import { type OutputOptions, printList, printOne, printSecret } from "./output.js";
 import { connect, pagesOf, remoteCommand } from "./remote.js";
 import { confirm, note, print } from "./terminal.js";
 
-interface SettingsOptions extends ExpiryOptions, OutputOptions {
+interface SettingsOptions extends ExpiryOptions, LimitOptions, OutputOptions {
   name?: string;
   scope?: string[];
   allowIp?: string[];
@@ -38,7 +39,7 @@ interface ListOptions extends OutputOptions {
 }
 
 function withSettings(command: Command): Command {
-  return withExpiry(command)
+  return withLimits(withExpiry(command))
     .option("--scope <scope>", "repeatable, such as traces:write", list)
     .option("--allow-ip <range>", "repeatable: an address or CIDR range that may use the key", list)
     .option("--metadata <name=value>", "repeatable", pairs("--metadata"));
@@ -52,6 +53,7 @@ function settingsOf(options: SettingsOptions) {
     expiresAt: expiryOf(options),
     allowedIps: options.allowIp,
     metadata,
+    limits: options.limit,
   };
 }
 
@@ -83,10 +85,15 @@ async function updateKey(id: string, options: UpdateOptions): Promise<void> {
     expires_at: settings.expiresAt ?? options.neverExpires,
     allowed_ips: settings.allowedIps ?? options.allowAnyIp,
     metadata: settings.metadata ?? options.clearMetadata,
+    limits: settings.limits ?? options.clearLimits,
     disabled: options.disable ?? options.enable,
   };
-  const paths = Object.entries(given).flatMap(([path, value]) => (value === undefined ? [] : [path]));
-  const updated = await connect().keys.updateKey({ id, ...settings, disabled: options.disable, updateMask: { paths } });
+  const updated = await connect().keys.updateKey({
+    id,
+    ...settings,
+    disabled: options.disable,
+    updateMask: maskOf(given),
+  });
   await printOne(UpdateKeyResponseSchema, updated, options);
 }
 
@@ -121,7 +128,12 @@ async function verifyKey(options: OutputOptions & { scope?: string[]; clientIp?:
   const lines = createInterface({ input: process.stdin, terminal: process.stdin.isTTY });
   const { value: key = "" } = await lines[Symbol.asyncIterator]().next();
   lines.close();
-  const identity = await connect("").keys.verifyKey({ key, requiredScopes: options.scope, clientIp: options.clientIp });
+  const identity = await connect("").keys.verifyKey({
+    key,
+    requiredScopes: options.scope,
+    clientIp: options.clientIp,
+    cost: 0n,
+  });
   await printOne(VerifyKeyResponseSchema, identity, options);
 }
 
@@ -144,6 +156,7 @@ export function addKeyCommands(program: Command): void {
     .addOption(new Option("--never-expires", "clear the expiry").conflicts(["expiresIn", "expiresAt"]))
     .addOption(new Option("--allow-any-ip", "clear the allow-list").conflicts("allowIp"))
     .addOption(new Option("--clear-metadata", "clear the metadata").conflicts("metadata"))
+    .addOption(clearLimitsOption())
     .option("--disable", "refuse the key until it is enabled")
     .addOption(new Option("--enable", "undo --disable").conflicts("disable"))
     .action(updateKey);
@@ -152,7 +165,7 @@ export function addKeyCommands(program: Command): void {
     .option("-y, --yes", "do not ask before --grace 0")
     .action(rotateKey);
   command("revoke <id>", "end a key for good").option("-y, --yes", "do not ask").action(revokeKey);
-  command("verify", "check the key on stdin; needs no STRATHON_API_KEY")
+  command("verify", "check the key on stdin, spending nothing; needs no STRATHON_API_KEY")
     .option("--scope <scope>", "repeatable: a scope that the key must hold", list)
     .option("--client-ip <address>", "the address to check against the key's allow-list")
     .action(verifyKey);

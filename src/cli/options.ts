@@ -57,3 +57,8 @@ export function expiryOf({ expiresIn, expiresAt }: ExpiryOptions): Timestamp | u
   if (expiresIn !== undefined) return toTimestamp(fromMillis(Date.now() + expiresIn));
   return expiresAt === undefined ? undefined : toTimestamp(checkTime("--expires-at", expiresAt));
 }
+
+/** Names the fields whose flags were given. */
+export function maskOf(given: Record<string, unknown>): { paths: string[] } {
+  return { paths: Object.keys(given).filter((path) => given[path] !== undefined) };
+}

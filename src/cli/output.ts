@@ -1,14 +1,30 @@
 // Tables for people, and for scripts the same JSON as the REST gateway gives.
 import type { DescMessage, Message } from "@bufbuild/protobuf";
 import { encodeMessage } from "../gateway/encode.js";
+import { describeLimit, type Limit } from "../keys/limits.js";
 import { escapeControls, note, print } from "./terminal.js";
 
 export interface OutputOptions {
   json?: boolean;
 }
 
+/** A limit as it is set, as it is used, or as a verification left it. */
+interface ShownLimit extends Limit {
+  used?: number;
+  resets_at?: string | null;
+  project?: boolean;
+  remaining?: number;
+}
+
+function limitText({ used, resets_at, project, remaining, ...limit }: ShownLimit): string {
+  if (remaining !== undefined) return `${remaining} left of ${project ? "the project's " : ""}${describeLimit(limit)}`;
+  if (used === undefined) return describeLimit(limit);
+  return `${used} of ${describeLimit(limit)}${resets_at ? ` (resets ${cell("resets_at", resets_at)})` : ""}`;
+}
+
 function cell(name: string, value: unknown): string {
   if (value === null) return "-";
+  if (name.startsWith("limits") && Array.isArray(value)) return value.map(limitText).join(", ");
   if (Array.isArray(value)) return value.join(",");
   if (name.endsWith("_at") || name === "start") return `${String(value).slice(0, 19)}Z`;
   if (name === "actor" || name === "resource") {

@@ -5,25 +5,39 @@ import {
   ProjectSchema,
   UpdateProjectResponseSchema,
 } from "../../gen/strathon/auth/v1/project_pb.js";
-import { list } from "./options.js";
+import { invalid } from "../keys/failure.js";
+import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
+import { list, maskOf } from "./options.js";
 import { type OutputOptions, printList, printOne, printSecret } from "./output.js";
 import { connect, remoteCommand } from "./remote.js";
 import { confirm, note, print } from "./terminal.js";
+
+interface SettingsOptions extends LimitOptions, OutputOptions {
+  name?: string;
+}
+
+async function createProject(options: SettingsOptions & { slug: string; scope?: string[] }): Promise<void> {
+  const { name, slug, scope: apiKeyScopes, limit: limits } = options;
+  const created = await connect().projects.createProject({ name, slug, apiKeyScopes, limits });
+  await printSecret(CreateProjectResponseSchema, created, created.apiKey, `Created project ${created.id}.`, options);
+}
+
+async function updateProject(slug: string, { name, limit: limits, clearLimits, json }: SettingsOptions): Promise<void> {
+  const updateMask = maskOf({ name, limits: limits ?? clearLimits });
+  if (updateMask.paths.length === 0) throw invalid("nothing to change", "give --name, --limit or --clear-limits");
+  const updated = await connect().projects.updateProject({ slug, name, limits, updateMask });
+  await printOne(UpdateProjectResponseSchema, updated, { json });
+}
 
 export function addProjectCommands(program: Command): void {
   const projects = program.command("projects").description("manage projects; needs projects:manage");
   const command = (usage: string, description: string): Command => remoteCommand(projects, usage, description);
 
-  command("create", "create a project and print its first key alone on stdout")
+  withLimits(command("create", "create a project and print its first key alone on stdout"))
     .requiredOption("--name <name>", "for people")
     .requiredOption("--slug <slug>", "3 to 64 of a-z, 0-9 and -; it never changes")
     .option("--scope <scope>", "repeatable: a scope of the first key", list)
-    .action(async ({ name, slug, scope, json }: OutputOptions & { name: string; slug: string; scope?: string[] }) => {
-      const created = await connect().projects.createProject({ name, slug, apiKeyScopes: scope });
-      await printSecret(CreateProjectResponseSchema, created, created.apiKey, `Created project ${created.id}.`, {
-        json,
-      });
-    });
+    .action(createProject);
 
   command("list", "list projects, newest first")
     .option("--include-deleted", "list deleted projects too")
@@ -37,11 +51,10 @@ export function addProjectCommands(program: Command): void {
     printOne(GetProjectResponseSchema, await connect().projects.getProject({ slug }), options),
   );
 
-  command("update <slug>", "rename a project")
-    .requiredOption("--name <name>", "the new name")
-    .action(async (slug: string, { name, json }: OutputOptions & { name: string }) =>
-      printOne(UpdateProjectResponseSchema, await connect().projects.updateProject({ slug, name }), { json }),
-    );
+  withLimits(command("update <slug>", "change a project; --limit replaces all its limits"))
+    .option("--name <name>", "the new name")
+    .addOption(clearLimitsOption())
+    .action(updateProject);
 
   command("delete <slug>", "delete a project and revoke all its keys")
     .option("-y, --yes", "do not ask")

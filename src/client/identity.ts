@@ -1,5 +1,13 @@
+// From the service's verdicts to the client's.
 import { timestampDate } from "@bufbuild/protobuf/wkt";
-import type { VerifyKeyResponse } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import type {
+  LimitState as LimitStateMessage,
+  Refusal,
+  VerifyKeyResponse,
+} from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { Failure, unavailable } from "../keys/failure.js";
+import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
+import type { Per } from "../keys/limits.js";
 
 /** Whose key it is. One object serves every request within a lease, so it is frozen. */
 export interface Identity {
@@ -10,18 +18,24 @@ export interface Identity {
   readonly scopes: readonly string[];
   readonly metadata: Readonly<Record<string, string>>;
   readonly expiresAt: Date | undefined;
+  /** Where its limits stand after this request. Absent if it is under none. */
+  readonly limits?: readonly LimitState[];
 }
 
-export function toIdentity({
-  keyId,
-  projectId,
-  keyPrefix,
-  name,
-  scopes,
-  metadata,
-  expiresAt,
-}: VerifyKeyResponse): Identity {
-  return Object.freeze({
+function toLimitState({ amount, per, project, remaining, windowSeconds, resetSeconds }: LimitStateMessage): LimitState {
+  return {
+    amount: Number(amount),
+    per: per as Per,
+    project,
+    remaining: Number(remaining),
+    windowSeconds,
+    resetSeconds,
+  };
+}
+
+export function toIdentity(response: VerifyKeyResponse): Identity {
+  const { keyId, projectId, keyPrefix, name, scopes, metadata, expiresAt, limits } = response;
+  const identity = {
     keyId,
     projectId,
     keyPrefix,
@@ -29,5 +43,15 @@ export function toIdentity({
     scopes: Object.freeze(scopes),
     metadata: Object.freeze(metadata),
     expiresAt: expiresAt && timestampDate(expiresAt),
-  });
+  };
+  return Object.freeze(limits.length > 0 ? Object.assign(identity, { limits: limits.map(toLimitState) }) : identity);
+}
+
+/** Anything that is no verdict on the key is an outage. */
+export function toFailure(refusal: Refusal | undefined): Failure {
+  if (refusal?.code === "resource_exhausted") {
+    return new LimitExceeded(refusal.message, refusal.limits.map(toLimitState), refusal.retryAfterSeconds);
+  }
+  if (refusal?.code !== "unauthenticated" && refusal?.code !== "permission_denied") return unavailable(refusal);
+  return new Failure(refusal.code, refusal.message);
 }

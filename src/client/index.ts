@@ -5,6 +5,7 @@ export * from "../../gen/strathon/auth/v1/project_pb.js";
 export * from "../../gen/strathon/auth/v1/usage_pb.js";
 export { type HttpAnswer, httpAnswer } from "../keys/answers.js";
 export { Failure, type FailureCode } from "../keys/failure.js";
+export { LimitExceeded, type LimitState as KeyLimitState, limitHeaders } from "../keys/limit-state.js";
 export { authorizationOf } from "./credentials.js";
 export type { GuardOptions } from "./guard.js";
 export type { Identity } from "./identity.js";

@@ -4,9 +4,12 @@ import {
   createContextKey,
   createContextValues,
   type Interceptor,
+  type StreamRequest,
+  type UnaryRequest,
 } from "@connectrpc/connect";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { limitHeaders } from "../keys/limit-state.js";
 import { authorizationOf, type Request } from "./credentials.js";
 import { createGuard, type GuardOptions } from "./guard.js";
 import type { Identity } from "./identity.js";
@@ -28,17 +31,23 @@ export function contextValuesOf(request: Request): ContextValues {
 }
 
 /** A Connect server interceptor. A stream is checked once, when it opens. */
-export function requireKeyInterceptor(verifier: Verifier, options: GuardOptions = {}): Interceptor {
+export function requireKeyInterceptor(
+  verifier: Verifier,
+  options: GuardOptions<UnaryRequest | StreamRequest> = {},
+): Interceptor {
   const guard = createGuard(verifier, options);
   return (next) => async (request) => {
     const { header, contextValues } = request;
     const verdict = await guard(
+      request,
       contextValues.get(ambiguousKey) ? undefined : header.get("authorization"),
       contextValues.get(peerAddressKey),
       header.get("x-forwarded-for"),
     );
     if (verdict instanceof Failure) throw toConnectError(verdict);
     contextValues.set(identityKey, verdict);
-    return next(request);
+    const response = await next(request);
+    for (const [name, value] of Object.entries(limitHeaders(verdict.limits))) response.header.set(name, value);
+    return response;
   };
 }

@@ -1,5 +1,6 @@
 import { httpAnswer } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { limitHeaders } from "../keys/limit-state.js";
 import { authorizationOf, type Request } from "./credentials.js";
 import { createGuard, type GuardOptions } from "./guard.js";
 import type { Identity } from "./identity.js";
@@ -9,6 +10,7 @@ import type { Verifier } from "./verifier.js";
 interface Progress {
   headersSent?: boolean;
   writableEnded?: boolean;
+  setHeader?(name: string, value: string): unknown;
   destroy?(): unknown;
 }
 
@@ -34,18 +36,21 @@ export function identityOf(request: object): Identity {
 }
 
 /** Gives "pass", a refusal to send, or "too late" if the host answered meanwhile, as on a deadline of its own. */
-type Admit = (request: Request, response: Progress | undefined) => Promise<"pass" | "too late" | Failure>;
+type Admit<R> = (request: R, response: Progress | undefined) => Promise<"pass" | "too late" | Failure>;
 
-function admitter(verifier: Verifier, options: GuardOptions): Admit {
+function admitter<R extends Request>(verifier: Verifier, options: GuardOptions<R>): Admit<R> {
   const guard = createGuard(verifier, options);
   return async (request, response) => {
     const hadBegun = response?.headersSent;
     const { headers, socket } = request;
-    const verdict = await guard(authorizationOf(request), socket.remoteAddress, headers["x-forwarded-for"]);
+    const verdict = await guard(request, authorizationOf(request), socket.remoteAddress, headers["x-forwarded-for"]);
     // A second answer, ours or the handler's, would throw where nothing catches it.
     if (response?.writableEnded || (response?.headersSent && !hadBegun)) return "too late";
     if (!(verdict instanceof Failure)) {
       identities.set(request, verdict);
+      if (verdict.limits && !hadBegun) {
+        for (const [name, value] of Object.entries(limitHeaders(verdict.limits))) response?.setHeader?.(name, value);
+      }
       return "pass";
     }
     if (!hadBegun) return verdict;
@@ -55,11 +60,11 @@ function admitter(verifier: Verifier, options: GuardOptions): Admit {
   };
 }
 
-/** Middleware for node:http and Express. It calls `next` or answers 401, 403 or 503, unless the host has answered. */
-export function requireKey(
+/** Middleware for node:http and Express. It calls `next` or answers 401, 403, 429 or 503, unless the host has answered. */
+export function requireKey<R extends Request = Request>(
   verifier: Verifier,
-  options: GuardOptions = {},
-): (request: Request, response: Response, next: () => void) => Promise<void> {
+  options: GuardOptions<R> = {},
+): (request: R, response: Response, next: () => void) => Promise<void> {
   const admit = admitter(verifier, options);
   return async (request, response, next) => {
     const outcome = await admit(request, response);
@@ -72,10 +77,10 @@ export function requireKey(
 }
 
 /** The same, as a Fastify `onRequest` hook. */
-export function fastifyRequireKey(
+export function fastifyRequireKey<R extends Request = Request>(
   verifier: Verifier,
-  options: GuardOptions = {},
-): (request: Request, reply: Reply, done: () => void) => void {
+  options: GuardOptions<R> = {},
+): (request: R, reply: Reply, done: () => void) => void {
   const admit = admitter(verifier, options);
   // With a callback, the route can run only if `done` is called.
   return (request, reply, done) =>

@@ -1,6 +1,8 @@
 // Tells the service about the requests that it did not see. A count may be lost in a fault, but is never sent twice.
+
+import type { MessageInitShape } from "@bufbuild/protobuf";
 import { ConnectError, createClient, type Transport } from "@connectrpc/connect";
-import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { type UsageReportSchema, UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { MAX_BATCH } from "../lease/lease.js";
 import { wasRefused } from "./http2.js";
 
@@ -13,6 +15,7 @@ export interface Report {
   keyId: string;
   accepted: number;
   forbidden: number;
+  cost: number;
 }
 
 export interface Reporter {
@@ -20,6 +23,10 @@ export interface Reporter {
   countsOf(key: string, keyId: string): Report;
   /** Sends what there is, and drops what does not get through. Never rejects. */
   close(): Promise<void>;
+}
+
+function toMessage({ key, keyId, accepted, forbidden, cost }: Report): MessageInitShape<typeof UsageReportSchema> {
+  return { key, keyId, accepted, forbidden, cost: cost === accepted ? undefined : BigInt(Math.min(cost, 2 ** 53)) };
 }
 
 /** The service's own 503, a call that it never read, or no connection at all. */
@@ -37,16 +44,17 @@ export function createReporter(transport: Transport): Reporter {
   function countsOf(key: string, keyId: string): Report {
     const known = unsent.get(keyId);
     if (known) return known;
-    const report = { key, keyId, accepted: 0, forbidden: 0 };
+    const report = { key, keyId, accepted: 0, forbidden: 0, cost: 0 };
     if (unsent.size < MAX_UNSENT) unsent.set(keyId, report);
     timer ??= setTimeout(flush, REPORT_AFTER_MS).unref();
     return report;
   }
 
-  function keep({ key, keyId, accepted, forbidden }: Report): void {
+  function keep({ key, keyId, accepted, forbidden, cost }: Report): void {
     const counts = countsOf(key, keyId);
     counts.accepted += accepted;
     counts.forbidden += forbidden;
+    counts.cost += cost;
   }
 
   function takeUnsent(): Report[] {
@@ -62,7 +70,7 @@ export function createReporter(transport: Transport): Reporter {
     while (waiting.length > 0) {
       const reports = waiting.splice(0, MAX_BATCH);
       try {
-        await service.reportUsage({ reports });
+        await service.reportUsage({ reports: reports.map(toMessage) });
       } catch (error) {
         // That includes a service too old to have the RPC.
         if (wasNotCounted(ConnectError.from(error))) reports.forEach(keep);

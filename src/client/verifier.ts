@@ -1,14 +1,16 @@
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { bareAddress } from "../keys/address.js";
-import { Failure, unavailable, WRONG_ADDRESS } from "../keys/failure.js";
+import { Failure, WRONG_ADDRESS } from "../keys/failure.js";
+import { LimitExceeded } from "../keys/limit-state.js";
+import { amountProblem } from "../keys/limits.js";
 import { scopesProblem } from "../keys/scopes.js";
 import { digestOf, keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
 import { createLeaseCache } from "../lease/cache.js";
 import type { Lease } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
-import { type Identity, toIdentity } from "./identity.js";
+import { type Identity, toFailure, toIdentity } from "./identity.js";
 import { refuseUnknown } from "./options.js";
 import { type OnError, report, warnSparingly } from "./report.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
@@ -28,6 +30,8 @@ export interface Requirements {
   scopes?: readonly string[];
   /** Your caller's address, with or without a port. Keys that have an allow-list are refused without it. */
   clientIp?: string;
+  /** What the request spends from each limit: a whole number. Default 1. */
+  cost?: number;
 }
 
 export interface Verifier {
@@ -41,6 +45,8 @@ interface Query {
   key: string;
   clientIp: string;
   requiredScopes: string[];
+  /** Undefined for 1. */
+  cost: bigint | undefined;
   refresh: boolean;
   /** Whether the service got this very question, and so has counted the request. */
   wasSent: boolean;
@@ -48,10 +54,11 @@ interface Query {
 
 function toAnswer({ result }: VerifyKeyResult): Answer<Identity> {
   if (result.case === "identity") return { value: toIdentity(result.value), leaseMs: result.value.leaseMs };
-  const { code, message = "" } = result.value ?? {};
-  return code === "unauthenticated" || code === "permission_denied"
-    ? new Failure(code, message)
-    : unavailable(result.value);
+  return toFailure(result.value);
+}
+
+function isLimited(outcome: Lease<Identity> | Failure): boolean {
+  return outcome instanceof Failure ? outcome instanceof LimitExceeded : outcome.value.limits !== undefined;
 }
 
 export function createVerifier({
@@ -67,6 +74,9 @@ export function createVerifier({
   const reporter = createReporter(connection.transport);
   const cache = createLeaseCache<Identity>(maxCacheEntries);
   const leases = createLeases({ lookUp, cache, maxInFlight: 4, deadlineMs: timeoutMs });
+  // Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
+  const limited = new Set<string>();
+  const limitedLeases = createLeases({ lookUp, cache, maxInFlight: 4, deadlineMs: timeoutMs });
 
   /** The call may have crossed a restart, or another replica may be able to answer. */
   function isWorthRepeating({ code, metadata }: ConnectError): boolean {
@@ -87,49 +97,68 @@ export function createVerifier({
   }
 
   /** For a request that the service did not see. */
-  function judgeHere(key: string, identity: Identity, scopes: readonly string[]): Identity {
+  function judgeHere(key: string, identity: Identity, scopes: readonly string[], cost: number): Identity {
     const refusal = scopeRefusalOf(identity, scopes);
     const counts = reporter.countsOf(key, identity.keyId);
     if (refusal?.code === "permission_denied") counts.forbidden++;
     if (refusal) throw refusal;
     counts.accepted++;
+    counts.cost += cost;
     return identity;
   }
 
   function refresh(id: string, key: string, clientIp: string): void {
-    void leases.fetch(id, { key, clientIp, requiredScopes: [], refresh: true, wasSent: false });
+    void leases.fetch(id, { key, clientIp, requiredScopes: [], cost: undefined, refresh: true, wasSent: false });
   }
 
-  async function fetch(id: string, query: Query): Promise<Lease<Identity> | Failure> {
-    const lease = await leases.fetch(id, query);
+  async function fetch(digest: string, id: string, query: Query): Promise<Lease<Identity> | Failure> {
+    const outcome = await (limited.has(digest) ? limitedLeases.fetchAlone(id, query) : leases.fetch(id, query));
+    if (isLimited(outcome)) {
+      if (limited.size >= maxCacheEntries) limited.clear();
+      limited.add(digest);
+      // Each request under a limit has to spend for itself.
+      return query.wasSent ? outcome : limitedLeases.fetchAlone(id, query);
+    }
+    if (!(outcome instanceof Failure)) limited.delete(digest);
     // Another request's 403 may be for scopes that this one does not need.
-    const isAnothers = !query.wasSent && lease instanceof Failure && lease.code === "permission_denied";
-    return isAnothers ? leases.fetchAlone(id, query) : lease;
+    const isAnothers = !query.wasSent && outcome instanceof Failure && outcome.code === "permission_denied";
+    return isAnothers ? leases.fetchAlone(id, query) : outcome;
   }
 
   return {
-    async verify(authorization, { scopes = [], clientIp: peer, ...unknown } = {}) {
-      refuseUnknown(unknown, "scopes, clientIp");
+    async verify(authorization, { scopes = [], clientIp: peer, cost = 1, ...unknown } = {}) {
+      refuseUnknown(unknown, "scopes, clientIp, cost");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
+      const badCost = amountProblem("cost", cost);
+      if (badCost) throw badCost;
       // The service checks the address, so an answer holds for that address alone, but for any scopes.
       const clientIp = peer ? (bareAddress(String(peer)) ?? "") : "";
-      const id = digestOf(key) + clientIp;
+      const digest = digestOf(key);
+      const id = digest + clientIp;
       const now = performance.now();
       const held = cache.get(id, now);
       if (held) {
         if (leases.isDue(id, held, now)) refresh(id, key, clientIp);
-        return judgeHere(key, held.value, scopes);
+        return judgeHere(key, held.value, scopes, cost);
       }
 
       const problem = scopesProblem("required_scopes", scopes);
       if (problem) throw problem;
-      const query = { key, clientIp, requiredScopes: [...scopes], refresh: false, wasSent: false };
-      const lease = await fetch(id, query);
-      if (!(lease instanceof Failure)) return query.wasSent ? lease.value : judgeHere(key, lease.value, scopes);
+      const query = {
+        key,
+        clientIp,
+        requiredScopes: [...scopes],
+        cost: cost === 1 ? undefined : BigInt(cost),
+        refresh: false,
+        wasSent: false,
+      };
+      const lease = await fetch(digest, id, query);
+      if (!(lease instanceof Failure)) return query.wasSent ? lease.value : judgeHere(key, lease.value, scopes, cost);
       if (lease.code === "unavailable") void report(onOutage, lease);
       // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
-      if (lease.code === "permission_denied" && lease.message !== WRONG_ADDRESS.message) refresh(id, key, clientIp);
+      const lacksScope = lease.code === "permission_denied" && lease.message !== WRONG_ADDRESS.message;
+      if (lacksScope && !limited.has(digest)) refresh(id, key, clientIp);
       throw lease;
     },
     close: () => reporter.close().then(connection.drop),

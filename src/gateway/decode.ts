@@ -2,6 +2,7 @@
 import { create, type DescField, type Message, ScalarType } from "@bufbuild/protobuf";
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkTime } from "../keys/input.js";
+import { amountProblem } from "../keys/limits.js";
 import { quote } from "../keys/token.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
@@ -9,12 +10,29 @@ import type { Request } from "../wire/request.js";
 import { isObject, readJsonBody } from "./json-body.js";
 import { inputFields, type Route, takesBody } from "./routes.js";
 
+const A_LIMIT = '{"amount": 100, "per": "second"}';
+
 function isText(value: unknown): value is string {
   return typeof value === "string";
 }
 
+function limitFromJson(value: unknown, index: number): unknown {
+  const path = `limits[${index}]`;
+  if (!isObject(value)) throw invalid(path, `must be an object such as ${A_LIMIT}`);
+  const { amount, per, ...others } = value;
+  for (const name in others) throw invalid(path, `${quote(name)} is unknown; a limit has amount and per`);
+  const problem = amountProblem(`${path}.amount`, amount);
+  if (problem) throw problem;
+  if (!isText(per)) throw invalid(`${path}.per`, "must be a string");
+  return { amount: BigInt(Number(amount)), per };
+}
+
 function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unknown {
   if (value === null) return undefined;
+  if (name === "limits") {
+    if (!Array.isArray(value)) throw invalid(name, `must be an array such as [${A_LIMIT}]`);
+    return value.map(limitFromJson);
+  }
   if (fieldKind === "list") {
     if (!Array.isArray(value) || !value.every(isText)) throw invalid(name, "must be an array of strings");
     // Protobuf cannot tell an empty list from none, and none would mean the default scopes.

@@ -16,9 +16,14 @@ export function restName({ name }: DescField): string {
   return name === "projects" || name === "events" ? "data" : name;
 }
 
-/** An empty allow-list allows all, but `[]` would read as allowing none. */
-export function isNullWhenEmpty({ name }: DescField): boolean {
-  return name === "allowed_ips";
+/** `[]` would read as allowing no address. */
+export function isNullWhenEmpty({ name, message }: DescField): boolean {
+  return name === "allowed_ips" || /Limit$/.test(message?.name ?? "");
+}
+
+/** Only an answer about something that has limits says where they stand. */
+export function isOmittedWhenEmpty({ message }: DescField): boolean {
+  return /Limit(?:State|Use)$/.test(message?.name ?? "");
 }
 
 /** A response's single resource stands at the top level, beside any other fields. */
@@ -42,6 +47,7 @@ export function encodeMessage(schema: DescMessage, message: Message): Json {
   const json: Json = {};
   for (const field of schema.fields) {
     const value = encodeValue(field, (message as Json)[field.localName]);
+    if (isOmittedWhenEmpty(field) && Array.isArray(value) && value.length === 0) continue;
     if (isFlattened(field)) Object.assign(json, value);
     else json[restName(field)] = value;
   }

@@ -1,12 +1,17 @@
 // The OpenAPI description, derived from the route table and the protobuf messages so that it cannot drift from them.
 import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { VerifyKeyResponseSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { isFlattened, isNullWhenEmpty, ownMessage, restName } from "./encode.js";
+import { isFlattened, isNullWhenEmpty, isOmittedWhenEmpty, ownMessage, restName } from "./encode.js";
 import { inputFields, ROUTES, type Route, takesBody } from "./routes.js";
 
 type Json = Record<string, unknown>;
 
 const TEXT = { type: "string" };
+const COST = { type: "integer", minimum: 0, maximum: Number.MAX_SAFE_INTEGER, default: 1 };
+const LIMIT_HEADERS = {
+  "RateLimit-Policy": { description: "For a key under limits: the amount and window of each.", schema: TEXT },
+  RateLimit: { description: "For a key under limits: what remains of each, and for how long.", schema: TEXT },
+};
 const SCALARS: Partial<Record<ScalarType, string>> = {
   [ScalarType.BOOL]: "boolean",
   [ScalarType.DOUBLE]: "number",
@@ -20,6 +25,7 @@ const FAILURES: Record<number, string> = {
   403: "The key lacks a scope, or came from an address that is not allowed.",
   404: "Not found, or in another project.",
   409: "The slug is taken, or the project is the default one.",
+  429: "A limit of the key or its project is spent. If waiting can help, Retry-After says how long.",
   503: "The service cannot answer now. Retry.",
 };
 
@@ -43,14 +49,16 @@ function fieldSchema(field: DescField, nullable: boolean): Json {
 }
 
 function mayBeNull(field: DescField): boolean {
+  if (isNullWhenEmpty(field)) return true;
   if (["created_at", "occurred_at", "start"].includes(field.name) || ownMessage(field)) return false;
-  return field.proto.proto3Optional || field.fieldKind === "message" || isNullWhenEmpty(field);
+  return field.proto.proto3Optional || field.fieldKind === "message";
 }
 
 function messageSchema(message: DescMessage): Json {
   const fields = message.fields.flatMap((field) => (isFlattened(field) ? (field.message?.fields ?? []) : [field]));
   const properties = Object.fromEntries(fields.map((field) => [restName(field), fieldSchema(field, mayBeNull(field))]));
-  return { title: message.name, ...object(properties) };
+  const required = fields.filter((field) => !isOmittedWhenEmpty(field)).map(restName);
+  return { title: message.name, ...object(properties, required) };
 }
 
 function failures(...statuses: number[]): Json {
@@ -66,7 +74,10 @@ function requestBody(route: Route): Json {
   const properties = Object.fromEntries(
     fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name))]),
   );
-  return { required: rpc !== "RotateKey", content: content(object(properties, rpc === "UpdateKey" ? [] : essential)) };
+  return {
+    required: rpc !== "RotateKey",
+    content: content(object(properties, route.verb === "PATCH" ? [] : essential)),
+  };
 }
 
 function describeRoute(route: Route): Json {
@@ -120,10 +131,15 @@ export function describeGateway(): Json {
         summary: "Verifies the request's own Authorization header.",
         parameters: [
           { name: "scope", in: "query", description: "All must be held.", schema: { type: "array", items: TEXT } },
+          { name: "cost", in: "query", description: "What the request spends from each limit.", schema: COST },
         ],
         responses: {
-          200: { description: "The key is valid.", content: content(messageSchema(VerifyKeyResponseSchema)) },
-          ...failures(400, 401, 403, 503),
+          200: {
+            description: "The key is valid.",
+            headers: LIMIT_HEADERS,
+            content: content(messageSchema(VerifyKeyResponseSchema)),
+          },
+          ...failures(400, 401, 403, 429, 503),
         },
       },
     },
@@ -137,9 +153,12 @@ export function describeGateway(): Json {
         responses: {
           200: {
             description: "The key is valid.",
-            headers: Object.fromEntries(identityHeaders.map((name) => [name, { required: true, schema: TEXT }])),
+            headers: {
+              ...Object.fromEntries(identityHeaders.map((name) => [name, { required: true, schema: TEXT }])),
+              ...LIMIT_HEADERS,
+            },
           },
-          ...failures(400, 401, 403, 503),
+          ...failures(400, 401, 403, 429, 503),
         },
       },
     },

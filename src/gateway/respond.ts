@@ -7,8 +7,8 @@ function send(response: Response, { status, headers, body }: HttpAnswer): void {
   response.writeHead(status, headers).end(body);
 }
 
-export function sendJsonText(response: Response, status: number, body: string): void {
-  send(response, { status, headers: jsonHeaders(), body });
+export function sendJsonText(response: Response, status: number, body: string, headers = jsonHeaders()): void {
+  send(response, { status, headers, body });
 }
 
 export function sendJson(response: Response, status: number, value: unknown): void {

@@ -1,5 +1,7 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
+import { jsonHeaders } from "../keys/answers.js";
 import { Failure, invalid } from "../keys/failure.js";
+import { type LimitState, limitHeaders } from "../keys/limit-state.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
 import { formatTime } from "../keys/time.js";
 import { quote } from "../keys/token.js";
@@ -16,12 +18,19 @@ export const FORWARD_AUTH = "/v1/forward_auth/";
 // Keys share their lists of scopes and their metadata, so those are seldom encoded. The first three need no escaping.
 const sharedJson = remembering((value: object) => JSON.stringify(value));
 
-function identityJson({ key, leaseMs }: Grant): string {
+function stateJson({ amount, per, project, remaining, windowSeconds, resetSeconds }: LimitState): string {
+  return (
+    `{"amount":${amount},"per":"${per}","project":${project},"remaining":${remaining},` +
+    `"window_seconds":${windowSeconds ?? null},"reset_seconds":${resetSeconds ?? null}}`
+  );
+}
+
+function identityJson({ key, leaseMs, limits }: Grant): string {
   const expiry = key.expiresAt === null ? "null" : `"${formatTime(key.expiresAt)}"`;
   return (
     `{"key_id":"${key.id}","project_id":"${key.projectId}","key_prefix":"${key.keyPrefix}",` +
     `"name":${JSON.stringify(key.name)},"scopes":${sharedJson(key.scopes)},"metadata":${sharedJson(key.metadata)},` +
-    `"expires_at":${expiry},"lease_ms":${leaseMs}}`
+    `"expires_at":${expiry},"lease_ms":${leaseMs}${limits ? `,"limits":[${limits.map(stateJson).join()}]` : ""}}`
   );
 }
 
@@ -29,16 +38,31 @@ function verify(
   backend: Backend,
   request: Request,
   requiredScopes: string[],
+  cost = 1,
   refresh = false,
 ): Promise<Grant | Failure> {
   const authorization = authorizationOf(request) ?? "";
   const clientIp = addressOf(request, backend.trustedProxies);
-  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp, refresh });
+  return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp, cost, refresh });
 }
 
 /** Calls malformed scopes by the name that the route gives them, not the RPC's. */
 function renamed(failure: Failure, name: string, scopes: string[]): Failure {
   return failure.code === "invalid_argument" ? (scopesProblem(name, scopes) ?? failure) : failure;
+}
+
+/** A cost that is no whole number is left for the verifier to refuse, after it has authenticated the caller. */
+function readQuery(query: string): { scopes: string[]; cost: number; problem: Failure | undefined } {
+  const scopes: string[] = [];
+  let cost: number | undefined;
+  let problem: Failure | undefined;
+  for (const [name, value] of query ? new URLSearchParams(query) : []) {
+    if (name === "scope") scopes.push(value);
+    else if (name !== "cost") problem ??= invalid(quote(name), "unknown query parameter; this route takes scope, cost");
+    else if (cost !== undefined) problem ??= invalid(name, "given more than once");
+    else cost = /^\d+$/.test(value) ? Number(value) : Number.NaN;
+  }
+  return { scopes: problem ? [] : scopes, cost: cost ?? 1, problem };
 }
 
 export async function serveVerify(
@@ -47,14 +71,12 @@ export async function serveVerify(
   request: Request,
   response: Response,
 ): Promise<void> {
-  const parameters = query ? [...new URLSearchParams(query)] : [];
-  const stray = parameters.find(([name]) => name !== "scope");
-  const scopes = stray ? [] : parameters.map(([, scope]) => scope);
-  // A request that is going to be refused for its query is authenticated first, but not counted.
-  const verdict = await verify(backend, request, scopes, stray !== undefined);
+  const { scopes, cost, problem } = readQuery(query);
+  // A request that is going to be refused for its query is authenticated first, but neither counts nor spends.
+  const verdict = await verify(backend, request, scopes, cost, problem !== undefined);
   if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scope", scopes));
-  if (stray) return sendFailure(response, invalid(quote(stray[0]), "unknown query parameter; this route takes scope"));
-  sendJsonText(response, 200, identityJson(verdict));
+  if (problem) return sendFailure(response, problem);
+  sendJsonText(response, 200, identityJson(verdict), limitHeaders(verdict.limits, jsonHeaders()));
 }
 
 /** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */
@@ -68,13 +90,13 @@ export async function serveForwardAuth(
   const scopes = segment === "-" ? [] : percentDecode(segment).split(",");
   const verdict = await verify(backend, request, scopes);
   if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scopes", scopes));
-  response.writeHead(200, {
+  const headers = {
     "x-strathon-project-id": verdict.key.projectId,
     "x-strathon-key-id": verdict.key.id,
     // An imported key may hold odd scopes or none. For an empty header, a proxy may keep the end user's own.
     "x-strathon-scopes": verdict.key.scopes.filter(isWellFormed).join(",") || "-",
     "cache-control": "no-store",
-    "content-length": 0,
-  });
-  response.end();
+    "content-length": "0",
+  };
+  response.writeHead(200, limitHeaders(verdict.limits, headers)).end();
 }

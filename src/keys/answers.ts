@@ -1,6 +1,8 @@
 // The one map from failures to statuses and codes. It is here so that the service and receivers answer alike.
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { Failure, FailureCode } from "./failure.js";
+import { LimitExceeded, limitHeaders } from "./limit-state.js";
 
 export interface HttpAnswer {
   status: number;
@@ -15,6 +17,7 @@ export const ANSWERS: Record<FailureCode, { status: number; code: Code; headers?
   not_found: { status: 404, code: Code.NotFound },
   already_exists: { status: 409, code: Code.AlreadyExists },
   failed_precondition: { status: 409, code: Code.FailedPrecondition },
+  resource_exhausted: { status: 429, code: Code.ResourceExhausted },
   internal: { status: 500, code: Code.Internal },
   unavailable: { status: 503, code: Code.Unavailable, headers: { "retry-after": "1" } },
 };
@@ -24,16 +27,31 @@ export function jsonHeaders(): Record<string, string> {
   return { "content-type": "application/json", "cache-control": "no-store" };
 }
 
+/** Adds the headers that go with a failure, over any protocol. */
+export function failureHeaders(failure: Failure, headers: Record<string, string> = {}): Record<string, string> {
+  if (!(failure instanceof LimitExceeded)) return Object.assign(headers, ANSWERS[failure.code].headers);
+  if (failure.retryAfterSeconds !== undefined) headers["retry-after"] = String(failure.retryAfterSeconds);
+  return limitHeaders(failure.limits, headers);
+}
+
+/** An RPC error's details. Without a RetryInfo, OTLP exporters drop their data on `resource_exhausted`. */
+export function failureDetails(failure: Failure): { type: string; value: Uint8Array }[] {
+  if (!(failure instanceof LimitExceeded) || failure.retryAfterSeconds === undefined) return [];
+  const delay = new BinaryWriter().tag(1, WireType.Varint).uint32(failure.retryAfterSeconds).finish();
+  const value = new BinaryWriter().tag(1, WireType.LengthDelimited).bytes(delay).finish();
+  return [{ type: "google.rpc.RetryInfo", value }];
+}
+
 export function httpAnswer(failure: Failure): HttpAnswer {
-  const { status, headers } = ANSWERS[failure.code];
   return {
-    status,
-    headers: Object.assign(jsonHeaders(), headers),
+    status: ANSWERS[failure.code].status,
+    headers: failureHeaders(failure, jsonHeaders()),
     body: JSON.stringify({ detail: failure.message }),
   };
 }
 
 export function toConnectError(failure: Failure): ConnectError {
-  const { code, headers } = ANSWERS[failure.code];
-  return new ConnectError(failure.message, code, headers);
+  const error = new ConnectError(failure.message, ANSWERS[failure.code].code, failureHeaders(failure));
+  error.details = failureDetails(failure);
+  return error;
 }

@@ -2,6 +2,7 @@ import { DEV_KEY_ID } from "./dev-key.js";
 import { Failure } from "./failure.js";
 import { checkScopes } from "./input.js";
 import type { KeySettings, LiveKey } from "./key.js";
+import { isLoosened } from "./limits.js";
 import { holds } from "./scopes.js";
 
 /** A caller may hand out the default scopes and the scopes it holds, nothing more. */
@@ -20,12 +21,13 @@ export function scopesForNewKey(field: string, requested: string[], caller: Live
   return scopes;
 }
 
-/** The scopes that an update hands out: the added ones, or all if the key will work when or where it did not. */
+/** The scopes that an update hands out: the added ones, or all if the key will work when, where or more than it did. */
 export function scopesGranted(before: KeySettings, after: KeySettings): string[] {
   const enabled = before.disabled && !after.disabled;
   const prolonged = before.expiresAt !== null && (after.expiresAt === null || after.expiresAt > before.expiresAt);
   const widened =
     before.allowedIps.length > 0 &&
     (after.allowedIps.length === 0 || after.allowedIps.some((entry) => !before.allowedIps.includes(entry)));
-  return enabled || prolonged || widened ? after.scopes : after.scopes.filter((s) => !before.scopes.includes(s));
+  if (enabled || prolonged || widened || isLoosened(before.limits, after.limits)) return after.scopes;
+  return after.scopes.filter((s) => !before.scopes.includes(s));
 }

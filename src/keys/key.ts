@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { type Limit, limitsOrNull } from "./limits.js";
 import { formatOptionalTime, formatTime, type Micros } from "./time.js";
 import { digestOf, mintKey, prefixOf } from "./token.js";
 
@@ -11,6 +12,7 @@ export interface KeySettings {
   allowedIps: string[];
   metadata: Record<string, string>;
   disabled: boolean;
+  limits: Limit[];
 }
 
 export interface Key extends KeySettings {
@@ -24,7 +26,11 @@ export interface Key extends KeySettings {
 }
 
 /** What verification knows of a key that is not revoked, disabled or expired. */
-export type LiveKey = Pick<Key, "id" | "projectId" | "keyPrefix"> & Omit<KeySettings, "disabled">;
+export interface LiveKey extends Pick<Key, "id" | "projectId" | "keyPrefix">, Omit<KeySettings, "disabled"> {
+  /** Where its own limits are counted, if that is not under its id. A successor has its predecessor's. */
+  meterId: string | null;
+  projectLimits: Limit[];
+}
 
 export interface NewKey {
   key: Key;
@@ -41,6 +47,7 @@ export function newKey(draft: Draft, secret: string = mintKey()): NewKey & { sec
     allowedIps: [],
     metadata: {},
     disabled: false,
+    limits: [],
     revokedAt: null,
     deprecatedAt: null,
     rotatedFromId: null,
@@ -66,5 +73,6 @@ export function keyState(key: Key): Record<string, unknown> {
     allowed_ips: key.allowedIps,
     metadata: key.metadata,
     disabled: key.disabled,
+    limits: limitsOrNull(key.limits),
   };
 }

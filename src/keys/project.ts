@@ -1,3 +1,4 @@
+import { type Limit, limitsOrNull } from "./limits.js";
 import { formatOptionalTime, formatTime, type Micros } from "./time.js";
 
 export const DEFAULT_PROJECT_ID = "00000000-0000-0000-0000-000000000001";
@@ -8,6 +9,7 @@ export interface Project {
   slug: string;
   createdAt: Micros;
   deletedAt: Micros | null;
+  limits: Limit[];
 }
 
 /** A project by column name, as the audit log shows it. */
@@ -18,5 +20,6 @@ export function projectState(project: Project): Record<string, unknown> {
     slug: project.slug,
     created_at: formatTime(project.createdAt),
     deleted_at: formatOptionalTime(project.deletedAt),
+    limits: limitsOrNull(project.limits),
   };
 }

@@ -4,6 +4,9 @@ export const LEASE_MS = 500;
 /** The most lookups in one query or in one BatchVerifyKeys call. */
 export const MAX_BATCH = 1000;
 
+/** The most verifications that may wait for lookups, and again for permits. */
+export const MAX_WAITING = 20_000;
+
 /** A value that may be reused until `until`, a reading of `performance.now()`. */
 export interface Lease<T> {
   value: T;

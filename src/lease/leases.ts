@@ -2,12 +2,11 @@
 import { Failure, unavailable } from "../keys/failure.js";
 import { createBatcher, type Ticket } from "./batcher.js";
 import type { LeaseCache } from "./cache.js";
-import { LEASE_MS, type Lease } from "./lease.js";
+import { LEASE_MS, type Lease, MAX_WAITING } from "./lease.js";
 
 const REFRESH_AHEAD_MS = 150;
 /** Short, so that one stuck lookup holds up few requests. Must not exceed LEASE_MS. */
 const SHARE_MS = 100;
-const MAX_WAITING = 20_000;
 const OVERLOADED = unavailable(new Error(`more than ${MAX_WAITING} verifications are waiting`));
 
 /** `id` stands for the whole query in the cache, and must hold no key. */

@@ -3,11 +3,12 @@ import type { CreateKeyRequest, UpdateKeyRequest } from "../../gen/strathon/auth
 import { invalid } from "../keys/failure.js";
 import { checkAllowedIps, checkMetadata, checkName, checkScopes } from "../keys/input.js";
 import type { KeySettings } from "../keys/key.js";
+import { checkLimits } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import { checkExpiry } from "./timestamps.js";
 
-const CHANGEABLE = "name, scopes, expires_at, allowed_ips, metadata or disabled";
+const CHANGEABLE = "name, scopes, expires_at, allowed_ips, metadata, limits or disabled";
 
 /** All but the scopes, which depend on who asks. */
 export function newSettings(request: CreateKeyRequest, now: Micros): Omit<KeySettings, "scopes" | "disabled"> {
@@ -16,6 +17,7 @@ export function newSettings(request: CreateKeyRequest, now: Micros): Omit<KeySet
     expiresAt: checkExpiry(request.expiresAt, now),
     allowedIps: checkAllowedIps(request.allowedIps),
     metadata: checkMetadata(request.metadata),
+    limits: checkLimits(request.limits),
   };
 }
 
@@ -29,6 +31,7 @@ export function changedSettings(request: UpdateKeyRequest, now: Micros): Partial
     else if (path === "expires_at") settings.expiresAt = checkExpiry(request.expiresAt, now);
     else if (path === "allowed_ips") settings.allowedIps = checkAllowedIps(request.allowedIps);
     else if (path === "metadata") settings.metadata = checkMetadata(request.metadata);
+    else if (path === "limits") settings.limits = checkLimits(request.limits);
     else if (path === "disabled") settings.disabled = request.disabled;
     else throw invalid("update_mask", `${quote(path)} is not ${CHANGEABLE}`);
   }

@@ -7,8 +7,10 @@ import { type Key, newKey } from "../keys/key.js";
 import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import type { Micros } from "../keys/time.js";
 import * as store from "../store/keys.js";
+import { readLimitUses } from "../store/limits.js";
 import type { Tx } from "../store/transaction.js";
 import { changedSettings, newSettings } from "./key-settings.js";
+import { toLimit, toLimitUse } from "./limits.js";
 import { operation } from "./operation.js";
 import { readPage } from "./paging.js";
 import { checkExpiry, toTimestamp } from "./timestamps.js";
@@ -19,6 +21,7 @@ const NO_SUCH_KEY = notFound("API key");
 function toApiKey(key: Key, lastUses?: Map<string, Micros>): MessageInitShape<typeof ApiKeySchema> {
   return {
     ...key,
+    limits: key.limits.map(toLimit),
     rotatedFromId: key.rotatedFromId ?? undefined,
     createdAt: toTimestamp(key.createdAt),
     lastUsedAt: toTimestamp(lastUses?.get(key.id) ?? null),
@@ -60,7 +63,8 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
 export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id }, { sql, usage, projectId }) => {
   const key = await store.getKey(sql, projectId, checkId(id));
   if (!key) throw NO_SUCH_KEY;
-  return { apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])) };
+  const uses = await readLimitUses(sql, "key", key.id, key.limits);
+  return { apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])), limitsUsed: uses.map(toLimitUse) };
 });
 
 export const updateKey = operation(

@@ -122,7 +122,8 @@ export function operation<I extends DescMessage, O extends DescMessage>(
           secret,
           scopes: [needs],
           address: call.address,
-          isCounted: false,
+          cost: 0,
+          purpose: "management",
         });
         if (grant instanceof Failure) throw grant;
         keyId = grant.key.id;

@@ -1,20 +1,33 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { type ProjectSchema, ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
+import {
+  type ProjectSchema,
+  ProjectService,
+  type UpdateProjectRequest,
+} from "../../gen/strathon/auth/v1/project_pb.js";
 import { scopesForNewKey } from "../keys/escalation.js";
-import { Failure, notFound } from "../keys/failure.js";
+import { Failure, invalid, notFound } from "../keys/failure.js";
 import { checkName, checkSlug, checkText } from "../keys/input.js";
 import { newKey } from "../keys/key.js";
+import { checkLimits } from "../keys/limits.js";
 import type { Project } from "../keys/project.js";
+import { quote } from "../keys/token.js";
 import { insertKeys } from "../store/keys.js";
+import { readLimitUses } from "../store/limits.js";
 import * as store from "../store/projects.js";
+import { toLimit, toLimitUse } from "./limits.js";
 import { operation } from "./operation.js";
 import { toTimestamp } from "./timestamps.js";
 
 const rpc = ProjectService.method;
 
 function toProject(project: Project): MessageInitShape<typeof ProjectSchema> {
-  return { ...project, createdAt: toTimestamp(project.createdAt), deletedAt: toTimestamp(project.deletedAt) };
+  return {
+    ...project,
+    limits: project.limits.map(toLimit),
+    createdAt: toTimestamp(project.createdAt),
+    deletedAt: toTimestamp(project.deletedAt),
+  };
 }
 
 /** Takes any text for a slug, since an imported one need not follow the rules for new ones. */
@@ -31,13 +44,14 @@ export const createProject = operation(
   (request, { write, defaultScopes }) =>
     write(async (tx, caller) => {
       const named = { id: randomUUID(), name: checkName(request.name), slug: checkSlug(request.slug) };
+      const limits = checkLimits(request.limits);
       const scopes = scopesForNewKey("api_key_scopes", request.apiKeyScopes, caller, defaultScopes);
-      if (!(await store.insertProject(tx, "create", { ...named, createdAt: tx.now, deletedAt: null }))) {
+      if (!(await store.insertProject(tx, "create", { ...named, limits, createdAt: tx.now, deletedAt: null }))) {
         throw new Failure("already_exists", `slug: "${named.slug}" is taken`);
       }
       const minted = newKey({ projectId: named.id, name: "first key", scopes, createdAt: tx.now });
       await insertKeys(tx, "create", [minted]);
-      return { ...named, apiKey: minted.secret, apiKeyScopes: scopes };
+      return { ...named, limits: limits.map(toLimit), apiKey: minted.secret, apiKeyScopes: scopes };
     }),
 );
 
@@ -50,15 +64,30 @@ export const listProjects = operation(
   }),
 );
 
-export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql }) => ({
-  project: toProject(await find(request.slug, (slug) => store.getProject(sql, slug))),
-}));
+export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql }) => {
+  const project = await find(request.slug, (slug) => store.getProject(sql, slug));
+  const uses = await readLimitUses(sql, "project", project.id, project.limits);
+  return { project: toProject(project), limitsUsed: uses.map(toLimitUse) };
+});
 
-export const updateProject = operation(rpc.updateProject, "projects:manage", "none", (request, { write }) =>
+function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): Partial<Project> {
+  const implied = limits.length === 0 ? ["name"] : name ? ["name", "limits"] : ["limits"];
+  const settings: Partial<Project> = {};
+  for (const path of updateMask?.paths.length ? updateMask.paths : implied) {
+    if (path === "name") settings.name = checkName(name);
+    else if (path === "limits") settings.limits = checkLimits(limits);
+    else throw invalid("update_mask", `${quote(path)} is not name or limits`);
+  }
+  return settings;
+}
+
+export const updateProject = operation(rpc.updateProject, "projects:manage", "change elsewhere", (request, { write }) =>
   write(async (tx) => {
-    const name = checkName(request.name);
-    const project = await find(request.slug, (slug) => store.holdProject(tx, slug, "add"));
-    return { project: toProject(await store.renameProject(tx, project, name)) };
+    const settings = changedSettings(request);
+    const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
+    const after = { ...before, ...settings };
+    await store.changeProject(tx, before, after);
+    return { project: toProject(after) };
   }),
 );
 

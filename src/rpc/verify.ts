@@ -1,18 +1,22 @@
-import { create } from "@bufbuild/protobuf";
+import { create, type MessageInitShape } from "@bufbuild/protobuf";
 import {
   type BatchVerifyKeysResponse,
   BatchVerifyKeysResponseSchema,
+  type RefusalSchema,
   type VerifyKeyRequest,
   type VerifyKeyResponse,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { Failure, invalid } from "../keys/failure.js";
+import { LimitExceeded } from "../keys/limit-state.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
 import type { Ask, Grant, Verdict, Verifier } from "../verify/verifier.js";
+import { toLimitState } from "./limits.js";
 import { toTimestamp } from "./timestamps.js";
 
 type Question = Pick<VerifyKeyRequest, "key" | "authorization" | "requiredScopes" | "refresh"> & {
   clientIp: string | undefined;
+  cost?: bigint | number | undefined;
 };
 
 function presentedKey({ key, authorization }: Question): string | Failure {
@@ -21,8 +25,14 @@ function presentedKey({ key, authorization }: Question): string | Failure {
 }
 
 function toAsk(request: Question): Ask {
-  const { requiredScopes: scopes, clientIp: address, refresh } = request;
-  return { secret: presentedKey(request), scopes, address, isCounted: !refresh };
+  const { requiredScopes: scopes, clientIp: address, cost = 1, refresh } = request;
+  return {
+    secret: presentedKey(request),
+    scopes,
+    address,
+    cost: Number(cost),
+    purpose: refresh ? "refresh" : "request",
+  };
 }
 
 /** VerifyKey's one handler. The adapter, the direct path and the gateway differ only in how they write its result. */
@@ -30,10 +40,21 @@ export function verifyKey(verifier: Verifier, request: Question): Promise<Verdic
   return verifier.verify(toAsk(request));
 }
 
-export function toVerifyKeyResponse({ key, leaseMs }: Grant): VerifyKeyResponse {
+export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant): VerifyKeyResponse {
   const { id: keyId, projectId, keyPrefix, name, scopes, metadata } = key;
   const expiresAt = toTimestamp(key.expiresAt);
-  return create(VerifyKeyResponseSchema, { keyId, projectId, keyPrefix, name, scopes, metadata, expiresAt, leaseMs });
+  const limits = states.map(toLimitState);
+  return create(VerifyKeyResponseSchema, {
+    keyId,
+    projectId,
+    keyPrefix,
+    name,
+    scopes,
+    metadata,
+    expiresAt,
+    leaseMs,
+    limits,
+  });
 }
 
 /** The wire has bounded the number of requests. */
@@ -41,12 +62,18 @@ export function batchVerifyKeys(verifier: Verifier, requests: Question[]): Promi
   return verifier.verifyAll(requests.map(toAsk));
 }
 
+function toRefusal(failure: Failure): MessageInitShape<typeof RefusalSchema> {
+  const { code, message } = failure;
+  if (!(failure instanceof LimitExceeded)) return { code, message };
+  return { code, message, retryAfterSeconds: failure.retryAfterSeconds, limits: failure.limits.map(toLimitState) };
+}
+
 export function toBatchResponse(verdicts: Verdict[]): BatchVerifyKeysResponse {
   return create(BatchVerifyKeysResponseSchema, {
     results: verdicts.map((verdict) => ({
       result:
         verdict instanceof Failure
-          ? { case: "refusal" as const, value: { code: verdict.code, message: verdict.message } }
+          ? { case: "refusal" as const, value: toRefusal(verdict) }
           : { case: "identity" as const, value: toVerifyKeyResponse(verdict) },
     })),
   });

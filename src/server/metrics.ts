@@ -4,6 +4,7 @@ export interface Metrics {
   registry: Registry;
   verified(outcome: string, ms: number, lease: "hit" | "miss" | "none"): void;
   lookedUp(batchSize: number): void;
+  drew(batchSize: number): void;
   dropped(why: string): void;
   watchCache(size: () => { keys: number; bytes: number }): void;
   usageLost(): void;
@@ -39,6 +40,7 @@ export function createMetrics(): Metrics {
     "ok",
     "unauthenticated",
     "permission_denied",
+    "resource_exhausted",
     "invalid_argument",
     "unavailable",
   ]);
@@ -57,10 +59,9 @@ export function createMetrics(): Metrics {
     ...named("verification_duration_seconds", "Time from a parsed request to its verdict."),
     buckets: [0.0001, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2],
   });
-  const batches = new Histogram({
-    ...named("lookup_batch_size", "Keys per lookup query."),
-    buckets: [1, 4, 16, 64, 256, 1000],
-  });
+  const buckets = [1, 4, 16, 64, 256, 1000];
+  const batches = new Histogram({ ...named("lookup_batch_size", "Keys per lookup query."), buckets });
+  const draws = new Histogram({ ...named("draw_batch_size", "Limits drawn from per query."), buckets });
   const calls = new Counter({
     ...named("management_calls_total", "Management calls."),
     labelNames: ["rpc", "outcome"],
@@ -75,6 +76,7 @@ export function createMetrics(): Metrics {
       latency.observe(ms / 1000);
     },
     lookedUp: (size) => batches.observe(size),
+    drew: (size) => draws.observe(size),
     dropped(why) {
       drops[why] = (drops[why] ?? 0) + 1;
     },

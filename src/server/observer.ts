@@ -3,12 +3,13 @@ import type { CallReport } from "../rpc/operation.js";
 import type { PoolsObserver } from "../store/connection/pools.js";
 import { describeHost } from "../store/connection/target.js";
 import type { UsageObserver } from "../usage/usage.js";
+import type { DrawObserver } from "../verify/allowances.js";
 import type { LookupObserver } from "../verify/live-keys.js";
 import type { VerifyObserver } from "../verify/verifier.js";
 import { describeError } from "./log.js";
 import type { Metrics } from "./metrics.js";
 
-export interface Observer extends VerifyObserver, LookupObserver, UsageObserver, PoolsObserver {
+export interface Observer extends VerifyObserver, LookupObserver, DrawObserver, UsageObserver, PoolsObserver {
   called(report: CallReport): void;
 }
 
@@ -31,6 +32,7 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
       if (outcome === "unavailable") warnSparingly({}, "verifications are answered 503: Postgres is slow or away");
     },
     lookedUp: (size) => metrics?.lookedUp(size),
+    drew: (size) => metrics?.drew(size),
     dropped: (why) => metrics?.dropped(why),
     usageLost() {
       metrics?.usageLost();

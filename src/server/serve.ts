@@ -4,8 +4,10 @@ import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
 import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
+import { createAllowances } from "../verify/allowances.js";
 import { createJustEnded } from "../verify/just-ended.js";
 import { createLiveKeys } from "../verify/live-keys.js";
+import { createSpend } from "../verify/spend.js";
 import { createVerifier } from "../verify/verifier.js";
 import type { Config } from "./config.js";
 import { type Database, withDatabase } from "./database.js";
@@ -23,7 +25,7 @@ import { startUpkeep } from "./upkeep.js";
 
 // Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;
-const WRITE_USAGE_MS = 3000;
+const LAST_WRITES_MS = 3000;
 
 async function run(config: Config, { target, sql, applied, stopping }: Database, log: Logger): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
@@ -36,7 +38,8 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const { sweep } = startUpkeep(pools, config.usageDays, stopping, observer.databaseFailed);
   const usage = createUsage(pools, observer);
   const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
-  const verifier = createVerifier(keys, usage, observer);
+  const allowances = createAllowances(pools, observer);
+  const verifier = createVerifier(keys, createSpend(allowances), usage, observer);
   const justEnded = createJustEnded(pools);
   metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
@@ -69,7 +72,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   await sleep(config.drainSeconds * 1000);
   await listener.close(FINISH_CALLS_MS);
   scrape?.close();
-  await Promise.race([usage.close(), sleep(WRITE_USAGE_MS)]);
+  await Promise.race([Promise.all([usage.close(), allowances.close()]), sleep(LAST_WRITES_MS)]);
   await pools.close();
 }
 

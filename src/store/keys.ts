@@ -14,7 +14,7 @@ export interface KeyChange {
 function keys(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
-      rotated_from_id, allowed_ips, metadata, disabled
+      rotated_from_id, allowed_ips, metadata, disabled, coalesce(limits, '[]') as limits
     from strathon_auth.api_keys`;
 }
 
@@ -72,7 +72,8 @@ export async function changeKeys(tx: Tx, verb: "update" | "rotate" | "revoke", c
   await tx.sql`
     update strathon_auth.api_keys k
     set name = n.name, scopes = n.scopes, allowed_ips = n.allowed_ips, metadata = n.metadata, disabled = n.disabled,
-      expires_at = n.expires_at, deprecated_at = n.deprecated_at, revoked_at = coalesce(k.revoked_at, n.revoked_at)
+      limits = n.limits, expires_at = n.expires_at, deprecated_at = n.deprecated_at,
+      revoked_at = coalesce(k.revoked_at, n.revoked_at)
     from ${asRows(tx.sql, "api_keys", rows)} n
     where k.id = n.id and k.id = any(${changes.map(({ before }) => before.id)})`;
   await audit(tx, "api_key", verb, entries);

@@ -1,4 +1,5 @@
-import type { ISql } from "postgres";
+import { isDeepStrictEqual } from "node:util";
+import type { Fragment, ISql } from "postgres";
 import { DEFAULT_PROJECT_ID, type Project, projectState } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
@@ -6,15 +7,28 @@ import { revokeSomeKeys } from "./deleted-projects.js";
 import { asRows } from "./rows.js";
 import { lockProject, type Tx } from "./transaction.js";
 
+function projects(sql: ISql): Fragment {
+  return sql`
+    select p.*, coalesce((select limits from strathon_auth.project_limits where project_id = p.id), '[]') as limits
+    from strathon_auth.projects p`;
+}
+
 export function listProjects(sql: ISql, includeDeleted: boolean): Promise<Project[]> {
-  return sql<Project[]>`
-    select * from strathon_auth.projects where ${includeDeleted} or deleted_at is null order by created_at desc, id desc`;
+  return sql<
+    Project[]
+  >`${projects(sql)} where ${includeDeleted} or deleted_at is null order by created_at desc, id desc`;
 }
 
 export async function getProject(sql: ISql, slug: string): Promise<Project | undefined> {
-  const [project] = await sql<Project[]>`
-    select * from strathon_auth.projects where slug = ${slug} and deleted_at is null`;
+  const [project] = await sql<Project[]>`${projects(sql)} where slug = ${slug} and deleted_at is null`;
   return project;
+}
+
+/** The project, unless it is deleted. Nobody else can change it until the transaction ends. */
+export async function lockProjectSettings({ sql }: Tx, slug: string): Promise<Project | undefined> {
+  // A statement of its own, so that the read sees the limits that whoever held the lock has set.
+  await sql`select from strathon_auth.projects where slug = ${slug} for no key update`;
+  return getProject(sql, slug);
 }
 
 /** The project, unless it is deleted, under the lock that `lockProject` takes. */
@@ -31,20 +45,29 @@ function auditProject(tx: Tx, verb: string, after: Project, before?: Project): P
   return audit(tx, "project", verb, [{ project_id: DEFAULT_PROJECT_ID, resource_id: after.id, ...states }]);
 }
 
+async function setLimits({ sql }: Tx, { id, limits }: Project): Promise<void> {
+  await sql`
+    insert into strathon_auth.project_limits values (${id}, ${JSON.stringify(limits)}::text::jsonb)
+    on conflict (project_id) do update set limits = excluded.limits`;
+}
+
 /** False if the slug is taken. */
 export async function insertProject(tx: Tx, verb: "create" | "import", project: Project): Promise<boolean> {
   const { count } = await tx.sql`
     insert into strathon_auth.projects select * from ${asRows(tx.sql, "projects", [projectState(project)])}
     on conflict do nothing`;
-  if (count > 0) await auditProject(tx, verb, project);
-  return count > 0;
+  if (count === 0) return false;
+  if (project.limits.length > 0) await setLimits(tx, project);
+  await auditProject(tx, verb, project);
+  return true;
 }
 
-export async function renameProject(tx: Tx, project: Project, name: string): Promise<Project> {
-  const renamed = { ...project, name };
-  await tx.sql`update strathon_auth.projects set name = ${name} where id = ${project.id}`;
-  await auditProject(tx, "update", renamed, project);
-  return renamed;
+/** Whoever calls this must wait out the leases after the commit, and before reporting success. */
+export async function changeProject(tx: Tx, before: Project, after: Project): Promise<void> {
+  await tx.sql`update strathon_auth.projects set name = ${after.name} where id = ${before.id}`;
+  // New limits make every replica look all its keys up again.
+  if (!isDeepStrictEqual(before.limits, after.limits)) await setLimits(tx, after);
+  await auditProject(tx, "update", after, before);
 }
 
 /**
@@ -59,8 +82,6 @@ export async function deleteProject(tx: Tx, project: Project, deletedAt: Micros)
 
 /** When each of these projects was deleted, if it was. None can be deleted until the transaction ends. */
 export async function holdDeletions({ sql }: Tx, ids: string[]): Promise<Map<string, Micros | null>> {
-  const projects = await sql<
-    Project[]
-  >`select * from strathon_auth.projects where id = any(${ids}) order by id for share`;
-  return new Map(projects.map(({ id, deletedAt }) => [id, deletedAt]));
+  const held = await sql<Project[]>`${projects(sql)} where id = any(${ids}) order by id for share of p`;
+  return new Map(held.map(({ id, deletedAt }) => [id, deletedAt]));
 }

@@ -19,19 +19,26 @@ function share<T>(value: T): T {
 
 /** Leaves the rest of the row behind. */
 export function toStampedKey(row: Candidate): StampedKey {
-  const { id, keyPrefix, name, expiresAt, shard, stamp } = row;
-  const [projectId, scopes, allowedIps, metadata] = [
-    share(row.projectId),
-    share(row.scopes),
-    share(row.allowedIps),
-    share(row.metadata),
-  ];
-  return { id, projectId, keyPrefix, name, scopes, expiresAt, allowedIps, metadata, shard, stamp };
+  return {
+    id: row.id,
+    projectId: share(row.projectId),
+    keyPrefix: row.keyPrefix,
+    name: row.name,
+    scopes: share(row.scopes),
+    expiresAt: row.expiresAt,
+    allowedIps: share(row.allowedIps),
+    metadata: share(row.metadata),
+    limits: share(row.limits),
+    meterId: row.meterId,
+    projectLimits: share(row.projectLimits),
+    shard: row.shard,
+    stamp: row.stamp,
+  };
 }
 
 /** The memory that keeping it takes, with its digest and its place in the cache, if it shares nothing. */
-export function bytesOf({ name, scopes, allowedIps, metadata }: StampedKey): number {
-  let bytes = 600 + 2 * name.length;
+export function bytesOf({ name, scopes, allowedIps, metadata, limits }: StampedKey): number {
+  let bytes = 600 + 2 * name.length + 64 * limits.length;
   for (const scope of scopes) bytes += 48 + scope.length;
   // Each range is also compiled, outside the heap.
   if (allowedIps.length > 0) bytes += 1000 + 500 * allowedIps.length;

@@ -11,14 +11,15 @@ import {
   VerifyKeyRequestSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { ANSWERS } from "../keys/answers.js";
+import { ANSWERS, failureDetails, failureHeaders } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
+import { limitHeaders } from "../keys/limit-state.js";
 import { MAX_BATCH } from "../lease/lease.js";
 import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
-import { encodeGrant, encodeVerdicts } from "./identity.js";
+import { encodeGrant, encodeStatus, encodeVerdicts } from "./identity.js";
 import { remembering } from "./remember.js";
 
 type Format = "grpc" | "proto" | "json";
@@ -92,10 +93,12 @@ function decode(
 }
 
 const keyJson = remembering((key: LiveKey) =>
-  toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0 })),
+  toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0, limits: undefined })),
 );
 
-function grantJson({ key, leaseMs }: Grant): string {
+function grantJson(grant: Grant): string {
+  const { key, leaseMs, limits } = grant;
+  if (limits) return toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse(grant));
   return leaseMs ? `${keyJson(key).slice(0, -1)},"leaseMs":${leaseMs}}` : keyJson(key);
 }
 
@@ -111,13 +114,24 @@ function grpcHeaders(): OutgoingHttpHeaders {
   return { "content-type": "application/grpc+proto", "cache-control": "no-store" };
 }
 
-function refusal(format: Format, { code, message }: Failure): Reply {
-  const answer = ANSWERS[code];
-  const reply =
-    format === "grpc"
-      ? { status: 200, headers: { ...grpcHeaders(), "grpc-status": answer.code, "grpc-message": encodeURI(message) } }
-      : connectReply(codeToHttpStatus(answer.code), "application/json", Buffer.from(JSON.stringify({ code, message })));
-  Object.assign(reply.headers, answer.headers);
+/** Both protocols write base64 without its padding. */
+const base64 = (bytes: Buffer): string => bytes.toString("base64").replace(/=+$/, "");
+
+function grpcRefusal(failure: Failure): Reply {
+  const headers = Object.assign(grpcHeaders(), failureHeaders(failure));
+  headers["grpc-status"] = String(ANSWERS[failure.code].code);
+  headers["grpc-message"] = encodeURI(failure.message);
+  const status = encodeStatus(failure);
+  if (status) headers["grpc-status-details-bin"] = base64(Buffer.from(status, "latin1"));
+  return { status: 200, headers };
+}
+
+function connectRefusal(failure: Failure): Reply {
+  const { code, message } = failure;
+  const details = failureDetails(failure).map(({ type, value }) => ({ type, value: base64(Buffer.from(value)) }));
+  const body = JSON.stringify({ code, message, details: details.length > 0 ? details : undefined });
+  const reply = connectReply(codeToHttpStatus(ANSWERS[code].code), "application/json", Buffer.from(body));
+  Object.assign(reply.headers, failureHeaders(failure));
   return reply;
 }
 
@@ -129,10 +143,14 @@ function binaryReply(format: Format, bytes: string): Reply {
 }
 
 function toReply(format: Format, result: Awaited<ReturnType<typeof verifyKey | typeof batchVerifyKeys>>): Reply {
-  if (result instanceof Failure) return refusal(format, result);
+  if (result instanceof Failure) return format === "grpc" ? grpcRefusal(result) : connectRefusal(result);
   if (Array.isArray(result)) return binaryReply(format, encodeVerdicts(result));
-  if (format === "json") return connectReply(200, "application/json", Buffer.from(grantJson(result)));
-  return binaryReply(format, encodeGrant(result));
+  const reply =
+    format === "json"
+      ? connectReply(200, "application/json", Buffer.from(grantJson(result)))
+      : binaryReply(format, encodeGrant(result));
+  if (result.limits) Object.assign(reply.headers, limitHeaders(result.limits));
+  return reply;
 }
 
 /** Undefined if the body is not plain after all. */

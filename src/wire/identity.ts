@@ -2,8 +2,10 @@
 // Bytes are held as Latin-1 text, one character each, which joins cheaply. test/direct.test.ts compares the two.
 import { toBinary } from "@bufbuild/protobuf";
 import { TimestampSchema } from "@bufbuild/protobuf/wkt";
+import { ANSWERS, failureDetails } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
+import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import { toTimestamp } from "../rpc/timestamps.js";
 import type { Grant, Verdict } from "../verify/verifier.js";
 import { remembering } from "./remember.js";
@@ -31,14 +33,40 @@ const keyFields = remembering((key: LiveKey) => {
   return expiresAt ? bytes + nested(7, Buffer.from(toBinary(TimestampSchema, expiresAt)).toString("latin1")) : bytes;
 });
 
+const optional = (field: number, value: number | undefined): string =>
+  value === undefined ? "" : number(field, value);
+
+function limitStates(field: number, states: readonly LimitState[]): string {
+  let bytes = "";
+  for (const { amount, per, project, remaining, windowSeconds, resetSeconds } of states) {
+    const limit = number(1, amount) + text(2, per) + number(3, Number(project));
+    bytes += nested(field, limit + number(4, remaining) + optional(5, windowSeconds) + optional(6, resetSeconds));
+  }
+  return bytes;
+}
+
 /** A VerifyKeyResponse. */
-export function encodeGrant({ key, leaseMs }: Grant): string {
-  return keyFields(key) + number(8, leaseMs);
+export function encodeGrant({ key, leaseMs, limits }: Grant): string {
+  return keyFields(key) + number(8, leaseMs) + (limits ? limitStates(9, limits) : "");
+}
+
+function encodeRefusal(failure: Failure): string {
+  const bytes = text(1, failure.code) + text(2, failure.message);
+  if (!(failure instanceof LimitExceeded)) return bytes;
+  return bytes + optional(3, failure.retryAfterSeconds) + limitStates(4, failure.limits);
+}
+
+/** A google.rpc.Status, if the failure has details to carry in one. */
+export function encodeStatus(failure: Failure): string | undefined {
+  const details = failureDetails(failure).map(({ type, value }) =>
+    nested(3, text(1, `type.googleapis.com/${type}`) + nested(2, String.fromCharCode(...value))),
+  );
+  if (details.length === 0) return undefined;
+  return number(1, ANSWERS[failure.code].code) + text(2, failure.message) + details.join("");
 }
 
 function encodeResult(verdict: Verdict): string {
-  if (verdict instanceof Failure) return nested(2, text(1, verdict.code) + text(2, verdict.message));
-  return nested(1, encodeGrant(verdict));
+  return verdict instanceof Failure ? nested(2, encodeRefusal(verdict)) : nested(1, encodeGrant(verdict));
 }
 
 /** A BatchVerifyKeysResponse. */

@@ -5,6 +5,7 @@ import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { limitHeaders } from "../keys/limit-state.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend, Call } from "../rpc/operation.js";
 import { OPERATIONS } from "../rpc/operations.js";
@@ -50,9 +51,11 @@ function orThrow<T>(result: T | Failure): T {
 /** Every RPC of the service, as Connect serves it over gRPC, gRPC-Web and its own protocol. */
 export function createHandlers(backend: Backend, readiness: Readiness): UniversalHandler[] {
   const router = createConnectRouter(OPTIONS);
-  router.rpc(ApiKeyService.method.verifyKey, async (request) =>
-    toVerifyKeyResponse(orThrow(await verifyKey(backend.verifier, request))),
-  );
+  router.rpc(ApiKeyService.method.verifyKey, async (request, { responseHeader }) => {
+    const grant = orThrow(await verifyKey(backend.verifier, request));
+    for (const [name, value] of Object.entries(limitHeaders(grant.limits))) responseHeader.set(name, value);
+    return toVerifyKeyResponse(grant);
+  });
   router.rpc(
     ApiKeyService.method.batchVerifyKeys,
     async ({ requests }) => toBatchResponse(orThrow(await batchVerifyKeys(backend.verifier, requests))),

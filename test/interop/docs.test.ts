@@ -35,6 +35,11 @@ test("the rotation runbook", async () => {
   expect(live.map(({ name }) => name)).toEqual(["production deploy", "ingest"]);
 });
 
+test("the recipes for limits", async () => {
+  const { output } = await runShellExamples("docs/limits.md", /./);
+  expect(output).toMatch(/0 of 1000000 per month.*ratelimit: "total";r=4960.*limits +10000 in total/s);
+});
+
 test("the API reference's buf curl", async () => {
   expect((await runShellExamples("docs/api.md", /buf curl/)).output).toContain(`"projectId": "${DEFAULT_PROJECT}"`);
 });

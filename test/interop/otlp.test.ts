@@ -3,9 +3,19 @@ import { OTLPTraceExporter as JsonExporter } from "@opentelemetry/exporter-trace
 import { OTLPTraceExporter as ProtobufExporter } from "@opentelemetry/exporter-trace-otlp-proto";
 import { BasicTracerProvider } from "@opentelemetry/sdk-trace-base";
 import { expect, test } from "vitest";
+import { createVerifier, requireKeyInterceptor } from "../../src/client/index.js";
 import { defer } from "../support/cleanup.js";
-import { eventually, start } from "../support/process.js";
+import { metric } from "../support/metrics.js";
+import { eventually, must, start } from "../support/process.js";
 import { startReplica, startService } from "../support/service.js";
+import { startOtlpServer } from "./otlp-server.js";
+import { buildGo } from "./tools.js";
+
+async function startExample({ origin }) {
+  const env = { STRATHON_ENDPOINT: origin, PORT: "0" };
+  const receiver = start(process.execPath, ["--import", "tsx", "examples/otlp-receiver/receiver.ts"], { env });
+  return { receiver, url: (await receiver.says(/http:\S+\/v1\/traces/))[0] };
+}
 
 test.each([
   ["JSON", JsonExporter, "none"],
@@ -14,9 +24,7 @@ test.each([
   const service = await startService();
   const project = await service.project();
   const { id, key } = await service.mint({}, project.api_key);
-  const env = { STRATHON_ENDPOINT: service.origin, PORT: "0" };
-  const receiver = start(process.execPath, ["--import", "tsx", "examples/otlp-receiver/receiver.ts"], { env });
-  const [url] = await receiver.says(/http:\S+\/v1\/traces/);
+  const { receiver, url } = await startExample(service);
   const exporter = new Exporter({ url, compression, headers: { authorization: `Bearer ${key}` } });
   defer(() => exporter.shutdown());
   const said = [];
@@ -55,3 +63,31 @@ test.each([
     { projectId: project.id, span: "during the outage" },
   ]);
 });
+
+const RECEIVERS = {
+  async http(service) {
+    const { receiver, url } = await startExample(service);
+    return { url, spans: () => receiver.stdout.match(/span-[a-z]/g) };
+  },
+  async grpc({ origin: endpoint }) {
+    const verifier = createVerifier({ endpoint });
+    defer(verifier.close);
+    const { origin, exports } = await startOtlpServer({ interceptors: [requireKeyInterceptor(verifier)] });
+    return { url: origin, spans: () => exports.flatMap(({ spans }) => spans) };
+  },
+};
+
+test.each(["http", "grpc"])(
+  "an exporter that meets a limit over %s waits, retries and loses no span",
+  async (protocol) => {
+    const service = await startService({ STRATHON_AUTH_METRICS_PORT: "0" });
+    const { key } = await service.mint({ limits: [{ amount: 2, per: "second" }] });
+    const { url, spans } = await RECEIVERS[protocol](service);
+    const names = [..."abcdefgh"].map((letter) => `span-${letter}`);
+    const output = await must(await buildGo("exporter"), [protocol, new URL(url).host, key, ...names]);
+    expect(output).toBe(names.map((name) => `${name} sent\n`).join(""));
+    await eventually(() => expect(spans()).toEqual(names));
+    // An exporter that waits as long as it is told is refused once in a window.
+    expect([1, 2, 3]).toContain(await metric(service, 'verifications_total{outcome="resource_exhausted"}'));
+  },
+);

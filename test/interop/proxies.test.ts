@@ -57,6 +57,23 @@ describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
     expect([400, 403]).toContain((await send(unscoped.key, {}, "/../../../health")).status);
   });
 
+  test("delivers the RateLimit fields, and the 429 with its Retry-After", async () => {
+    const { service, send } = await setUp();
+    const { key } = await service.mint({ limits: [{ amount: 1, per: "month" }] });
+    const headers = {
+      "ratelimit-policy": expect.stringMatching(/^"month";q=1;w=\d+$/),
+      ratelimit: expect.stringMatching(/^"month";r=0;t=\d+$/),
+    };
+    expect(await send(key)).toMatchObject({ status: 200, headers });
+    const refused = await send(key);
+    expect(refused).toMatchObject({ status: 429, headers, json: { detail: expect.stringMatching(/^limit exceeded/) } });
+    expect(refused.headers.ratelimit).toContain(`t=${refused.headers["retry-after"]}`);
+
+    const never = await send((await service.mint({ limits: [{ amount: 0, per: "total" }] })).key);
+    expect([never.status, never.headers["retry-after"]]).toEqual([429, undefined]);
+    expect((await send((await service.mint()).key)).headers).not.toHaveProperty("ratelimit");
+  });
+
   test("passes a key with the most and longest scopes", async () => {
     const { service, send } = await setUp();
     const scopes = ["traces:write", ...Array.from({ length: 99 }, (_, n) => `r${n}:`.padEnd(128, "x"))];

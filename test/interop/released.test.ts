@@ -291,6 +291,19 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       expect(new Set((await busy.stop()).map(({ value }) => value))).toEqual(new Set([200]));
     });
 
+    test("a rotation on its replica neither drops a limit nor refills it, and its client stops at one", async () => {
+      const { current, released } = replicas;
+      const old = await current.mint({ limits: [{ amount: 2, per: "total" }] });
+      expect(await current.status(old.key)).toBe(200);
+      await change(released, "PATCH", `/v1/api_keys/${old.id}`, { name: "renamed" });
+      const { key } = await change(released, "POST", `/v1/api_keys/${old.id}/rotate`);
+      const verifier = clientOf(release).createVerifier({ endpoint: current.origin });
+      defer(verifier.close);
+      await verifier.verify(`Bearer ${key}`);
+      await expect(verifier.verify(`Bearer ${key}`)).rejects.toMatchObject({ code: "unavailable" });
+      expect(await current.status(old.key)).toBe(429);
+    });
+
     test("its management client can make every call", async () => {
       const client = clientOf(release).createManagementClient({ endpoint: replicas.current.origin, apiKey: DEV_KEY });
       defer(client.close);
@@ -350,7 +363,9 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
     test("every route is still described, with all its fields, and answers as it did", async () => {
       const both = (ask) => Promise.all([replicas.released, replicas.current].map(ask));
       const [was, is] = await both((replica) => change(replica, "GET", "/openapi.json"));
-      expect(missing(outline(was), outline(is))).toEqual([]);
+      // A request may come to need less.
+      const promised = outline(was).filter((line) => !/requestBody .* schema required/.test(line));
+      expect(missing(promised, outline(is))).toEqual([]);
 
       const described = Object.entries(was.paths).flatMap(([path, verbs]) =>
         Object.keys(verbs).map((verb) => [verb.toUpperCase(), path]),

@@ -3,7 +3,7 @@ import { chmodSync, readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { tempDir } from "../support/cleanup.js";
-import { eventually, freePort, ROOT, start } from "../support/process.js";
+import { eventually, freePort, must, ROOT, start } from "../support/process.js";
 
 /** Where install.sh puts its tools. */
 export const PATH = `${ROOT}.venv/bin:${process.env.PATH}:/usr/sbin`;
@@ -42,4 +42,11 @@ export async function startProxy(name, authPorts, receiverOrigin) {
   writeFileSync(join(directory, fileName), configuration);
   await accepting(port, start(name, args(join(directory, fileName), directory), { env: { PATH, HOME: directory } }));
   return `http://127.0.0.1:${port}`;
+}
+
+/** Builds one of the programs in test/interop/go, and returns its path. */
+export async function buildGo(name) {
+  const path = join(tempDir(), name);
+  await must("go", ["build", "-o", path, `./${name}`], { cwd: `${ROOT}test/interop/go` });
+  return path;
 }

@@ -32,10 +32,10 @@ export function createPool(target: Target, host: Host, options: PoolOptions = {}
     // The default grows to 20 s, which would prolong an outage.
     backoff: () => 0.1,
     onnotice: (notice) => noteWarning(sql, notice),
-    connection: { ...target.login.connection, TimeZone: "UTC", DateStyle: "ISO" },
     transform: { column: { from: postgres.toCamel } },
     types: { time: { to: TIMESTAMPTZ, from: [TIMESTAMPTZ], parse: readTime, serialize: formatTime } },
     ...options,
+    connection: { ...target.login.connection, ...options.connection, TimeZone: "UTC", DateStyle: "ISO" },
     connect_timeout,
     target_session_attrs: "primary",
   });

@@ -6,6 +6,7 @@ import { createPool, type PoolOptions } from "./pool.js";
 import { describeHost, type Host, type Target } from "./target.js";
 
 export const LOOKUP_CONNECTIONS = 2;
+export const DRAW_CONNECTIONS = 2;
 
 /** A query gets this long, and its cancellation half a second, so that a silent Postgres is noticed within 2 s. */
 const QUERY_SECONDS = 1.2;
@@ -27,6 +28,8 @@ const SEARCH_EVERY_MS = 250;
  */
 export interface Pools {
   lookups: Sql;
+  /** For permits, which wait for locks and for the disk. */
+  draws: Sql;
   background: Sql;
   management: Sql;
   /** For reads that take as long as a project is large. */
@@ -58,21 +61,25 @@ function createPools(target: Target, { host, isPooler, roundTripMs }: Server, si
   return {
     // A lookup may follow a check down the same connection, without waiting for its answer.
     lookups: pool(QUERY_SECONDS, { max: LOOKUP_CONNECTIONS, min: LOOKUP_CONNECTIONS, max_pipeline: 2 }),
+    // Under a stricter default, draws that meet on a counter would fail. A pooler does not take the setting.
+    draws: pool(QUERY_SECONDS, {
+      max: DRAW_CONNECTIONS,
+      connection: isPooler ? {} : { default_transaction_isolation: "read committed" },
+    }),
     background: pool(BACKGROUND_SECONDS, { max: 2 }),
     management: pool(patience, { max: size }),
     reports: pool(REPORT_SECONDS, { max: 1 }),
   };
 }
 
-/** Opens the connections that are kept, if need be, and tries each. A busy management pool is left alone. */
-async function checkAll({ lookups, management }: Pools, { role }: Target): Promise<void> {
-  const { idle, connections } = management.stats;
-  const pools = [...Array(LOOKUP_CONNECTIONS).fill(lookups), ...(idle > 0 || connections === 0 ? [management] : [])];
-  await Promise.all(pools.map((sql) => checkServer(sql, role)));
+/** Opens the connections that are kept, if need be, and tries each. A pool that may be waiting for locks is left alone. */
+async function checkAll({ lookups, draws, management }: Pools, { role }: Target): Promise<void> {
+  const free = [draws, management].filter(({ stats }) => stats.idle > 0 || stats.connections === 0);
+  await Promise.all([...Array(LOOKUP_CONNECTIONS).fill(lookups), ...free].map((sql) => checkServer(sql, role)));
 }
 
-async function end({ lookups, background, management, reports }: Pools, timeout: number): Promise<void> {
-  await Promise.all([lookups, background, management, reports].map((sql) => sql.end({ timeout })));
+async function end({ lookups, draws, background, management, reports }: Pools, timeout: number): Promise<void> {
+  await Promise.all([lookups, draws, background, management, reports].map((sql) => sql.end({ timeout })));
 }
 
 /** Rejects if there is no primary now. From then on it looks for one by itself. */
@@ -87,7 +94,7 @@ export async function openPools(
   async function open(on: Server): Promise<Pools> {
     const opened = createPools(target, on, size);
     // Connects ahead of the first request. If that fails, the next check says why.
-    const warm = [opened.lookups, opened.management].map(async (sql) => (await sql.reserve()).release());
+    const warm = [opened.lookups, opened.draws, opened.management].map(async (sql) => (await sql.reserve()).release());
     await Promise.allSettled(warm);
     return opened;
   }

@@ -32,7 +32,8 @@ export async function readSource(sql: ISql): Promise<Source> {
   const newer = (column: string) => (has(column) ? sql`k.${sql(column)}` : sql`null`);
 
   const projects = await sql<Project[]>`
-    select id, name, slug, coalesce(created_at, now())::timestamptz as created_at, deleted_at::timestamptz
+    select id, name, slug, coalesce(created_at, now())::timestamptz as created_at, deleted_at::timestamptz,
+      '[]'::jsonb as limits
     from public.projects order by deleted_at is not null, created_at, id`;
   const [{ keyCount }] = await sql<[{ keyCount: number }]>`select count(*)::int as key_count from public.api_keys`;
   const keys = sql<SourceKey[]>`
@@ -45,7 +46,7 @@ export async function readSource(sql: ISql): Promise<Source> {
       ${newer("rotated_from_id")}::uuid as rotated_from_id,
       -- Dropping a null entry could empty the list, which would allow every address.
       array_replace(coalesce(${newer("allowed_ips")}::text[], '{}'), null, '') as allowed_ips,
-      '{}'::jsonb as metadata, false as disabled
+      '{}'::jsonb as metadata, false as disabled, '[]'::jsonb as limits
     from public.api_keys k left join public.projects p on p.id = k.project_id order by k.id`.cursor(ROWS_PER_BATCH);
   return { projects, keyCount, keys };
 }

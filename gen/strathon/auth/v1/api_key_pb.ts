@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/api_key.proto.
  */
 export const file_strathon_auth_v1_api_key: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEikwQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhIKEF9yb3RhdGVkX2Zyb21faWQicwoQVmVyaWZ5S2V5UmVxdWVzdBILCgNrZXkYASABKAkSFQoNYXV0aG9yaXphdGlvbhgCIAEoCRIXCg9yZXF1aXJlZF9zY29wZXMYAyADKAkSEQoJY2xpZW50X2lwGAQgASgJEg8KB3JlZnJlc2gYBSABKAgioQIKEVZlcmlmeUtleVJlc3BvbnNlEg4KBmtleV9pZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEhIKCmtleV9wcmVmaXgYAyABKAkSDAoEbmFtZRgEIAEoCRIOCgZzY29wZXMYBSADKAkSQwoIbWV0YWRhdGEYBiADKAsyMS5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlLk1ldGFkYXRhRW50cnkSLgoKZXhwaXJlc19hdBgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIbGVhc2VfbXMYCCABKA0aLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIk4KFkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QSNAoIcmVxdWVzdHMYASADKAsyIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QiTQoXQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USMgoHcmVzdWx0cxgBIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzdWx0IoIBCg9WZXJpZnlLZXlSZXN1bHQSNwoIaWRlbnRpdHkYASABKAsyIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlSAASLAoHcmVmdXNhbBgCIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUmVmdXNhbEgAQggKBnJlc3VsdCIoCgdSZWZ1c2FsEgwKBGNvZGUYASABKAkSDwoHbWVzc2FnZRgCIAEoCSLqAQoQQ3JlYXRlS2V5UmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBnNjb3BlcxgCIAMoCRIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgEIAMoCRJCCghtZXRhZGF0YRgFIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASJLChFDcmVhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSCwoDa2V5GAIgASgJIlgKD0xpc3RLZXlzUmVxdWVzdBIXCg9pbmNsdWRlX3Jldm9rZWQYASABKAgSEgoFbGltaXQYAiABKAVIAIgBARIOCgZjdXJzb3IYAyABKAlCCAoGX2xpbWl0ImgKEExpc3RLZXlzUmVzcG9uc2USKgoIYXBpX2tleXMYASADKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIbCg1HZXRLZXlSZXF1ZXN0EgoKAmlkGAEgASgJIjsKDkdldEtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleSK5AgoQVXBkYXRlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCRIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLYWxsb3dlZF9pcHMYBiADKAkSQgoIbWV0YWRhdGEYByADKAsyMC5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QuTWV0YWRhdGFFbnRyeRIQCghkaXNhYmxlZBgIIAEoCBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiPgoRVXBkYXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5IoYBChBSb3RhdGVLZXlSZXF1ZXN0EgoKAmlkGAEgASgJEh8KEmdyYWNlX3BlcmlvZF9ob3VycxgCIAEoAUgAiAEBEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQhUKE19ncmFjZV9wZXJpb2RfaG91cnMiSwoRUm90YXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EgsKA2tleRgCIAEoCSIeChBSZXZva2VLZXlSZXF1ZXN0EgoKAmlkGAEgASgJIhMKEVJldm9rZUtleVJlc3BvbnNlMsUFCg1BcGlLZXlTZXJ2aWNlElQKCVZlcmlmeUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2USZgoPQmF0Y2hWZXJpZnlLZXlzEiguc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXNwb25zZRJUCglDcmVhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlc3BvbnNlElEKCExpc3RLZXlzEiEuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1JlcXVlc3QaIi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVzcG9uc2USSwoGR2V0S2V5Eh8uc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXF1ZXN0GiAuc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXNwb25zZRJUCglVcGRhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlc3BvbnNlElQKCVJvdGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuUm90YXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuUm90YXRlS2V5UmVzcG9uc2USVAoJUmV2b2tlS2V5EiIuc3RyYXRob24uYXV0aC52MS5SZXZva2VLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5SZXZva2VLZXlSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEivAQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCEgoQX3JvdGF0ZWRfZnJvbV9pZCIkCgVMaW1pdBIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJImQKCExpbWl0VXNlEg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSDAoEdXNlZBgDIAEoBBItCglyZXNldHNfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIqsBCgpMaW1pdFN0YXRlEg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSDwoHcHJvamVjdBgDIAEoCBIRCglyZW1haW5pbmcYBCABKAQSGwoOd2luZG93X3NlY29uZHMYBSABKA1IAIgBARIaCg1yZXNldF9zZWNvbmRzGAYgASgNSAGIAQFCEQoPX3dpbmRvd19zZWNvbmRzQhAKDl9yZXNldF9zZWNvbmRzIo8BChBWZXJpZnlLZXlSZXF1ZXN0EgsKA2tleRgBIAEoCRIVCg1hdXRob3JpemF0aW9uGAIgASgJEhcKD3JlcXVpcmVkX3Njb3BlcxgDIAMoCRIRCgljbGllbnRfaXAYBCABKAkSDwoHcmVmcmVzaBgFIAEoCBIRCgRjb3N0GAYgASgESACIAQFCBwoFX2Nvc3QizwIKEVZlcmlmeUtleVJlc3BvbnNlEg4KBmtleV9pZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEhIKCmtleV9wcmVmaXgYAyABKAkSDAoEbmFtZRgEIAEoCRIOCgZzY29wZXMYBSADKAkSQwoIbWV0YWRhdGEYBiADKAsyMS5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlLk1ldGFkYXRhRW50cnkSLgoKZXhwaXJlc19hdBgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIbGVhc2VfbXMYCCABKA0SLAoGbGltaXRzGAkgAygLMhwuc3RyYXRob24uYXV0aC52MS5MaW1pdFN0YXRlGi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASJOChZCYXRjaFZlcmlmeUtleXNSZXF1ZXN0EjQKCHJlcXVlc3RzGAEgAygLMiIuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXF1ZXN0Ik0KF0JhdGNoVmVyaWZ5S2V5c1Jlc3BvbnNlEjIKB3Jlc3VsdHMYASADKAsyIS5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3VsdCKCAQoPVmVyaWZ5S2V5UmVzdWx0EjcKCGlkZW50aXR5GAEgASgLMiMuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZUgAEiwKB3JlZnVzYWwYAiABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlJlZnVzYWxIAEIICgZyZXN1bHQikAEKB1JlZnVzYWwSDAoEY29kZRgBIAEoCRIPCgdtZXNzYWdlGAIgASgJEiAKE3JldHJ5X2FmdGVyX3NlY29uZHMYAyABKA1IAIgBARIsCgZsaW1pdHMYBCADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0U3RhdGVCFgoUX3JldHJ5X2FmdGVyX3NlY29uZHMikwIKEENyZWF0ZUtleVJlcXVlc3QSDAoEbmFtZRgBIAEoCRIOCgZzY29wZXMYAiADKAkSLgoKZXhwaXJlc19hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLYWxsb3dlZF9pcHMYBCADKAkSQgoIbWV0YWRhdGEYBSADKAsyMC5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QuTWV0YWRhdGFFbnRyeRInCgZsaW1pdHMYBiADKAsyFy5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASJLChFDcmVhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSCwoDa2V5GAIgASgJIlgKD0xpc3RLZXlzUmVxdWVzdBIXCg9pbmNsdWRlX3Jldm9rZWQYASABKAgSEgoFbGltaXQYAiABKAVIAIgBARIOCgZjdXJzb3IYAyABKAlCCAoGX2xpbWl0ImgKEExpc3RLZXlzUmVzcG9uc2USKgoIYXBpX2tleXMYASADKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIbCg1HZXRLZXlSZXF1ZXN0EgoKAmlkGAEgASgJImwKDkdldEtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIvCgtsaW1pdHNfdXNlZBgCIAMoCzIaLnN0cmF0aG9uLmF1dGgudjEuTGltaXRVc2Ui4gIKEFVwZGF0ZUtleVJlcXVlc3QSCgoCaWQYASABKAkSLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEgwKBG5hbWUYAyABKAkSDgoGc2NvcGVzGAQgAygJEi4KCmV4cGlyZXNfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC2FsbG93ZWRfaXBzGAYgAygJEkIKCG1ldGFkYXRhGAcgAygLMjAuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXF1ZXN0Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYCCABKAgSJwoGbGltaXRzGAkgAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiPgoRVXBkYXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5IoYBChBSb3RhdGVLZXlSZXF1ZXN0EgoKAmlkGAEgASgJEh8KEmdyYWNlX3BlcmlvZF9ob3VycxgCIAEoAUgAiAEBEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQhUKE19ncmFjZV9wZXJpb2RfaG91cnMiSwoRUm90YXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EgsKA2tleRgCIAEoCSIeChBSZXZva2VLZXlSZXF1ZXN0EgoKAmlkGAEgASgJIhMKEVJldm9rZUtleVJlc3BvbnNlMsUFCg1BcGlLZXlTZXJ2aWNlElQKCVZlcmlmeUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2USZgoPQmF0Y2hWZXJpZnlLZXlzEiguc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXNwb25zZRJUCglDcmVhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlc3BvbnNlElEKCExpc3RLZXlzEiEuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1JlcXVlc3QaIi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVzcG9uc2USSwoGR2V0S2V5Eh8uc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXF1ZXN0GiAuc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXNwb25zZRJUCglVcGRhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlc3BvbnNlElQKCVJvdGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuUm90YXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuUm90YXRlS2V5UmVzcG9uc2USVAoJUmV2b2tlS2V5EiIuc3RyYXRob24uYXV0aC52MS5SZXZva2VLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5SZXZva2VLZXlSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * All that is known of a key. The key itself is not stored.
@@ -103,6 +103,11 @@ export type ApiKey = Message<"strathon.auth.v1.ApiKey"> & {
    * @generated from field: bool disabled = 14;
    */
   disabled: boolean;
+
+  /**
+   * @generated from field: repeated strathon.auth.v1.Limit limits = 15;
+   */
+  limits: Limit[];
 };
 
 /**
@@ -111,6 +116,124 @@ export type ApiKey = Message<"strathon.auth.v1.ApiKey"> & {
  */
 export const ApiKeySchema: GenMessage<ApiKey> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_api_key, 0);
+
+/**
+ * A rate limit, a quota or prepaid credits. No window admits more than `amount`, over all replicas and clients.
+ *
+ * @generated from message strathon.auth.v1.Limit
+ */
+export type Limit = Message<"strathon.auth.v1.Limit"> & {
+  /**
+   * 0 to 2^53 - 1, in the units of `VerifyKeyRequest.cost`.
+   *
+   * @generated from field: uint64 amount = 1;
+   */
+  amount: bigint;
+
+  /**
+   * `second`, `minute`, `hour`, `day`, `month` or `total`. Windows are fixed, in UTC. `total` never resets.
+   *
+   * @generated from field: string per = 2;
+   */
+  per: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.Limit.
+ * Use `create(LimitSchema)` to create a new message.
+ */
+export const LimitSchema: GenMessage<Limit> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 1);
+
+/**
+ * How much of a limit is used in its current window.
+ *
+ * @generated from message strathon.auth.v1.LimitUse
+ */
+export type LimitUse = Message<"strathon.auth.v1.LimitUse"> & {
+  /**
+   * @generated from field: uint64 amount = 1;
+   */
+  amount: bigint;
+
+  /**
+   * @generated from field: string per = 2;
+   */
+  per: string;
+
+  /**
+   * For a second after a burst, it can include what replicas have set aside. A lowered limit can leave it above `amount`.
+   *
+   * @generated from field: uint64 used = 3;
+   */
+  used: bigint;
+
+  /**
+   * Unset for `total`.
+   *
+   * @generated from field: google.protobuf.Timestamp resets_at = 4;
+   */
+  resetsAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.LimitUse.
+ * Use `create(LimitUseSchema)` to create a new message.
+ */
+export const LimitUseSchema: GenMessage<LimitUse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 2);
+
+/**
+ * Where a limit stands after a verification: the facts of the RateLimit and RateLimit-Policy headers.
+ *
+ * @generated from message strathon.auth.v1.LimitState
+ */
+export type LimitState = Message<"strathon.auth.v1.LimitState"> & {
+  /**
+   * @generated from field: uint64 amount = 1;
+   */
+  amount: bigint;
+
+  /**
+   * @generated from field: string per = 2;
+   */
+  per: string;
+
+  /**
+   * Whether it is the project's limit, not the key's own.
+   *
+   * @generated from field: bool project = 3;
+   */
+  project: boolean;
+
+  /**
+   * May be one lease out of date.
+   *
+   * @generated from field: uint64 remaining = 4;
+   */
+  remaining: bigint;
+
+  /**
+   * The window's length. Unset for `total`.
+   *
+   * @generated from field: optional uint32 window_seconds = 5;
+   */
+  windowSeconds?: number | undefined;
+
+  /**
+   * Until the window ends, rounded up. Unset for `total`.
+   *
+   * @generated from field: optional uint32 reset_seconds = 6;
+   */
+  resetSeconds?: number | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.LimitState.
+ * Use `create(LimitStateSchema)` to create a new message.
+ */
+export const LimitStateSchema: GenMessage<LimitState> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 3);
 
 /**
  * @generated from message strathon.auth.v1.VerifyKeyRequest
@@ -145,11 +268,20 @@ export type VerifyKeyRequest = Message<"strathon.auth.v1.VerifyKeyRequest"> & {
   clientIp: string;
 
   /**
-   * True if this stands for no request, and only fetches the next lease ahead of time. It is not counted as usage.
+   * True if this stands for no request, and only fetches the next lease ahead of time. It is not counted as usage,
+   * and spends nothing.
    *
    * @generated from field: bool refresh = 5;
    */
   refresh: boolean;
+
+  /**
+   * What the request spends from each limit of the key and its project, up to 2^53 - 1. Unset means 1.
+   * 0 spends nothing, and is never limited.
+   *
+   * @generated from field: optional uint64 cost = 6;
+   */
+  cost?: bigint | undefined;
 };
 
 /**
@@ -157,7 +289,7 @@ export type VerifyKeyRequest = Message<"strathon.auth.v1.VerifyKeyRequest"> & {
  * Use `create(VerifyKeyRequestSchema)` to create a new message.
  */
 export const VerifyKeyRequestSchema: GenMessage<VerifyKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 1);
+  messageDesc(file_strathon_auth_v1_api_key, 4);
 
 /**
  * @generated from message strathon.auth.v1.VerifyKeyResponse
@@ -201,10 +333,18 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
   /**
    * How long you may reuse this answer for the same request, at most 500. Count it on a monotonic clock from
    * when you SENT the request. If you do, no revoked key is accepted once its revoke has returned.
+   * It is 0 for a key under any limit. Each of that key's requests then needs a verification of its own.
    *
    * @generated from field: uint32 lease_ms = 8;
    */
   leaseMs: number;
+
+  /**
+   * The key's limits, then its project's.
+   *
+   * @generated from field: repeated strathon.auth.v1.LimitState limits = 9;
+   */
+  limits: LimitState[];
 };
 
 /**
@@ -212,7 +352,7 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
  * Use `create(VerifyKeyResponseSchema)` to create a new message.
  */
 export const VerifyKeyResponseSchema: GenMessage<VerifyKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 2);
+  messageDesc(file_strathon_auth_v1_api_key, 5);
 
 /**
  * @generated from message strathon.auth.v1.BatchVerifyKeysRequest
@@ -229,7 +369,7 @@ export type BatchVerifyKeysRequest = Message<"strathon.auth.v1.BatchVerifyKeysRe
  * Use `create(BatchVerifyKeysRequestSchema)` to create a new message.
  */
 export const BatchVerifyKeysRequestSchema: GenMessage<BatchVerifyKeysRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 3);
+  messageDesc(file_strathon_auth_v1_api_key, 6);
 
 /**
  * @generated from message strathon.auth.v1.BatchVerifyKeysResponse
@@ -248,7 +388,7 @@ export type BatchVerifyKeysResponse = Message<"strathon.auth.v1.BatchVerifyKeysR
  * Use `create(BatchVerifyKeysResponseSchema)` to create a new message.
  */
 export const BatchVerifyKeysResponseSchema: GenMessage<BatchVerifyKeysResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 4);
+  messageDesc(file_strathon_auth_v1_api_key, 7);
 
 /**
  * @generated from message strathon.auth.v1.VerifyKeyResult
@@ -279,7 +419,7 @@ export type VerifyKeyResult = Message<"strathon.auth.v1.VerifyKeyResult"> & {
  * Use `create(VerifyKeyResultSchema)` to create a new message.
  */
 export const VerifyKeyResultSchema: GenMessage<VerifyKeyResult> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 5);
+  messageDesc(file_strathon_auth_v1_api_key, 8);
 
 /**
  * The error that VerifyKey would have given.
@@ -288,7 +428,7 @@ export const VerifyKeyResultSchema: GenMessage<VerifyKeyResult> = /*@__PURE__*/
  */
 export type Refusal = Message<"strathon.auth.v1.Refusal"> & {
   /**
-   * `unauthenticated`, `permission_denied` or `invalid_argument`.
+   * `unauthenticated`, `permission_denied`, `resource_exhausted` or `invalid_argument`.
    *
    * @generated from field: string code = 1;
    */
@@ -298,6 +438,20 @@ export type Refusal = Message<"strathon.auth.v1.Refusal"> & {
    * @generated from field: string message = 2;
    */
   message: string;
+
+  /**
+   * With `resource_exhausted`, if waiting can help.
+   *
+   * @generated from field: optional uint32 retry_after_seconds = 3;
+   */
+  retryAfterSeconds?: number | undefined;
+
+  /**
+   * With `resource_exhausted`.
+   *
+   * @generated from field: repeated strathon.auth.v1.LimitState limits = 4;
+   */
+  limits: LimitState[];
 };
 
 /**
@@ -305,7 +459,7 @@ export type Refusal = Message<"strathon.auth.v1.Refusal"> & {
  * Use `create(RefusalSchema)` to create a new message.
  */
 export const RefusalSchema: GenMessage<Refusal> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 6);
+  messageDesc(file_strathon_auth_v1_api_key, 9);
 
 /**
  * @generated from message strathon.auth.v1.CreateKeyRequest
@@ -346,6 +500,13 @@ export type CreateKeyRequest = Message<"strathon.auth.v1.CreateKeyRequest"> & {
    * @generated from field: map<string, string> metadata = 5;
    */
   metadata: { [key: string]: string };
+
+  /**
+   * At most one for each `per`.
+   *
+   * @generated from field: repeated strathon.auth.v1.Limit limits = 6;
+   */
+  limits: Limit[];
 };
 
 /**
@@ -353,7 +514,7 @@ export type CreateKeyRequest = Message<"strathon.auth.v1.CreateKeyRequest"> & {
  * Use `create(CreateKeyRequestSchema)` to create a new message.
  */
 export const CreateKeyRequestSchema: GenMessage<CreateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 7);
+  messageDesc(file_strathon_auth_v1_api_key, 10);
 
 /**
  * @generated from message strathon.auth.v1.CreateKeyResponse
@@ -377,7 +538,7 @@ export type CreateKeyResponse = Message<"strathon.auth.v1.CreateKeyResponse"> & 
  * Use `create(CreateKeyResponseSchema)` to create a new message.
  */
 export const CreateKeyResponseSchema: GenMessage<CreateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 8);
+  messageDesc(file_strathon_auth_v1_api_key, 11);
 
 /**
  * @generated from message strathon.auth.v1.ListKeysRequest
@@ -408,7 +569,7 @@ export type ListKeysRequest = Message<"strathon.auth.v1.ListKeysRequest"> & {
  * Use `create(ListKeysRequestSchema)` to create a new message.
  */
 export const ListKeysRequestSchema: GenMessage<ListKeysRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 9);
+  messageDesc(file_strathon_auth_v1_api_key, 12);
 
 /**
  * @generated from message strathon.auth.v1.ListKeysResponse
@@ -432,7 +593,7 @@ export type ListKeysResponse = Message<"strathon.auth.v1.ListKeysResponse"> & {
  * Use `create(ListKeysResponseSchema)` to create a new message.
  */
 export const ListKeysResponseSchema: GenMessage<ListKeysResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 10);
+  messageDesc(file_strathon_auth_v1_api_key, 13);
 
 /**
  * @generated from message strathon.auth.v1.GetKeyRequest
@@ -449,7 +610,7 @@ export type GetKeyRequest = Message<"strathon.auth.v1.GetKeyRequest"> & {
  * Use `create(GetKeyRequestSchema)` to create a new message.
  */
 export const GetKeyRequestSchema: GenMessage<GetKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 11);
+  messageDesc(file_strathon_auth_v1_api_key, 14);
 
 /**
  * @generated from message strathon.auth.v1.GetKeyResponse
@@ -459,6 +620,13 @@ export type GetKeyResponse = Message<"strathon.auth.v1.GetKeyResponse"> & {
    * @generated from field: strathon.auth.v1.ApiKey api_key = 1;
    */
   apiKey?: ApiKey | undefined;
+
+  /**
+   * One for each of the key's own limits.
+   *
+   * @generated from field: repeated strathon.auth.v1.LimitUse limits_used = 2;
+   */
+  limitsUsed: LimitUse[];
 };
 
 /**
@@ -466,11 +634,12 @@ export type GetKeyResponse = Message<"strathon.auth.v1.GetKeyResponse"> & {
  * Use `create(GetKeyResponseSchema)` to create a new message.
  */
 export const GetKeyResponseSchema: GenMessage<GetKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 12);
+  messageDesc(file_strathon_auth_v1_api_key, 15);
 
 /**
- * The fields have the limits that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
- * To enable the key, put off its expiry or widen its allow-list, the caller must be able to hand out all its scopes.
+ * The fields have the bounds that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
+ * To enable the key, put off its expiry, widen its allow-list, or raise or remove a limit, the caller must be able to
+ * hand out all its scopes.
  *
  * @generated from message strathon.auth.v1.UpdateKeyRequest
  */
@@ -516,6 +685,13 @@ export type UpdateKeyRequest = Message<"strathon.auth.v1.UpdateKeyRequest"> & {
    * @generated from field: bool disabled = 8;
    */
   disabled: boolean;
+
+  /**
+   * What is used survives a change of `amount`.
+   *
+   * @generated from field: repeated strathon.auth.v1.Limit limits = 9;
+   */
+  limits: Limit[];
 };
 
 /**
@@ -523,7 +699,7 @@ export type UpdateKeyRequest = Message<"strathon.auth.v1.UpdateKeyRequest"> & {
  * Use `create(UpdateKeyRequestSchema)` to create a new message.
  */
 export const UpdateKeyRequestSchema: GenMessage<UpdateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 13);
+  messageDesc(file_strathon_auth_v1_api_key, 16);
 
 /**
  * @generated from message strathon.auth.v1.UpdateKeyResponse
@@ -540,7 +716,7 @@ export type UpdateKeyResponse = Message<"strathon.auth.v1.UpdateKeyResponse"> & 
  * Use `create(UpdateKeyResponseSchema)` to create a new message.
  */
 export const UpdateKeyResponseSchema: GenMessage<UpdateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 14);
+  messageDesc(file_strathon_auth_v1_api_key, 17);
 
 /**
  * @generated from message strathon.auth.v1.RotateKeyRequest
@@ -573,7 +749,7 @@ export type RotateKeyRequest = Message<"strathon.auth.v1.RotateKeyRequest"> & {
  * Use `create(RotateKeyRequestSchema)` to create a new message.
  */
 export const RotateKeyRequestSchema: GenMessage<RotateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 15);
+  messageDesc(file_strathon_auth_v1_api_key, 18);
 
 /**
  * @generated from message strathon.auth.v1.RotateKeyResponse
@@ -599,7 +775,7 @@ export type RotateKeyResponse = Message<"strathon.auth.v1.RotateKeyResponse"> & 
  * Use `create(RotateKeyResponseSchema)` to create a new message.
  */
 export const RotateKeyResponseSchema: GenMessage<RotateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 16);
+  messageDesc(file_strathon_auth_v1_api_key, 19);
 
 /**
  * @generated from message strathon.auth.v1.RevokeKeyRequest
@@ -616,7 +792,7 @@ export type RevokeKeyRequest = Message<"strathon.auth.v1.RevokeKeyRequest"> & {
  * Use `create(RevokeKeyRequestSchema)` to create a new message.
  */
 export const RevokeKeyRequestSchema: GenMessage<RevokeKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 17);
+  messageDesc(file_strathon_auth_v1_api_key, 20);
 
 /**
  * @generated from message strathon.auth.v1.RevokeKeyResponse
@@ -629,7 +805,7 @@ export type RevokeKeyResponse = Message<"strathon.auth.v1.RevokeKeyResponse"> & 
  * Use `create(RevokeKeyResponseSchema)` to create a new message.
  */
 export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 18);
+  messageDesc(file_strathon_auth_v1_api_key, 21);
 
 /**
  * Verifies and manages API keys.
@@ -651,6 +827,7 @@ export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE_
 export const ApiKeyService: GenService<{
   /**
    * Says whose key this is, and checks what it may do. Needs no metadata. A refusal is always an RPC error.
+   * RESOURCE_EXHAUSTED means a limit: answer 429. If waiting can help, it has a `google.rpc.RetryInfo` detail.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.VerifyKey
    */
@@ -710,7 +887,8 @@ export const ApiKeyService: GenService<{
     output: typeof UpdateKeyResponseSchema;
   },
   /**
-   * Mints a successor with the same settings, and lets the old key expire after a grace period.
+   * Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
+   * what is used of their limits.
    * Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.RotateKey

@@ -4,15 +4,15 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Timestamp } from "@bufbuild/protobuf/wkt";
-import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { FieldMask, Timestamp } from "@bufbuild/protobuf/wkt";
+import { file_google_protobuf_field_mask, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file strathon/auth/v1/project.proto.
  */
 export const file_strathon_auth_v1_project: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL3Byb2plY3QucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEikQEKB1Byb2plY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEi4KCmNyZWF0ZWRfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmRlbGV0ZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIkoKFENyZWF0ZVByb2plY3RSZXF1ZXN0EgwKBG5hbWUYASABKAkSDAoEc2x1ZxgCIAEoCRIWCg5hcGlfa2V5X3Njb3BlcxgDIAMoCSJoChVDcmVhdGVQcm9qZWN0UmVzcG9uc2USCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEg8KB2FwaV9rZXkYBCABKAkSFgoOYXBpX2tleV9zY29wZXMYBSADKAkiLgoTTGlzdFByb2plY3RzUmVxdWVzdBIXCg9pbmNsdWRlX2RlbGV0ZWQYASABKAgiQwoUTGlzdFByb2plY3RzUmVzcG9uc2USKwoIcHJvamVjdHMYASADKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QiIQoRR2V0UHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCSJAChJHZXRQcm9qZWN0UmVzcG9uc2USKgoHcHJvamVjdBgBIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdCIyChRVcGRhdGVQcm9qZWN0UmVxdWVzdBIMCgRzbHVnGAEgASgJEgwKBG5hbWUYAiABKAkiQwoVVXBkYXRlUHJvamVjdFJlc3BvbnNlEioKB3Byb2plY3QYASABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QiJAoURGVsZXRlUHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCSIXChVEZWxldGVQcm9qZWN0UmVzcG9uc2Uy7gMKDlByb2plY3RTZXJ2aWNlEmAKDUNyZWF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVzcG9uc2USXQoMTGlzdFByb2plY3RzEiUuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXF1ZXN0GiYuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXNwb25zZRJXCgpHZXRQcm9qZWN0EiMuc3RyYXRob24uYXV0aC52MS5HZXRQcm9qZWN0UmVxdWVzdBokLnN0cmF0aG9uLmF1dGgudjEuR2V0UHJvamVjdFJlc3BvbnNlEmAKDVVwZGF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5VcGRhdGVQcm9qZWN0UmVzcG9uc2USYAoNRGVsZXRlUHJvamVjdBImLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlUHJvamVjdFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkRlbGV0ZVByb2plY3RSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL3Byb2plY3QucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEiwQEKB1Byb2plY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEi4KCmNyZWF0ZWRfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmRlbGV0ZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0IisKDFByb2plY3RMaW1pdBIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJImsKD1Byb2plY3RMaW1pdFVzZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEgwKBHVzZWQYAyABKAQSLQoJcmVzZXRzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJ6ChRDcmVhdGVQcm9qZWN0UmVxdWVzdBIMCgRuYW1lGAEgASgJEgwKBHNsdWcYAiABKAkSFgoOYXBpX2tleV9zY29wZXMYAyADKAkSLgoGbGltaXRzGAQgAygLMh4uc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0TGltaXQimAEKFUNyZWF0ZVByb2plY3RSZXNwb25zZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHNsdWcYAyABKAkSDwoHYXBpX2tleRgEIAEoCRIWCg5hcGlfa2V5X3Njb3BlcxgFIAMoCRIuCgZsaW1pdHMYBiADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdCIuChNMaXN0UHJvamVjdHNSZXF1ZXN0EhcKD2luY2x1ZGVfZGVsZXRlZBgBIAEoCCJDChRMaXN0UHJvamVjdHNSZXNwb25zZRIrCghwcm9qZWN0cxgBIAMoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdCIhChFHZXRQcm9qZWN0UmVxdWVzdBIMCgRzbHVnGAEgASgJIngKEkdldFByb2plY3RSZXNwb25zZRIqCgdwcm9qZWN0GAEgASgLMhkuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0EjYKC2xpbWl0c191c2VkGAIgAygLMiEuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0TGltaXRVc2UikwEKFFVwZGF0ZVByb2plY3RSZXF1ZXN0EgwKBHNsdWcYASABKAkSDAoEbmFtZRgCIAEoCRIuCgZsaW1pdHMYAyADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdBIvCgt1cGRhdGVfbWFzaxgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2siQwoVVXBkYXRlUHJvamVjdFJlc3BvbnNlEioKB3Byb2plY3QYASABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QiJAoURGVsZXRlUHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCSIXChVEZWxldGVQcm9qZWN0UmVzcG9uc2Uy7gMKDlByb2plY3RTZXJ2aWNlEmAKDUNyZWF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVzcG9uc2USXQoMTGlzdFByb2plY3RzEiUuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXF1ZXN0GiYuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXNwb25zZRJXCgpHZXRQcm9qZWN0EiMuc3RyYXRob24uYXV0aC52MS5HZXRQcm9qZWN0UmVxdWVzdBokLnN0cmF0aG9uLmF1dGgudjEuR2V0UHJvamVjdFJlc3BvbnNlEmAKDVVwZGF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5VcGRhdGVQcm9qZWN0UmVzcG9uc2USYAoNRGVsZXRlUHJvamVjdBImLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlUHJvamVjdFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkRlbGV0ZVByb2plY3RSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * @generated from message strathon.auth.v1.Project
@@ -42,6 +42,13 @@ export type Project = Message<"strathon.auth.v1.Project"> & {
    * @generated from field: google.protobuf.Timestamp deleted_at = 5;
    */
   deletedAt?: Timestamp | undefined;
+
+  /**
+   * Shared by all its keys.
+   *
+   * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 6;
+   */
+  limits: ProjectLimit[];
 };
 
 /**
@@ -50,6 +57,64 @@ export type Project = Message<"strathon.auth.v1.Project"> & {
  */
 export const ProjectSchema: GenMessage<Project> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_project, 0);
+
+/**
+ * As `Limit` in api_key.proto. No file here imports another, so that each can be loaded or compiled by itself.
+ *
+ * @generated from message strathon.auth.v1.ProjectLimit
+ */
+export type ProjectLimit = Message<"strathon.auth.v1.ProjectLimit"> & {
+  /**
+   * @generated from field: uint64 amount = 1;
+   */
+  amount: bigint;
+
+  /**
+   * @generated from field: string per = 2;
+   */
+  per: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ProjectLimit.
+ * Use `create(ProjectLimitSchema)` to create a new message.
+ */
+export const ProjectLimitSchema: GenMessage<ProjectLimit> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 1);
+
+/**
+ * As `LimitUse` in api_key.proto.
+ *
+ * @generated from message strathon.auth.v1.ProjectLimitUse
+ */
+export type ProjectLimitUse = Message<"strathon.auth.v1.ProjectLimitUse"> & {
+  /**
+   * @generated from field: uint64 amount = 1;
+   */
+  amount: bigint;
+
+  /**
+   * @generated from field: string per = 2;
+   */
+  per: string;
+
+  /**
+   * @generated from field: uint64 used = 3;
+   */
+  used: bigint;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp resets_at = 4;
+   */
+  resetsAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ProjectLimitUse.
+ * Use `create(ProjectLimitUseSchema)` to create a new message.
+ */
+export const ProjectLimitUseSchema: GenMessage<ProjectLimitUse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 2);
 
 /**
  * @generated from message strathon.auth.v1.CreateProjectRequest
@@ -75,6 +140,13 @@ export type CreateProjectRequest = Message<"strathon.auth.v1.CreateProjectReques
    * @generated from field: repeated string api_key_scopes = 3;
    */
   apiKeyScopes: string[];
+
+  /**
+   * At most one for each `per`.
+   *
+   * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 4;
+   */
+  limits: ProjectLimit[];
 };
 
 /**
@@ -82,7 +154,7 @@ export type CreateProjectRequest = Message<"strathon.auth.v1.CreateProjectReques
  * Use `create(CreateProjectRequestSchema)` to create a new message.
  */
 export const CreateProjectRequestSchema: GenMessage<CreateProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 1);
+  messageDesc(file_strathon_auth_v1_project, 3);
 
 /**
  * @generated from message strathon.auth.v1.CreateProjectResponse
@@ -114,6 +186,11 @@ export type CreateProjectResponse = Message<"strathon.auth.v1.CreateProjectRespo
    * @generated from field: repeated string api_key_scopes = 5;
    */
   apiKeyScopes: string[];
+
+  /**
+   * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 6;
+   */
+  limits: ProjectLimit[];
 };
 
 /**
@@ -121,7 +198,7 @@ export type CreateProjectResponse = Message<"strathon.auth.v1.CreateProjectRespo
  * Use `create(CreateProjectResponseSchema)` to create a new message.
  */
 export const CreateProjectResponseSchema: GenMessage<CreateProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 2);
+  messageDesc(file_strathon_auth_v1_project, 4);
 
 /**
  * @generated from message strathon.auth.v1.ListProjectsRequest
@@ -138,7 +215,7 @@ export type ListProjectsRequest = Message<"strathon.auth.v1.ListProjectsRequest"
  * Use `create(ListProjectsRequestSchema)` to create a new message.
  */
 export const ListProjectsRequestSchema: GenMessage<ListProjectsRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 3);
+  messageDesc(file_strathon_auth_v1_project, 5);
 
 /**
  * @generated from message strathon.auth.v1.ListProjectsResponse
@@ -155,7 +232,7 @@ export type ListProjectsResponse = Message<"strathon.auth.v1.ListProjectsRespons
  * Use `create(ListProjectsResponseSchema)` to create a new message.
  */
 export const ListProjectsResponseSchema: GenMessage<ListProjectsResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 4);
+  messageDesc(file_strathon_auth_v1_project, 6);
 
 /**
  * @generated from message strathon.auth.v1.GetProjectRequest
@@ -172,7 +249,7 @@ export type GetProjectRequest = Message<"strathon.auth.v1.GetProjectRequest"> & 
  * Use `create(GetProjectRequestSchema)` to create a new message.
  */
 export const GetProjectRequestSchema: GenMessage<GetProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 5);
+  messageDesc(file_strathon_auth_v1_project, 7);
 
 /**
  * @generated from message strathon.auth.v1.GetProjectResponse
@@ -182,6 +259,13 @@ export type GetProjectResponse = Message<"strathon.auth.v1.GetProjectResponse"> 
    * @generated from field: strathon.auth.v1.Project project = 1;
    */
   project?: Project | undefined;
+
+  /**
+   * One for each of its limits.
+   *
+   * @generated from field: repeated strathon.auth.v1.ProjectLimitUse limits_used = 2;
+   */
+  limitsUsed: ProjectLimitUse[];
 };
 
 /**
@@ -189,7 +273,7 @@ export type GetProjectResponse = Message<"strathon.auth.v1.GetProjectResponse"> 
  * Use `create(GetProjectResponseSchema)` to create a new message.
  */
 export const GetProjectResponseSchema: GenMessage<GetProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 6);
+  messageDesc(file_strathon_auth_v1_project, 8);
 
 /**
  * @generated from message strathon.auth.v1.UpdateProjectRequest
@@ -204,6 +288,18 @@ export type UpdateProjectRequest = Message<"strathon.auth.v1.UpdateProjectReques
    * @generated from field: string name = 2;
    */
   name: string;
+
+  /**
+   * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 3;
+   */
+  limits: ProjectLimit[];
+
+  /**
+   * The fields to change. Unset means those that are not empty, so name `limits` here to clear them.
+   *
+   * @generated from field: google.protobuf.FieldMask update_mask = 4;
+   */
+  updateMask?: FieldMask | undefined;
 };
 
 /**
@@ -211,7 +307,7 @@ export type UpdateProjectRequest = Message<"strathon.auth.v1.UpdateProjectReques
  * Use `create(UpdateProjectRequestSchema)` to create a new message.
  */
 export const UpdateProjectRequestSchema: GenMessage<UpdateProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 7);
+  messageDesc(file_strathon_auth_v1_project, 9);
 
 /**
  * @generated from message strathon.auth.v1.UpdateProjectResponse
@@ -228,7 +324,7 @@ export type UpdateProjectResponse = Message<"strathon.auth.v1.UpdateProjectRespo
  * Use `create(UpdateProjectResponseSchema)` to create a new message.
  */
 export const UpdateProjectResponseSchema: GenMessage<UpdateProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 8);
+  messageDesc(file_strathon_auth_v1_project, 10);
 
 /**
  * @generated from message strathon.auth.v1.DeleteProjectRequest
@@ -245,7 +341,7 @@ export type DeleteProjectRequest = Message<"strathon.auth.v1.DeleteProjectReques
  * Use `create(DeleteProjectRequestSchema)` to create a new message.
  */
 export const DeleteProjectRequestSchema: GenMessage<DeleteProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 9);
+  messageDesc(file_strathon_auth_v1_project, 11);
 
 /**
  * @generated from message strathon.auth.v1.DeleteProjectResponse
@@ -258,7 +354,7 @@ export type DeleteProjectResponse = Message<"strathon.auth.v1.DeleteProjectRespo
  * Use `create(DeleteProjectResponseSchema)` to create a new message.
  */
 export const DeleteProjectResponseSchema: GenMessage<DeleteProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 10);
+  messageDesc(file_strathon_auth_v1_project, 12);
 
 /**
  * Manages projects, the tenants that keys belong to. Every call needs the metadata `authorization: Bearer <key>`
@@ -298,7 +394,7 @@ export const ProjectService: GenService<{
     output: typeof GetProjectResponseSchema;
   },
   /**
-   * Renames a project. Its slug never changes.
+   * Changes a project's name or limits, then waits out the leases. Its slug never changes.
    *
    * @generated from rpc strathon.auth.v1.ProjectService.UpdateProject
    */

@@ -1,0 +1,59 @@
+// Where a key's limits stand after a request, and how the caller is told.
+import { Failure } from "./failure.js";
+import type { Per } from "./limits.js";
+
+const WINDOW_SECONDS = { second: 1, minute: 60, hour: 3600, day: 86_400 };
+/** An integer in a structured header has at most 15 digits. */
+const MAX_IN_HEADER = 999_999_999_999_999;
+
+export interface LimitState {
+  readonly amount: number;
+  readonly per: Per;
+  /** Whether it is the project's limit, not the key's own. */
+  readonly project: boolean;
+  readonly remaining: number;
+  /** Both are undefined for `total`. */
+  readonly windowSeconds: number | undefined;
+  readonly resetSeconds: number | undefined;
+}
+
+/** The length of the window that ends at `resetsAt`, in seconds since 1970. */
+export function windowSecondsOf(per: Per, resetsAt: number): number | undefined {
+  if (per === "total") return undefined;
+  return per === "month" ? new Date((resetsAt - 1) * 1000).getUTCDate() * WINDOW_SECONDS.day : WINDOW_SECONDS[per];
+}
+
+/** The refusal behind a 429. */
+export class LimitExceeded extends Failure {
+  readonly limits: readonly LimitState[];
+  /** Undefined if waiting cannot help. */
+  readonly retryAfterSeconds: number | undefined;
+
+  constructor(message: string, limits: readonly LimitState[], retryAfterSeconds: number | undefined) {
+    // These come in floods, and a stack trace would cost more than the verification.
+    const { stackTraceLimit } = Error;
+    Reflect.set(Error, "stackTraceLimit", 0);
+    super("resource_exhausted", message);
+    Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
+    this.limits = limits;
+    this.retryAfterSeconds = retryAfterSeconds;
+  }
+}
+
+/** Adds the IETF's RateLimit-Policy and RateLimit fields to `headers`, unless there are no limits. */
+export function limitHeaders(
+  limits: readonly LimitState[] | undefined,
+  headers: Record<string, string> = {},
+): Record<string, string> {
+  if (!limits?.length) return headers;
+  let policies = "";
+  let states = "";
+  for (const { amount, per, project, remaining, windowSeconds, resetSeconds } of limits) {
+    const item = `${policies && ", "}"${project ? "project-" : ""}${per}"`;
+    policies += `${item};q=${Math.min(amount, MAX_IN_HEADER)}${windowSeconds === undefined ? "" : `;w=${windowSeconds}`}`;
+    states += `${item};r=${Math.min(remaining, MAX_IN_HEADER)}${resetSeconds === undefined ? "" : `;t=${resetSeconds}`}`;
+  }
+  headers["ratelimit-policy"] = policies;
+  headers.ratelimit = states;
+  return headers;
+}
