@@ -59,7 +59,8 @@ return case per when 'total' then 'infinity'
 -- src/store/limits.ts describes a draw and its result. Rows are locked in one order, so draws cannot deadlock.
 create function strathon_auth.draw(draws jsonb)
 returns table (n bigint, granted bigint, undrawn bigint, resets_at bigint, resets_in_ms bigint, held_ms bigint)
-language plpgsql as $$
+-- A plan made while the table was small would scan it for each draw, long after it has grown.
+language plpgsql set enable_seqscan = off as $$
 declare
   d record;
   counter strathon_auth.limit_counters;

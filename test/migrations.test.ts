@@ -16,7 +16,7 @@ const LANDED = {
   "0002_audit.sql": "67c52e831e33ce54",
   "0003_stamps.sql": "63b2f8381e51967c",
   "0004_usage.sql": "70c4860418a318c7",
-  "0005_limits.sql": "3edfab7fc57381f1",
+  "0005_limits.sql": "c6695422c82b5b38",
 };
 
 function migrationsUpTo(level) {

@@ -161,6 +161,20 @@ test("replicas that spend before they draw do overshoot", async () => {
   expect((await floodWithClients(replicas, key, 5000)).ok).toBeGreaterThan(2000);
 });
 
+test("draws seek their counters, though the table was all but empty when they began", async () => {
+  const service = await startService();
+  const { key } = await service.mint({ limits: total(50) });
+  await service.status(key);
+  await service.sql`vacuum analyze strathon_auth.limit_counters`;
+  for (let n = 0; n < 20; n++) await service.status(key);
+  await service.stop();
+  await eventually(async () => {
+    const [scans] = await service.sql`
+      select seq_tup_read::int as scanned, idx_scan >= 40 as sought from pg_stat_user_tables where relname = 'limit_counters'`;
+    expect(scans).toEqual({ scanned: 0, sought: true });
+  });
+});
+
 test("a replica that stops gives back what it holds", async () => {
   const service = await startService();
   const { key } = await service.mint({ limits: total(10_000) });
