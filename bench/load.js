@@ -7,7 +7,7 @@ import { median, percentile } from "./stats.js";
 
 const here = (name) => new URL(name, import.meta.url).pathname;
 
-async function output(command, args) {
+export async function output(command, args) {
   return (await promisify(execFile)(command, args.map(String))).stdout;
 }
 

@@ -5,13 +5,14 @@ import { parseArgs } from "node:util";
 import { busy } from "./parts/busy.js";
 import { fleet, misses, postgresCpu } from "./parts/fleet.js";
 import { history } from "./parts/history.js";
+import { languages } from "./parts/languages.js";
 import { accuracy, limitedFleet, limits } from "./parts/limits.js";
 import { memory } from "./parts/memory.js";
 import { timing } from "./parts/timing.js";
 import { createRace } from "./race.js";
 import { openStage } from "./stage.js";
 
-const PARTS = { busy, fleet, misses, postgresCpu, limits, limitedFleet, accuracy, memory, timing, history };
+const PARTS = { busy, fleet, misses, postgresCpu, limits, limitedFleet, accuracy, languages, memory, timing, history };
 const text = (value) => ({ type: "string", default: value });
 const { values: flags } = parseArgs({
   options: {

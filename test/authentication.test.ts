@@ -147,6 +147,7 @@ test("GET /v1/verify gives the identity and checks every scope", async () => {
     key_id: good.id,
     project_id: DEFAULT_PROJECT,
     key_prefix: good.key_prefix,
+    project_slug: "default",
     name: "good",
     scopes: ["traces:write"],
     metadata: { plan: "pro" },

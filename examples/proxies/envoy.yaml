@@ -1,9 +1,10 @@
-# Envoy on port 8080, before a receiver on 3000, asking strathon-auth on 4318.
+# Envoy before a receiver, asking strathon-auth on port 4318: HTTP from 8080 to 3000, and gRPC from 8081 to 3001.
 # For allow-lists to see the real caller, start the service with STRATHON_AUTH_TRUSTED_PROXIES=127.0.0.1.
 # Run: envoy -c envoy.yaml --disable-hot-restart
 static_resources:
   listeners:
     - address: { socket_address: { address: 127.0.0.1, port_value: 8080 } }
+      additional_addresses: [{ address: { socket_address: { address: 127.0.0.1, port_value: 8081 } } }]
       filter_chains:
         - filters:
             - name: http
@@ -14,9 +15,30 @@ static_resources:
                 use_remote_address: true
                 # Some frameworks read X_Strathon_Project_Id as X-Strathon-Project-Id.
                 common_http_protocol_options: { headers_with_underscores_action: DROP_HEADER }
+                upgrade_configs: [{ upgrade_type: websocket }]
                 route_config:
                   virtual_hosts:
-                    - { name: all, domains: ["*"], routes: [{ match: { prefix: / }, route: { cluster: receiver } }] }
+                    - name: all
+                      domains: ["*"]
+                      routes:
+                        # A browser's preflight cannot carry a key. It reaches the receiver with no identity, and no body.
+                        - match:
+                            prefix: /
+                            headers:
+                              - { name: ":method", string_match: { exact: OPTIONS } }
+                              - { name: origin, present_match: true }
+                              - { name: access-control-request-method, present_match: true }
+                              - { name: content-length, present_match: false }
+                              - { name: transfer-encoding, present_match: false }
+                          route: { cluster: receiver }
+                          request_headers_to_remove:
+                            [x-strathon-project-id, x-strathon-project-slug, x-strathon-key-id, x-strathon-scopes]
+                          typed_per_filter_config:
+                            ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        - { match: { prefix: /, grpc: {} }, route: { cluster: grpc_receiver, timeout: 0s } }
+                        - { match: { prefix: / }, route: { cluster: receiver, timeout: 0s } }
                 local_reply_config:
                   mappers:
                     - filter:
@@ -31,7 +53,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       # The default is 403, on which exporters drop their data.
                       status_on_error: { code: ServiceUnavailable }
-                      allowed_headers: { patterns: [{ exact: x-forwarded-for }] }
+                      allowed_headers: { patterns: [{ exact: x-forwarded-for }, { exact: content-type }] }
                       http_service:
                         server_uri: { uri: "http://strathon-auth", cluster: strathon_auth, timeout: 3s }
                         # The final slash keeps whatever Envoy appends out of the scopes.
@@ -54,3 +76,12 @@ static_resources:
         cluster_name: receiver
         endpoints:
           - lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 3000 } } } }]
+    - name: grpc_receiver
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: { http2_protocol_options: {} }
+      load_assignment:
+        cluster_name: grpc_receiver
+        endpoints:
+          - lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 3001 } } } }]

@@ -13,6 +13,7 @@ import type { Per } from "../keys/limits.js";
 export interface Identity {
   readonly keyId: string;
   readonly projectId: string;
+  readonly projectSlug: string;
   readonly keyPrefix: string;
   readonly name: string;
   readonly scopes: readonly string[];
@@ -34,10 +35,11 @@ function toLimitState({ amount, per, project, remaining, windowSeconds, resetSec
 }
 
 export function toIdentity(response: VerifyKeyResponse): Identity {
-  const { keyId, projectId, keyPrefix, name, scopes, metadata, expiresAt, limits } = response;
+  const { keyId, projectId, projectSlug, keyPrefix, name, scopes, metadata, expiresAt, limits } = response;
   const identity = {
     keyId,
     projectId,
+    projectSlug,
     keyPrefix,
     name,
     scopes: Object.freeze(scopes),
@@ -54,4 +56,14 @@ export function toFailure(refusal: Refusal | undefined): Failure {
   }
   if (refusal?.code !== "unauthenticated" && refusal?.code !== "permission_denied") return unavailable(refusal);
   return new Failure(refusal.code, refusal.message);
+}
+
+/** Filled by the middleware, for each request that it lets through. */
+export const identities = new WeakMap<object, Identity>();
+
+/** The identity behind a request that the middleware let through. Throws for any other request. */
+export function identityOf(request: object): Identity {
+  const identity = identities.get(request);
+  if (!identity) throw new Error("this request did not pass through requireKey or its like");
+  return identity;
 }

@@ -3,7 +3,7 @@ import { Failure } from "../keys/failure.js";
 import { limitHeaders } from "../keys/limit-state.js";
 import { authorizationOf, type Request } from "./credentials.js";
 import { createGuard, type GuardOptions } from "./guard.js";
-import type { Identity } from "./identity.js";
+import { identities } from "./identity.js";
 import type { Verifier } from "./verifier.js";
 
 // Only what is used of each framework's types, so that none of them has to be installed.
@@ -24,15 +24,6 @@ interface Reply {
   code(status: number): unknown;
   headers(headers: Record<string, string>): unknown;
   send(body: string): unknown;
-}
-
-const identities = new WeakMap<object, Identity>();
-
-/** The identity behind a request that the middleware let through. Throws for any other request. */
-export function identityOf(request: object): Identity {
-  const identity = identities.get(request);
-  if (!identity) throw new Error("this request did not pass through requireKey or fastifyRequireKey");
-  return identity;
 }
 
 /** Gives "pass", a refusal to send, or "too late" if the host answered meanwhile, as on a deadline of its own. */

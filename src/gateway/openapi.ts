@@ -123,7 +123,12 @@ function describeOpenRoute(operationId: string, summary: string, schema: Json, .
 }
 
 export function describeGateway(): Json {
-  const identityHeaders = ["X-Strathon-Project-Id", "X-Strathon-Key-Id", "X-Strathon-Scopes"];
+  const identityHeaders = [
+    "X-Strathon-Project-Id",
+    "X-Strathon-Project-Slug",
+    "X-Strathon-Key-Id",
+    "X-Strathon-Scopes",
+  ];
   const paths: Record<string, Json> = {
     "/v1/verify": {
       get: {

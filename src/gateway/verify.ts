@@ -1,5 +1,6 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
-import { jsonHeaders } from "../keys/answers.js";
+
+import { ANSWERS, jsonHeaders } from "../keys/answers.js";
 import { Failure, invalid } from "../keys/failure.js";
 import { type LimitState, limitHeaders } from "../keys/limit-state.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
@@ -8,6 +9,7 @@ import { quote } from "../keys/token.js";
 import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
+import { grpcErrorHeaders } from "../wire/direct.js";
 import { remembering } from "../wire/remember.js";
 import { addressOf, authorizationOf, type Request, type Response } from "../wire/request.js";
 import { percentDecode } from "./decode.js";
@@ -30,7 +32,8 @@ function identityJson({ key, leaseMs, limits }: Grant): string {
   return (
     `{"key_id":"${key.id}","project_id":"${key.projectId}","key_prefix":"${key.keyPrefix}",` +
     `"name":${JSON.stringify(key.name)},"scopes":${sharedJson(key.scopes)},"metadata":${sharedJson(key.metadata)},` +
-    `"expires_at":${expiry},"lease_ms":${leaseMs}${limits ? `,"limits":[${limits.map(stateJson).join()}]` : ""}}`
+    `"expires_at":${expiry},"lease_ms":${leaseMs}${limits ? `,"limits":[${limits.map(stateJson).join()}]` : ""},` +
+    `"project_slug":${JSON.stringify(key.projectSlug)}}`
   );
 }
 
@@ -79,6 +82,12 @@ export async function serveVerify(
   sendJsonText(response, 200, identityJson(verdict), limitHeaders(verdict.limits, jsonHeaders()));
 }
 
+/** A proxy hands a refusal on to the end user, so one of a gRPC call is also put in gRPC's terms. */
+function refuseForProxy(failure: Failure, request: Request, response: Response): void {
+  if (!/^application\/grpc(?:\+|$)/i.test(request.headers["content-type"] ?? "")) sendFailure(response, failure);
+  else response.writeHead(ANSWERS[failure.code].status, { ...grpcErrorHeaders(failure), "content-length": 0 }).end();
+}
+
 /** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */
 export async function serveForwardAuth(
   backend: Backend,
@@ -89,9 +98,11 @@ export async function serveForwardAuth(
   const [segment = ""] = path.slice(FORWARD_AUTH.length).split("/", 1);
   const scopes = segment === "-" ? [] : percentDecode(segment).split(",");
   const verdict = await verify(backend, request, scopes);
-  if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scopes", scopes));
+  if (verdict instanceof Failure) return refuseForProxy(renamed(verdict, "scopes", scopes), request, response);
   const headers = {
     "x-strathon-project-id": verdict.key.projectId,
+    // Only an imported slug can need escaping.
+    "x-strathon-project-slug": encodeURIComponent(verdict.key.projectSlug) || "-",
     "x-strathon-key-id": verdict.key.id,
     // An imported key may hold odd scopes or none. For an empty header, a proxy may keep the end user's own.
     "x-strathon-scopes": verdict.key.scopes.filter(isWellFormed).join(",") || "-",

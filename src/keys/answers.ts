@@ -42,6 +42,19 @@ export function failureDetails(failure: Failure): { type: string; value: Uint8Ar
   return [{ type: "google.rpc.RetryInfo", value }];
 }
 
+/** A google.rpc.Status, for `grpc-status-details-bin`, if the failure has details to carry in one. */
+export function grpcStatusDetails(failure: Failure): Buffer | undefined {
+  const details = failureDetails(failure);
+  if (details.length === 0) return undefined;
+  const status = new BinaryWriter().tag(1, WireType.Varint).uint32(ANSWERS[failure.code].code);
+  status.tag(2, WireType.LengthDelimited).string(failure.message);
+  for (const { type, value } of details) {
+    const any = new BinaryWriter().tag(1, WireType.LengthDelimited).string(`type.googleapis.com/${type}`);
+    status.tag(3, WireType.LengthDelimited).bytes(any.tag(2, WireType.LengthDelimited).bytes(value).finish());
+  }
+  return Buffer.from(status.finish());
+}
+
 export function httpAnswer(failure: Failure): HttpAnswer {
   return {
     status: ANSWERS[failure.code].status,

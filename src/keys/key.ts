@@ -29,6 +29,7 @@ export interface Key extends KeySettings {
 export interface LiveKey extends Pick<Key, "id" | "projectId" | "keyPrefix">, Omit<KeySettings, "disabled"> {
   /** Where its own limits are counted, if that is not under its id. A successor has its predecessor's. */
   meterId: string | null;
+  projectSlug: string;
   projectLimits: Limit[];
 }
 

@@ -41,12 +41,13 @@ export function verifyKey(verifier: Verifier, request: Question): Promise<Verdic
 }
 
 export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant): VerifyKeyResponse {
-  const { id: keyId, projectId, keyPrefix, name, scopes, metadata } = key;
+  const { id: keyId, projectId, projectSlug, keyPrefix, name, scopes, metadata } = key;
   const expiresAt = toTimestamp(key.expiresAt);
   const limits = states.map(toLimitState);
   return create(VerifyKeyResponseSchema, {
     keyId,
     projectId,
+    projectSlug,
     keyPrefix,
     name,
     scopes,

@@ -17,6 +17,7 @@ export interface Candidate extends LiveKey {
 function liveKeys(sql: ISql): Fragment {
   return sql`
     select k.id, k.project_id, k.key_prefix, k.key_hash, k.name, k.scopes, k.allowed_ips, k.metadata, k.expires_at,
+      (select slug from strathon_auth.projects where id = k.project_id) as project_slug,
       k.meter_id, coalesce(k.limits, '[]') as limits,
       coalesce((select limits from strathon_auth.project_limits where project_id = k.project_id), '[]') as project_limits,
       (date_part('epoch', k.expires_at) - date_part('epoch', statement_timestamp())) * 1000 as expires_in_ms,

@@ -22,6 +22,7 @@ export function toStampedKey(row: Candidate): StampedKey {
   return {
     id: row.id,
     projectId: share(row.projectId),
+    projectSlug: share(row.projectSlug),
     keyPrefix: row.keyPrefix,
     name: row.name,
     scopes: share(row.scopes),

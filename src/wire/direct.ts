@@ -11,7 +11,7 @@ import {
   VerifyKeyRequestSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { ANSWERS, failureDetails, failureHeaders } from "../keys/answers.js";
+import { ANSWERS, failureDetails, failureHeaders, grpcStatusDetails } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import { limitHeaders } from "../keys/limit-state.js";
@@ -19,7 +19,7 @@ import { MAX_BATCH } from "../lease/lease.js";
 import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
-import { encodeGrant, encodeStatus, encodeVerdicts } from "./identity.js";
+import { encodeGrant, encodeVerdicts } from "./identity.js";
 import { remembering } from "./remember.js";
 
 type Format = "grpc" | "proto" | "json";
@@ -117,13 +117,14 @@ function grpcHeaders(): OutgoingHttpHeaders {
 /** Both protocols write base64 without its padding. */
 const base64 = (bytes: Buffer): string => bytes.toString("base64").replace(/=+$/, "");
 
-function grpcRefusal(failure: Failure): Reply {
+/** A whole gRPC error, in the headers of a response that has no body. */
+export function grpcErrorHeaders(failure: Failure): OutgoingHttpHeaders {
   const headers = Object.assign(grpcHeaders(), failureHeaders(failure));
   headers["grpc-status"] = String(ANSWERS[failure.code].code);
   headers["grpc-message"] = encodeURI(failure.message);
-  const status = encodeStatus(failure);
-  if (status) headers["grpc-status-details-bin"] = base64(Buffer.from(status, "latin1"));
-  return { status: 200, headers };
+  const details = grpcStatusDetails(failure);
+  if (details) headers["grpc-status-details-bin"] = base64(details);
+  return headers;
 }
 
 function connectRefusal(failure: Failure): Reply {
@@ -143,7 +144,8 @@ function binaryReply(format: Format, bytes: string): Reply {
 }
 
 function toReply(format: Format, result: Awaited<ReturnType<typeof verifyKey | typeof batchVerifyKeys>>): Reply {
-  if (result instanceof Failure) return format === "grpc" ? grpcRefusal(result) : connectRefusal(result);
+  if (result instanceof Failure)
+    return format === "grpc" ? { status: 200, headers: grpcErrorHeaders(result) } : connectRefusal(result);
   if (Array.isArray(result)) return binaryReply(format, encodeVerdicts(result));
   const reply =
     format === "json"

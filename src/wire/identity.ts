@@ -2,7 +2,6 @@
 // Bytes are held as Latin-1 text, one character each, which joins cheaply. test/direct.test.ts compares the two.
 import { toBinary } from "@bufbuild/protobuf";
 import { TimestampSchema } from "@bufbuild/protobuf/wkt";
-import { ANSWERS, failureDetails } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
@@ -27,6 +26,7 @@ function text(field: number, value: string): string {
 
 const keyFields = remembering((key: LiveKey) => {
   let bytes = text(1, key.id) + text(2, key.projectId) + text(3, key.keyPrefix) + text(4, key.name);
+  bytes += text(10, key.projectSlug);
   for (const scope of key.scopes) bytes += text(5, scope);
   for (const [name, value] of Object.entries(key.metadata)) bytes += nested(6, text(1, name) + text(2, String(value)));
   const expiresAt = toTimestamp(key.expiresAt);
@@ -54,15 +54,6 @@ function encodeRefusal(failure: Failure): string {
   const bytes = text(1, failure.code) + text(2, failure.message);
   if (!(failure instanceof LimitExceeded)) return bytes;
   return bytes + optional(3, failure.retryAfterSeconds) + limitStates(4, failure.limits);
-}
-
-/** A google.rpc.Status, if the failure has details to carry in one. */
-export function encodeStatus(failure: Failure): string | undefined {
-  const details = failureDetails(failure).map(({ type, value }) =>
-    nested(3, text(1, `type.googleapis.com/${type}`) + nested(2, String.fromCharCode(...value))),
-  );
-  if (details.length === 0) return undefined;
-  return number(1, ANSWERS[failure.code].code) + text(2, failure.message) + details.join("");
 }
 
 function encodeResult(verdict: Verdict): string {

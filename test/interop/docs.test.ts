@@ -1,8 +1,13 @@
 // Runs the docs' examples as they are written, with only the ports changed.
-import { readFileSync } from "node:fs";
-import { expect, test } from "vitest";
-import { freePort, must, ROOT, start } from "../support/process.js";
+
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { beforeAll, describe, expect, test } from "vitest";
+import { parse } from "yaml";
+import { tempDir } from "../support/cleanup.js";
+import { eventually, freePort, must, ROOT, start } from "../support/process.js";
 import { DEFAULT_PROJECT, DEV_KEY, http, startService } from "../support/service.js";
+import { otlpCaller } from "./otlp-server.js";
 import { accepting, PATH } from "./tools.js";
 
 function blocks(page, language) {
@@ -44,26 +49,79 @@ test("the API reference's buf curl", async () => {
   expect((await runShellExamples("docs/api.md", /buf curl/)).output).toContain(`"projectId": "${DEFAULT_PROJECT}"`);
 });
 
-const receivers = ["README.md", "docs/receivers.md"].flatMap((page) =>
-  blocks(page, "js")
-    .filter((text) => text.includes("3000"))
-    .map((text, index) => [page, index, text]),
+test("the recipe that passes the header on", async () => {
+  expect((await runShellExamples("docs/receivers.md", /^curl /)).output).toContain(`"project_id":"${DEFAULT_PROJECT}"`);
+});
+
+const RUNNERS = {
+  js: async (text) => [process.execPath, ["--input-type=module", "-e", text]],
+  python: async (text) => ["python", ["-c", text]],
+  async go(text) {
+    const file = join(tempDir(), "main");
+    writeFileSync(`${file}.go`, text);
+    await must("go", ["build", "-o", file, `${file}.go`], { cwd: `${ROOT}test/interop/go` });
+    return [file, []];
+  },
+};
+
+const recipes = ["README.md", "docs/receivers.md"].flatMap((page) =>
+  Object.keys(RUNNERS).flatMap((language) =>
+    blocks(page, language).map((text, index) => [page, language, index, text]),
+  ),
 );
 
-test("the docs show five receivers", () => expect(receivers).toHaveLength(5));
+/** grpc-go's recipe is one line, which takes the place of the last two of the recipe before it. */
+function wholeGrpcGo(line) {
+  const imports = `"context"; "log"; "net"; "google.golang.org/grpc"; otlp "go.opentelemetry.io/proto/otlp/collector/trace/v1"
+    "github.com/strathon/strathon-auth/clients/go/strathongrpc"`;
+  const [start] = blocks("docs/receivers.md", "go")[0]
+    .replace(/"fmt".*"net\/http"/s, imports)
+    .split("\treceive :=");
+  return `${start}${line}
+    otlp.RegisterTraceServiceServer(server, traces{})
+    listener, _ := net.Listen("tcp", "localhost:3000")
+    log.Fatal(server.Serve(listener))
+  }
+  type traces struct{ otlp.UnimplementedTraceServiceServer }
+  func (traces) Export(ctx context.Context, _ *otlp.ExportTraceServiceRequest) (*otlp.ExportTraceServiceResponse, error) {
+    log.Print(strathonauth.IdentityFrom(ctx).ProjectID)
+    return nil, nil
+  }`;
+}
 
-test.each(receivers)("the receiver in %s, number %i", async (_page, _index, text) => {
-  const [service, port] = [await startService(), await freePort()];
-  const args = ["--input-type=module", "-e", text.replace("3000", port)];
-  await accepting(port, start(process.execPath, args, { env: { STRATHON_ENDPOINT: service.origin } }));
-  const path = text.includes("connectNodeAdapter") ? "/strathon.auth.v1.ProjectService/GetProject" : "/v1/traces";
-  const send = (key) =>
-    http(`http://127.0.0.1:${port}`, "POST", path, { key, body: {}, headers: { "content-type": "application/json" } });
-  expect(await send((await service.mint()).key)).toMatchObject({
-    status: 200,
-    text: expect.stringContaining(DEFAULT_PROJECT),
+describe("the recipes", () => {
+  let service = null;
+
+  beforeAll(async () => {
+    service = await startService();
   });
-  expect([(await send()).status, (await send((await service.mint({ scopes: ["a:b"] })).key)).status]).toEqual([
-    401, 403,
-  ]);
+
+  test("are all found", () => expect(recipes).toHaveLength(13));
+
+  test.each(recipes)("%s, %s, number %i", async (_page, language, _index, shown) => {
+    const port = await freePort();
+    const text = shown.includes("3000") ? shown : wholeGrpcGo(shown);
+    const program = start(...(await RUNNERS[language](text.replace("3000", port))), {
+      env: { PATH, STRATHON_ENDPOINT: service.origin },
+    });
+    await accepting(port, program);
+    const path = text.includes("connectNodeAdapter") ? "/strathon.auth.v1.ProjectService/GetProject" : "/v1/traces";
+    const call = text.includes("grpc")
+      ? otlpCaller(`127.0.0.1:${port}`)
+      : (headers) =>
+          http(`http://127.0.0.1:${port}`, "POST", path, {
+            body: {},
+            headers: { ...headers, "content-type": "application/json" },
+          });
+    const send = async (settings) => call({ authorization: `Bearer ${(await service.mint(settings)).key}` });
+    const accepted = await send();
+    expect(accepted.status).toBe(200);
+    await eventually(() => expect(accepted.text ?? program.stdout + program.stderr).toContain(DEFAULT_PROJECT));
+    expect([(await call({})).status, (await send({ scopes: ["a:b"] })).status]).toEqual([401, 403]);
+  });
+
+  test("the Collector's is part of the configuration that other tests run", () => {
+    const shipped = parse(readFileSync(`${ROOT}clients/collector/config.yaml`, "utf8"));
+    expect(shipped).toMatchObject(parse(blocks("docs/receivers.md", "yaml")[0]));
+  });
 });

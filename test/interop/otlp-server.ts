@@ -2,6 +2,7 @@ import { createServer } from "node:http2";
 import { create, createFileRegistry, toBinary } from "@bufbuild/protobuf";
 import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
+import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { defer } from "../support/cleanup.js";
 import { listening } from "../support/process.js";
 
@@ -34,4 +35,30 @@ export async function startOtlpServer(options = {}) {
   const server = createServer(connectNodeAdapter({ routes, ...options }));
   server.on("session", (session) => defer(() => session.destroy()));
   return { origin: await listening(server), exports };
+}
+
+const CODES = { 0: 200, 3: 400, 16: 401, 7: 403, 8: 429, 14: 503 };
+
+/** Sends an OTLP export with grpc-js. Its result is put in HTTP's terms, with a RetryInfo as `retry-after`. */
+export function otlpCaller(address) {
+  const client = new Client(address, credentials.createInsecure());
+  defer(() => client.close());
+  const same = (bytes) => bytes;
+  return (sent, message = Buffer.alloc(0)) =>
+    new Promise((resolve) => {
+      const headers = {};
+      const metadata = Metadata.fromHttp2Headers(sent);
+      const call = client.makeUnaryRequest(`/${PACKAGE}.TraceService/Export`, same, same, message, metadata, () => {});
+      call.on("metadata", (given) => Object.assign(headers, given.getMap()));
+      call.on("status", ({ code, details, metadata: trailers }) => {
+        Object.assign(headers, trailers.getMap());
+        if (code === 8) {
+          const bytes = headers["grpc-status-details-bin"];
+          headers["retry-after"] = bytes?.includes("type.googleapis.com/google.rpc.RetryInfo")
+            ? "RetryInfo"
+            : undefined;
+        }
+        resolve({ status: CODES[code] ?? `${code} ${details}`, detail: details, headers });
+      });
+    });
 }

@@ -52,6 +52,7 @@ test.each([
     const identity = await createVerifier().verify("Bearer ${DEV_KEY}");
     // @ts-expect-error
     identity.nothing;
+    import.meta.resolve("strathon-auth/proto/strathon/auth/v1/api_key.proto");
     console.log(identity.projectId);`,
   );
   await must(`${ROOT}node_modules/.bin/tsc`, ["--strict", "--module", "nodenext", "--types", "node", "use.ts"], {

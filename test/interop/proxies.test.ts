@@ -1,10 +1,12 @@
-import { createServer } from "node:http";
-import { describe, expect, test } from "vitest";
+import { once } from "node:events";
+import { createServer, request } from "node:http";
+import { beforeAll, describe, expect, test } from "vitest";
 import { createDatabase } from "../support/database.js";
-import { eventually, listening } from "../support/process.js";
+import { eventually, listening, must } from "../support/process.js";
 import { DEFAULT_PROJECT, http, load, randomKey, startReplica, startService } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
-import { startProxy } from "./tools.js";
+import { otlpCaller, startOtlpServer } from "./otlp-server.js";
+import { buildGo, startProxy } from "./tools.js";
 
 function echoReceiver() {
   return listening(
@@ -13,19 +15,28 @@ function echoReceiver() {
       const identity = Object.entries(request.headersDistinct).filter(([name]) => name.includes("strathon"));
       response.writeHead(200, { "content-type": "application/json" });
       response.end(JSON.stringify({ url: request.url, body, identity: Object.fromEntries(identity) }));
-    }),
+    }).on("upgrade", (_, socket) =>
+      socket.end("HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n"),
+    ),
   );
 }
 
-describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
+let exporter = null;
+
+beforeAll(async () => {
+  exporter = await buildGo("exporter");
+});
+
+describe.each(["nginx", "caddy", "envoy", "traefik"])("%s", (name) => {
   async function setUp(url) {
     const service = await startReplica(url ?? (await createDatabase()).url, {
       STRATHON_AUTH_TRUSTED_PROXIES: "127.0.0.1",
     });
-    const origin = await startProxy(name, [service.port], await echoReceiver());
+    const otlp = await startOtlpServer();
+    const { origin, grpcAddress } = await startProxy(name, [service.port], await echoReceiver(), otlp.origin);
     const send = (key, options, path = "/v1/traces?x=1") =>
       http(origin, "POST", path, { key, body: "spans", ...options });
-    return { service, send };
+    return { service, send, origin, grpcAddress, exports: otlp.exports };
   }
 
   test("passes a good key with its identity, and nothing that the end user claims", async () => {
@@ -33,13 +44,14 @@ describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
     const { id, key } = await service.mint({ scopes: ["traces:write", "a:b"] });
     const identity = {
       "x-strathon-project-id": [DEFAULT_PROJECT],
+      "x-strathon-project-slug": ["default"],
       "x-strathon-key-id": [id],
       "x-strathon-scopes": ["traces:write,a:b"],
     };
     for (const headers of [
       {},
       { "X-Strathon-Project-Id": ["forged", "twice"], "x-strathon-key-id": "forged", "X-STRATHON-SCOPES": "*" },
-      { X_Strathon_Project_Id: "forged", "X-Strathon_Scopes": "*" },
+      { "X-Strathon-Project-Slug": "forged", X_Strathon_Project_Id: "forged", "X-Strathon_Scopes": "*" },
       { connection: "X-Strathon-Project-Id", "X-Strathon-Project-Id": "forged" },
     ]) {
       expect((await send(key, { headers })).json).toEqual({ url: "/v1/traces?x=1", body: "spans", identity });
@@ -64,7 +76,8 @@ describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
       "ratelimit-policy": expect.stringMatching(/^"month";q=1;w=\d+$/),
       ratelimit: expect.stringMatching(/^"month";r=0;t=\d+$/),
     };
-    expect(await send(key)).toMatchObject({ status: 200, headers });
+    // Traefik has no way to add the fields to an accepted request's response.
+    expect(await send(key)).toMatchObject({ status: 200, headers: name === "traefik" ? {} : headers });
     const refused = await send(key);
     expect(refused).toMatchObject({ status: 429, headers, json: { detail: expect.stringMatching(/^limit exceeded/) } });
     expect(refused.headers.ratelimit).toContain(`t=${refused.headers["retry-after"]}`);
@@ -72,6 +85,61 @@ describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
     const never = await send((await service.mint({ limits: [{ amount: 0, per: "total" }] })).key);
     expect([never.status, never.headers["retry-after"]]).toEqual([429, undefined]);
     expect((await send((await service.mint()).key)).headers).not.toHaveProperty("ratelimit");
+  });
+
+  test("carries OTLP over gRPC, and refuses in gRPC's terms", async () => {
+    const { service, grpcAddress, exports } = await setUp();
+    const call = (key, message) =>
+      otlpCaller(grpcAddress)({ authorization: `Bearer ${key}`, "x-strathon-key-id": "forged" }, message);
+    const { id, key } = await service.mint({ limits: [{ amount: 1, per: "month" }] });
+    const twoMegabytes = Buffer.concat([Buffer.from([0x0a, 0x80, 0x80, 0x80, 0x01]), Buffer.alloc(2 ** 21)]);
+    expect((await call(key, twoMegabytes)).status).toBe(200);
+    expect(exports).toMatchObject([{ headers: { "x-strathon-key-id": id, "x-strathon-project-slug": "default" } }]);
+    expect(await call(key)).toMatchObject({
+      status: 429,
+      detail: "limit exceeded: 1 per month",
+      headers: { "retry-after": "RetryInfo" },
+    });
+    expect(await call(randomKey())).toMatchObject({ status: 401, detail: "Invalid API key" });
+    expect((await call((await service.mint({ scopes: ["a:b"] })).key)).status).toBe(403);
+
+    const paced = await service.mint({ limits: [{ amount: 1, per: "second" }] });
+    const output = await must(exporter, ["grpc", grpcAddress, paced.key, "span-a", "span-b", "span-c"]);
+    expect(output).toBe("span-a sent\nspan-b sent\nspan-c sent\n");
+    expect(await must(exporter, ["grpc", grpcAddress, randomKey(), "span-a"])).toMatch(
+      /Unauthenticated.*Invalid API key/,
+    );
+  });
+
+  test("carries a large body and a WebSocket, and lets preflights through but nothing like them", async () => {
+    const { service, send, origin } = await setUp();
+    const { key } = await service.mint();
+    expect((await send(key, { body: "x".repeat(8e6) })).json.body).toHaveLength(8e6);
+    const upgrade = { authorization: `Bearer ${key}`, connection: "upgrade", upgrade: "websocket" };
+    const [{ statusCode }, socket] = await once(request(origin, { headers: upgrade }).end(), "upgrade");
+    socket.destroy();
+    expect(statusCode).toBe(101);
+
+    const headers = {
+      origin: "https://app.example.com",
+      "access-control-request-method": "POST",
+      "x-strathon-key-id": "forged",
+    };
+    expect((await http(origin, "OPTIONS", "/v1/traces", { headers })).json).toEqual({
+      url: "/v1/traces",
+      body: "",
+      identity: {},
+    });
+    for (const [method, options, body] of [
+      ["POST", { headers }],
+      ["OPTIONS", { headers: { origin: headers.origin } }],
+      ["OPTIONS", { headers: { ...headers, "content-length": 5 } }, "spans"],
+      ["OPTIONS", { headers: { ...headers, "transfer-encoding": "chunked" } }, "spans"],
+    ]) {
+      const [response] = await once(request(origin, { method, ...options, agent: false }).end(body), "response");
+      response.resume();
+      expect([401, 413], JSON.stringify(options)).toContain(response.statusCode);
+    }
   });
 
   test("passes a key with the most and longest scopes", async () => {
@@ -93,10 +161,16 @@ describe.each(["nginx", "caddy", "envoy"])("%s", (name) => {
 
   test("gives 503 when Postgres is away, and when the service hangs or is gone", async () => {
     const link = await createLink((await createDatabase()).url);
-    const { service, send } = await setUp(link.url);
+    const { service, send, grpcAddress } = await setUp(link.url);
+    const call = otlpCaller(grpcAddress);
     for (const breakIt of [link.silence, () => service.child.kill("SIGSTOP"), () => service.stop("SIGKILL")]) {
       await breakIt();
-      expect(await send(randomKey())).toMatchObject({ status: 503, headers: { "retry-after": "1" } });
+      const [answer, overGrpc] = await Promise.all([
+        send(randomKey()),
+        call({ authorization: `Bearer ${randomKey()}` }),
+      ]);
+      expect([answer.status, overGrpc.status]).toEqual([503, 503]);
+      if (name !== "traefik") expect(answer.headers["retry-after"]).toBe("1");
     }
   });
 });
@@ -105,7 +179,7 @@ test("restarting two replicas in turn behind nginx fails no request", async () =
   const first = await startService();
   const replicas = [first, await startReplica(first.url)];
   const { key } = await first.mint();
-  const origin = await startProxy(
+  const { origin } = await startProxy(
     "nginx",
     replicas.map(({ port }) => port),
     await echoReceiver(),

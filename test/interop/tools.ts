@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { chmodSync, readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
+import { expect } from "vitest";
 import { tempDir } from "../support/cleanup.js";
 import { eventually, freePort, must, ROOT, start } from "../support/process.js";
 
@@ -28,20 +29,35 @@ const PROXIES = {
   nginx: ["nginx.conf", (file, directory) => ["-p", directory, "-c", file, "-g", "daemon off;"]],
   caddy: ["Caddyfile", (file) => ["run", "--config", file]],
   envoy: ["envoy.yaml", (file) => ["-c", file, "--disable-hot-restart", "--concurrency", "1"]],
+  traefik: ["traefik.yaml", (file) => ["--configFile", file]],
 };
 
-/** Runs a proxy from its shipped configuration, with only the ports changed. nginx may get several replicas. */
-export async function startProxy(name, authPorts, receiverOrigin) {
+/** A shipped configuration, with only the ports changed. */
+export function withPorts(text, ports) {
+  return text.replace(new RegExp(`\\b(${Object.keys(ports).join("|")})\\b`, "g"), (usual) => ports[usual]);
+}
+
+/** Runs a proxy from its shipped configuration. nginx may get several replicas. */
+export async function startProxy(name, authPorts, receiverOrigin, grpcOrigin = receiverOrigin) {
   const [fileName, args] = PROXIES[name];
   const directory = openDir();
-  const port = await freePort();
-  const ports = { 8080: port, 3000: new URL(receiverOrigin).port, 4318: authPorts[0] };
-  const configuration = readFileSync(join(ROOT, "examples/proxies", fileName), "utf8")
-    .replace(/server 127.0.0.1:4318.*/, (line) => authPorts.map((each) => line.replace("4318", each)).join("\n"))
-    .replace(/\b(8080|3000|4318)\b/g, (usual) => ports[usual]);
-  writeFileSync(join(directory, fileName), configuration);
-  await accepting(port, start(name, args(join(directory, fileName), directory), { env: { PATH, HOME: directory } }));
-  return `http://127.0.0.1:${port}`;
+  const [http, grpc, inner] = await Promise.all([1, 2, 3].map(freePort));
+  const receivers = { 3000: new URL(receiverOrigin).port, 3001: new URL(grpcOrigin).port };
+  const configuration = readFileSync(join(ROOT, "examples/proxies", fileName), "utf8").replace(
+    /server 127.0.0.1:4318.*/,
+    (line) => authPorts.map((each) => line.replace("4318", each)).join("\n"),
+  );
+  const ports = { 8080: http, 8081: grpc, 8082: inner, ...receivers, 4318: authPorts[0] };
+  writeFileSync(join(directory, fileName), withPorts(configuration, ports));
+  const program = start(name, args(join(directory, fileName), directory), {
+    env: { PATH, HOME: directory },
+    cwd: directory,
+  });
+  const origin = `http://127.0.0.1:${http}`;
+  for (const port of [http, grpc]) await accepting(port, program);
+  // Traefik listens before it has its routes.
+  await eventually(async () => expect((await fetch(origin)).status, program.stdout).not.toBe(404));
+  return { origin, grpcAddress: `127.0.0.1:${grpc}` };
 }
 
 /** Builds one of the programs in test/interop/go, and returns its path. */
@@ -49,4 +65,12 @@ export async function buildGo(name) {
   const path = join(tempDir(), name);
   await must("go", ["build", "-o", path, `./${name}`], { cwd: `${ROOT}test/interop/go` });
   return path;
+}
+
+/** Runs the Collector that install.sh has built from the shipped manifest, on the shipped configuration. */
+export async function startCollector(endpoint, ports, settings = "") {
+  const file = join(tempDir(), "config.yaml");
+  const shipped = readFileSync(`${ROOT}clients/collector/config.yaml`, "utf8");
+  writeFileSync(file, withPorts(shipped, ports).replace("trusted_proxies: []", settings));
+  return start(`${ROOT}clients/collector/_build/otelcol`, ["--config", file], { env: { STRATHON_ENDPOINT: endpoint } });
 }

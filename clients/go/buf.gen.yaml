@@ -6,7 +6,7 @@ managed:
   enabled: true
   override:
     - file_option: go_package_prefix
-      value: example/gen
+      value: github.com/strathon/strathon-auth/clients/go/gen
 plugins:
   - local: [go, tool, protoc-gen-go]
     out: gen

@@ -1,0 +1,158 @@
+// Package strathonauth verifies API keys with strathon-auth, at cache speed and with no revocation window.
+package strathonauth
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unicode/utf8"
+
+	"connectrpc.com/connect"
+	authv1 "github.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1"
+)
+
+const maxCost = 1<<53 - 1
+
+var (
+	endpointShape = regexp.MustCompile(`^https?://[^?#@\s]+$`)
+	keyInText     = regexp.MustCompile(`stra_[\w-]+`)
+)
+
+// Options may all be left zero.
+type Options struct {
+	// Endpoint defaults to STRATHON_ENDPOINT, or http://localhost:4318.
+	Endpoint string
+	// Timeout is how long a verification may take before it fails as unavailable. Default 2 s.
+	Timeout time.Duration
+	// MaxCacheEntries defaults to 10,000.
+	MaxCacheEntries int
+	// TLS is for a private CA or a client certificate.
+	TLS *tls.Config
+	// OnError gets the reason behind each 503. The default is a warning through slog, at most every 10 s.
+	OnError func(error)
+}
+
+// Requirements are what one request asks of a key.
+type Requirements struct {
+	// Scopes must all be held.
+	Scopes []string
+	// ClientIP is your caller's address. Keys that have an allow-list are refused without it.
+	ClientIP netip.Addr
+	// Cost is what the request spends from each limit. Nil means 1.
+	Cost *int64
+}
+
+// Verifier is safe for concurrent use. Make one and share it.
+type Verifier struct {
+	options  Options
+	leases   *leases
+	reporter *reporter
+}
+
+// NewVerifier connects on the first verification.
+func NewVerifier(options Options) (*Verifier, error) {
+	endpoint := cmp.Or(options.Endpoint, os.Getenv("STRATHON_ENDPOINT"), "http://localhost:4318")
+	options.Endpoint = strings.TrimRight(strings.Trim(endpoint, "\"' \t\r"), "/")
+	if !endpointShape.MatchString(options.Endpoint) {
+		return nil, errors.New("endpoint: must be a URL such as http://localhost:4318, with no query")
+	}
+	options.Timeout = cmp.Or(options.Timeout, 2*time.Second)
+	if options.OnError == nil {
+		options.OnError = WarnSparingly(func(reason string) {
+			slog.Warn("strathon-auth: cannot verify keys", "endpoint", options.Endpoint, "reason", reason)
+		})
+	}
+	service := newService(options)
+	return &Verifier{options, newLeases(service, cmp.Or(options.MaxCacheEntries, 10_000)), &reporter{service: service}}, nil
+}
+
+// WarnSparingly makes an OnError that hands a reason to warn at most every 10 s, with any key cut out.
+func WarnSparingly(warn func(reason string)) func(error) {
+	var quietUntil atomic.Int64
+	return func(err error) {
+		now, until := time.Now().Unix(), quietUntil.Load()
+		if now >= until && quietUntil.CompareAndSwap(until, now+10) {
+			warn(keyInText.ReplaceAllString(err.Error(), "stra_..."))
+		}
+	}
+}
+
+// keyIn checks only what would spoil a batch for the others in it. The service judges the rest.
+func keyIn(authorization string) (string, *Failure) {
+	const scheme = len("Bearer")
+	header := strings.TrimSpace(authorization)
+	if len(header) <= scheme || !strings.EqualFold(header[:scheme], "Bearer") || !strings.Contains(" \t", header[scheme:scheme+1]) {
+		return "", &Failure{Code: connect.CodeUnauthenticated, Message: "Missing or malformed Authorization header"}
+	}
+	key := strings.TrimSpace(header[scheme:])
+	if !strings.HasPrefix(key, "stra_") || len(key) > 512 || !utf8.ValidString(key) {
+		return "", &Failure{Code: connect.CodeUnauthenticated, Message: "Invalid API key"}
+	}
+	return key, nil
+}
+
+// Verify takes the Authorization header as it came. Its error is always a *Failure.
+func (v *Verifier) Verify(ctx context.Context, authorization string, needs Requirements) (*Identity, error) {
+	key, failure := keyIn(authorization)
+	if failure != nil {
+		return nil, failure
+	}
+	cost := uint64(1)
+	if needs.Cost != nil {
+		cost = uint64(*needs.Cost)
+	}
+	if cost > maxCost {
+		message := fmt.Sprintf("cost: must be a whole number from 0 to %d", uint64(maxCost))
+		return nil, &Failure{Code: connect.CodeInvalidArgument, Message: message}
+	}
+	address := ""
+	if needs.ClientIP.IsValid() {
+		address = needs.ClientIP.Unmap().WithZone("").String()
+	}
+	request := func(isRefresh bool) *authv1.VerifyKeyRequest {
+		scopes := slices.Clone(needs.Scopes)
+		return &authv1.VerifyKeyRequest{Key: key, RequiredScopes: scopes, ClientIp: address, Cost: new(cost), Refresh: isRefresh}
+	}
+
+	id := idOf(key, address, needs.Scopes)
+	if identity, isDue := v.leases.find(id, needs.Scopes); identity != nil {
+		if isDue {
+			v.leases.ask(context.Background(), id, request(true))
+		}
+		v.reporter.add(key, identity.KeyID, 1, cost)
+		return identity, nil
+	}
+
+	waiting, cancel := context.WithTimeout(ctx, v.options.Timeout)
+	defer cancel()
+	var outcome verdict
+	select {
+	case outcome = <-v.leases.ask(waiting, id, request(false)):
+	case <-waiting.Done():
+		outcome.failure = AsFailure(waiting.Err())
+	}
+	if outcome.identity != nil {
+		return outcome.identity, nil
+	}
+	if outcome.failure.Code == connect.CodeUnavailable && ctx.Err() == nil {
+		v.options.OnError(outcome.failure.cause)
+	}
+	return nil, outcome.failure
+}
+
+// Close reports the last second's usage, and drops the connections. The process can end without it.
+func (v *Verifier) Close() {
+	v.reporter.flush()
+	v.reporter.take()
+	v.leases.service.transport.CloseIdleConnections()
+}

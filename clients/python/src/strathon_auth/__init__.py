@@ -1,0 +1,6 @@
+"""Verifies API keys with strathon-auth. The adapters are in `asgi`, `wsgi`, `fastapi` and `grpc`."""
+
+from ._verdict import Failure, Identity, LimitState
+from ._verifier import Verifier
+
+__all__ = ["Failure", "Identity", "LimitState", "Verifier"]

@@ -1,0 +1,47 @@
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from ._service import MAX_BATCH
+
+_MAX_THREADS = 4
+_MAX_WAITING = 20_000
+_IDLE_SECONDS = 10
+
+T = TypeVar("T")
+
+
+class Batcher(Generic[T]):
+    """Sends together the items that come while its threads are busy. A lone item waits for nothing."""
+
+    def __init__(self, send: Callable[[list[T]], None]) -> None:
+        self._send = send
+        self._queue: deque[T] = deque()
+        self._changed = threading.Condition()
+        self._threads = 0
+        self._sending = 0
+
+    def add(self, item: T) -> None:
+        with self._changed:
+            if len(self._queue) >= _MAX_WAITING:
+                raise OverflowError(f"more than {_MAX_WAITING} verifications are waiting")
+            if self._sending == self._threads < _MAX_THREADS:
+                threading.Thread(target=self._work, name="strathon-auth", daemon=True).start()
+                self._threads += 1
+            self._queue.append(item)
+            self._changed.notify()
+
+    def _work(self) -> None:
+        while True:
+            with self._changed:
+                if not self._changed.wait_for(lambda: self._queue, _IDLE_SECONDS):
+                    self._threads -= 1
+                    return
+                batch = [self._queue.popleft() for _ in range(min(MAX_BATCH, len(self._queue)))]
+                self._sending += 1
+            try:
+                self._send(batch)
+            finally:
+                with self._changed:
+                    self._sending -= 1
