@@ -21,6 +21,7 @@ static_resources:
                     - name: all
                       domains: ["*"]
                       routes:
+                        - { match: { prefix: /, grpc: {} }, route: { cluster: grpc_receiver, timeout: 0s } }
                         # A browser's preflight cannot carry a key. It reaches the receiver with no identity, and no body.
                         - match:
                             prefix: /
@@ -28,8 +29,7 @@ static_resources:
                               - { name: ":method", string_match: { exact: OPTIONS } }
                               - { name: origin, present_match: true }
                               - { name: access-control-request-method, present_match: true }
-                              - { name: content-length, present_match: false }
-                              - { name: transfer-encoding, present_match: false }
+                              - { name: upgrade, present_match: false }
                           route: { cluster: receiver }
                           request_headers_to_remove:
                             [x-strathon-project-id, x-strathon-project-slug, x-strathon-key-id, x-strathon-scopes]
@@ -37,7 +37,14 @@ static_resources:
                             ext_authz:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               disabled: true
-                        - { match: { prefix: /, grpc: {} }, route: { cluster: grpc_receiver, timeout: 0s } }
+                            no_body:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.LuaPerRoute
+                              source_code:
+                                inline_string: |
+                                  function envoy_on_request(request)
+                                    local body = request:body()
+                                    if body and body:length() > 0 then request:respond({ [":status"] = "413" }) end
+                                  end
                         - { match: { prefix: / }, route: { cluster: receiver, timeout: 0s } }
                 local_reply_config:
                   mappers:
@@ -53,15 +60,20 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       # The default is 403, on which exporters drop their data.
                       status_on_error: { code: ServiceUnavailable }
-                      allowed_headers: { patterns: [{ exact: x-forwarded-for }, { exact: content-type }] }
+                      # Never add content-type. With gRPC's, Envoy words its own failure to ask as a 200, and admits the call.
+                      allowed_headers: { patterns: [{ exact: x-forwarded-for }] }
                       http_service:
                         server_uri: { uri: "http://strathon-auth", cluster: strathon_auth, timeout: 3s }
                         # The final slash keeps whatever Envoy appends out of the scopes.
                         path_prefix: /v1/forward_auth/traces:write/
+                        authorization_request:
+                          headers_to_add: [{ key: x-forwarded-content-type, value: "%REQ(content-type)%" }]
                         authorization_response:
                           # These replace whatever the end user sent under the same names.
                           allowed_upstream_headers: { patterns: [{ prefix: x-strathon- }] }
                           allowed_client_headers_on_success: { patterns: [{ prefix: ratelimit }] }
+                  - name: no_body
+                    typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua }
                   - name: router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

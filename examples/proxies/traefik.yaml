@@ -23,7 +23,9 @@ http:
     # A browser's preflight cannot carry a key. It reaches the receiver with no identity, and no body.
     preflight:
       entryPoints: [http]
-      rule: Method(`OPTIONS`) && HeaderRegexp(`Origin`, `.`) && HeaderRegexp(`Access-Control-Request-Method`, `.`)
+      rule: >-
+        Method(`OPTIONS`) && HeaderRegexp(`Origin`, `.`) && HeaderRegexp(`Access-Control-Request-Method`, `.`)
+        && !HeaderRegexp(`Upgrade`, `.`)
       middlewares: [anonymous, no-body]
       service: receiver
 
@@ -40,7 +42,10 @@ http:
         trustForwardHeader: false
     no-body: { buffering: { maxRequestBodyBytes: 1 } }
     unavailable:
-      { errors: { status: ["502", "504"], statusRewrites: { "502": 503, "504": 503 }, service: noop@internal } }
+      errors:
+        status: ["500", "502", "504"]
+        statusRewrites: { "500": 503, "502": 503, "504": 503 }
+        service: noop@internal
 
   services:
     receiver: { loadBalancer: { servers: [{ url: "http://127.0.0.1:3000" }] } }

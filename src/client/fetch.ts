@@ -9,6 +9,8 @@ type Next = (identity: Identity) => Response | Promise<Response>;
 
 /** In place if it can be, since a framework may hold on to the response. A redirect's headers, for one, are fixed. */
 function withHeaders(response: Response, headers: Record<string, string>): Response {
+  // After an upgrade, Bun gives no response and others one that cannot be copied.
+  if (!response || response.status < 200) return response;
   try {
     for (const [name, value] of Object.entries(headers)) response.headers.set(name, value);
     return response;

@@ -84,7 +84,8 @@ export async function serveVerify(
 
 /** A proxy hands a refusal on to the end user, so one of a gRPC call is also put in gRPC's terms. */
 function refuseForProxy(failure: Failure, request: Request, response: Response): void {
-  if (!/^application\/grpc(?:\+|$)/i.test(request.headers["content-type"] ?? "")) sendFailure(response, failure);
+  const type = request.headers["x-forwarded-content-type"] ?? request.headers["content-type"];
+  if (!/^application\/grpc(?:\+|$)/i.test(String(type))) sendFailure(response, failure);
   else response.writeHead(ANSWERS[failure.code].status, { ...grpcErrorHeaders(failure), "content-length": 0 }).end();
 }
 

@@ -7,6 +7,7 @@ import { defer } from "../support/cleanup.js";
 import { listening } from "../support/process.js";
 
 const PACKAGE = "opentelemetry.proto.collector.trace.v1";
+export const EXPORT = `/${PACKAGE}.TraceService/Export`;
 
 // Its messages declare no fields, and keep all that they are sent as unknown ones.
 const file = create(FileDescriptorProtoSchema, {
@@ -34,7 +35,9 @@ export async function startOtlpServer(options = {}) {
     });
   const server = createServer(connectNodeAdapter({ routes, ...options }));
   server.on("session", (session) => defer(() => session.destroy()));
-  return { origin: await listening(server), exports };
+  const streams = [];
+  server.on("stream", (_, headers) => streams.push(headers));
+  return { origin: await listening(server), exports, streams };
 }
 
 const CODES = { 0: 200, 3: 400, 16: 401, 7: 403, 8: 429, 14: 503 };
@@ -48,7 +51,7 @@ export function otlpCaller(address) {
     new Promise((resolve) => {
       const headers = {};
       const metadata = Metadata.fromHttp2Headers(sent);
-      const call = client.makeUnaryRequest(`/${PACKAGE}.TraceService/Export`, same, same, message, metadata, () => {});
+      const call = client.makeUnaryRequest(EXPORT, same, same, message, metadata, () => {});
       call.on("metadata", (given) => Object.assign(headers, given.getMap()));
       call.on("status", ({ code, details, metadata: trailers }) => {
         Object.assign(headers, trailers.getMap());

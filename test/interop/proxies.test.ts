@@ -1,17 +1,19 @@
 import { once } from "node:events";
 import { createServer, request } from "node:http";
+import { connect } from "node:http2";
 import { beforeAll, describe, expect, test } from "vitest";
+import { defer } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
 import { eventually, listening, must } from "../support/process.js";
 import { DEFAULT_PROJECT, http, load, randomKey, startReplica, startService } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
-import { otlpCaller, startOtlpServer } from "./otlp-server.js";
+import { EXPORT, otlpCaller, startOtlpServer } from "./otlp-server.js";
 import { buildGo, startProxy } from "./tools.js";
 
 function echoReceiver() {
   return listening(
     createServer(async (request, response) => {
-      const body = Buffer.concat(await request.toArray()).toString();
+      const body = Buffer.concat(await request.toArray().catch(() => [])).toString();
       const identity = Object.entries(request.headersDistinct).filter(([name]) => name.includes("strathon"));
       response.writeHead(200, { "content-type": "application/json" });
       response.end(JSON.stringify({ url: request.url, body, identity: Object.fromEntries(identity) }));
@@ -36,7 +38,7 @@ describe.each(["nginx", "caddy", "envoy", "traefik"])("%s", (name) => {
     const { origin, grpcAddress } = await startProxy(name, [service.port], await echoReceiver(), otlp.origin);
     const send = (key, options, path = "/v1/traces?x=1") =>
       http(origin, "POST", path, { key, body: "spans", ...options });
-    return { service, send, origin, grpcAddress, exports: otlp.exports };
+    return { service, send, origin, grpcAddress, exports: otlp.exports, grpcStreams: otlp.streams };
   }
 
   test("passes a good key with its identity, and nothing that the end user claims", async () => {
@@ -112,7 +114,7 @@ describe.each(["nginx", "caddy", "envoy", "traefik"])("%s", (name) => {
   });
 
   test("carries a large body and a WebSocket, and lets preflights through but nothing like them", async () => {
-    const { service, send, origin } = await setUp();
+    const { service, send, origin, grpcAddress, grpcStreams } = await setUp();
     const { key } = await service.mint();
     expect((await send(key, { body: "x".repeat(8e6) })).json.body).toHaveLength(8e6);
     const upgrade = { authorization: `Bearer ${key}`, connection: "upgrade", upgrade: "websocket" };
@@ -133,13 +135,26 @@ describe.each(["nginx", "caddy", "envoy", "traefik"])("%s", (name) => {
     for (const [method, options, body] of [
       ["POST", { headers }],
       ["OPTIONS", { headers: { origin: headers.origin } }],
+      ["OPTIONS", { headers: { ...headers, connection: "upgrade", upgrade: "websocket" } }],
       ["OPTIONS", { headers: { ...headers, "content-length": 5 } }, "spans"],
       ["OPTIONS", { headers: { ...headers, "transfer-encoding": "chunked" } }, "spans"],
     ]) {
-      const [response] = await once(request(origin, { method, ...options, agent: false }).end(body), "response");
-      response.resume();
-      expect([401, 413], JSON.stringify(options)).toContain(response.statusCode);
+      const sent = request(origin, { method, ...options, agent: false }).end(body);
+      const [response] = await Promise.race([once(sent, "response"), once(sent, "upgrade")]);
+      response.destroy();
+      expect(response.statusCode, JSON.stringify(options)).toBeGreaterThanOrEqual(400);
     }
+
+    // In HTTP/2 no header has to announce a body.
+    const session = connect(`http://${grpcAddress}`);
+    defer(() => session.destroy());
+    for (const type of ["application/grpc", "application/proto"]) {
+      const stream = session.request({ ...headers, ":method": "OPTIONS", ":path": EXPORT, "content-type": type });
+      const [answer] = await once(stream.end(Buffer.alloc(5)), "response");
+      stream.destroy();
+      expect(answer[":status"] >= 400 || answer["content-type"] === "application/grpc", type).toBe(true);
+    }
+    expect(grpcStreams).toEqual([]);
   });
 
   test("passes a key with the most and longest scopes", async () => {

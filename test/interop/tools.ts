@@ -17,12 +17,14 @@ export function openDir() {
   return directory;
 }
 
-export function accepting(port, program) {
-  return eventually(async () => {
+export async function accepting(port, program) {
+  await eventually(async () => {
+    if (program.code !== undefined) return;
     const socket = connect(port, "127.0.0.1");
     await once(socket, "connect").catch(() => Promise.reject(new Error(`nothing on ${port}: ${program.stderr}`)));
     socket.destroy();
   }, 30_000);
+  expect(program.code, program.stdout + program.stderr).toBeUndefined();
 }
 
 const PROXIES = {

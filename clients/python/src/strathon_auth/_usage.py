@@ -1,6 +1,7 @@
 """Tells the service about the requests that it did not see. A count may be lost in a fault, but is never sent twice."""
 
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ._service import MAX_BATCH, NotServed, Service
@@ -35,9 +36,12 @@ class Reporter:
             counts.accepted += accepted
             counts.cost += cost
             if self._timer is None:
-                self._timer = threading.Timer(_REPORT_AFTER_SECONDS, self._flush)
-                self._timer.daemon = True
-                self._timer.start()
+                timer = threading.Timer(_REPORT_AFTER_SECONDS, self._flush)
+                timer.daemon = True
+                # A process that is out of threads must not fail the request: the next one tries again.
+                with suppress(RuntimeError):
+                    timer.start()
+                    self._timer = timer
 
     def _take(self) -> list[tuple[str, _Counts]]:
         with self._lock:

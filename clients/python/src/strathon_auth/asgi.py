@@ -14,6 +14,7 @@ _RawHeaders = Iterable[tuple[bytes, bytes]]
 
 _IDENTITY = "strathon_auth.identity"
 _POLICY_VIOLATION = 1008
+_TRY_AGAIN_LATER = 1013
 
 
 def identity_of(scope: Mapping[str, object]) -> Identity:
@@ -28,7 +29,11 @@ def _encode(headers: Mapping[str, str]) -> _RawHeaders:
 async def _refuse(failure: Failure, scope: Scope, send: Send) -> None:
     prefix = "websocket.http" if scope["type"] == "websocket" else "http"
     if prefix != "http" and "websocket.http.response" not in cast(Scope, scope.get("extensions") or {}):
-        return await send({"type": "websocket.close", "code": _POLICY_VIOLATION})
+        # Closing before accepting is a 403, which would pass an outage or a limit off as a bad key.
+        final = failure.status in (401, 403)
+        if not final:
+            await send({"type": "websocket.accept"})
+        return await send({"type": "websocket.close", "code": _POLICY_VIOLATION if final else _TRY_AGAIN_LATER})
     status, headers, body = failure.http_answer()
     # The server sets its own, and some would send both.
     del headers["content-length"]
