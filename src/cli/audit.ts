@@ -1,22 +1,40 @@
 import type { Command } from "commander";
-import { AuditEventSchema, GetAuditEventResponseSchema } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { type AuditEvent, AuditEventSchema, GetAuditEventResponseSchema } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { checkInteger } from "../keys/input.js";
+import { parseFilter } from "../rpc/audit-filter.js";
 import { MAX_PAGE } from "../rpc/paging.js";
+import { eventIdOf } from "./names.js";
 import { duration } from "./options.js";
-import { type OutputOptions, printList, printOne } from "./output.js";
-import { connect, pagesOf, remoteCommand } from "./remote.js";
+import { fieldColumn, type OutputOptions, printList, printOne, type Views } from "./output.js";
+import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
+import { when } from "./words.js";
 
-interface ListOptions extends OutputOptions {
+const VIEWS: Views<AuditEvent> = {
+  piped: ["id", "occurred_at", "action", "resource", "source_ip", "actor"].map((name) =>
+    fieldColumn(AuditEventSchema, name),
+  ),
+  terminal: [
+    { title: "RESOURCE", text: (event) => String(event.afterState?.name ?? event.resource?.id), kind: "free text" },
+    { title: "ACTION", text: (event) => event.action },
+    { title: "WHEN", text: (event) => when(event.occurredAt) },
+    { title: "BY", text: (event) => event.actor?.display ?? "", kind: "free text" },
+    { title: "EVENT", text: (event) => event.id.slice(0, 8) },
+    { title: "FROM", text: (event) => event.sourceIp ?? "-" },
+  ],
+};
+
+interface ListOptions extends OutputOptions, ProjectOptions {
   limit: number;
   filter?: string;
   action?: string;
   since?: number;
 }
 
-async function listEvents({ limit, filter, action, since, json }: ListOptions): Promise<void> {
-  const { audit } = connect();
+async function listEvents({ limit, filter, action, since, json, project }: ListOptions): Promise<void> {
+  const { audit } = connect({ project });
   const clauses = [
-    filter,
+    // `or` binds more loosely than the `and` that follows. Version 0.1.0 knows neither it nor parentheses.
+    parseFilter(filter ?? "")?.operator === "or" ? `(${filter})` : filter?.trim(),
     action !== undefined && `action eq ${JSON.stringify(action)}`,
     since !== undefined && `occurred_at ge "${new Date(Date.now() - since).toISOString()}"`,
   ];
@@ -30,21 +48,24 @@ async function listEvents({ limit, filter, action, since, json }: ListOptions): 
     },
     ({ events }) => events,
   );
-  await printList(AuditEventSchema, pages, ["id", "occurred_at", "action", "resource", "source_ip", "actor"], { json });
+  await printList(AuditEventSchema, pages, VIEWS, { json });
 }
 
 export function addAuditCommands(program: Command): void {
   const audit = program.command("audit").description("read the project's record of changes; needs audit:read");
 
-  remoteCommand(audit, "list", "list events, newest first")
+  projectCommand(audit, "list", "list events, newest first")
     .option("--limit <count>", "the most events to list", (text) => checkInteger("--limit", text, 1, 1e9), 100)
     .option("--action <action>", "only this action, such as api_key.revoke")
     .option("--since <duration>", "only this far back, such as 7d", duration("--since"))
     .option("--filter <filter>", `such as 'actor_id eq "<key id>" and occurred_at lt "2027-01-01"'`)
     .action(listEvents);
 
-  remoteCommand(audit, "get <id>", "show one event, with the state before and after").action(
-    async (id: string, options: OutputOptions) =>
-      printOne(GetAuditEventResponseSchema, await connect().audit.getAuditEvent({ id }), options),
+  projectCommand(audit, "get <id>", "show one event, with the state before and after").action(
+    async (text: string, options: OutputOptions & ProjectOptions) => {
+      const client = connect(options);
+      const id = await eventIdOf(client, text);
+      await printOne(GetAuditEventResponseSchema, await client.audit.getAuditEvent({ id }), options);
+    },
   );
 }

@@ -6,6 +6,7 @@ import { startsWithQuote } from "../server/environment.js";
 import { note } from "./terminal.js";
 
 const USAGE = 2;
+export const LIVE_KEY_FOUND = 6;
 const EXIT_CODES: Partial<Record<Code, number>> = {
   [Code.InvalidArgument]: USAGE,
   [Code.Unauthenticated]: 3,
@@ -16,7 +17,8 @@ const EXIT_CODES: Partial<Record<Code, number>> = {
 };
 
 export const EXIT_CODES_HELP =
-  "Exit codes: 0 done, 1 failed, 2 wrong usage, setting or input, 3 key refused, 4 not found, 5 service unavailable.";
+  "Exit codes: 0 done, 1 failed, 2 wrong usage, setting or input, 3 key refused,\n" +
+  "4 not found, 5 service unavailable, 6 a live key has leaked.";
 
 /** Prints one line about the error, and returns the exit code. */
 export function reportError(thrown: unknown): number {

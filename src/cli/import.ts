@@ -39,7 +39,7 @@ async function runImport({ from, dryRun = false, slug = [] }: Options): Promise<
       importFromReceiver(source, sql, {
         dryRun,
         slugs,
-        onSkip: note,
+        onNote: note,
         onProgress: (done, total) => (bar.isActive ? bar.update(done) : bar.start(total, done)),
       }),
     ).finally(() => bar.stop());

@@ -1,24 +1,33 @@
-import { createInterface } from "node:readline";
 import { timestampMs } from "@bufbuild/protobuf/wkt";
+import { type CallOptions, Code } from "@connectrpc/connect";
 import { type Command, Option } from "commander";
 import {
-  type ApiKey,
-  ApiKeySchema,
   CreateKeyResponseSchema,
   GetKeyResponseSchema,
   RotateKeyResponseSchema,
   UpdateKeyResponseSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import type { ManagementClient } from "../client/management.js";
+import { invalid } from "../keys/failure.js";
 import { checkMetadata } from "../keys/input.js";
-import { MAX_PAGE } from "../rpc/paging.js";
+import { DEFAULT_GRACE_HOURS } from "../keys/rotation.js";
+import { addLeakedCommand } from "./leaked.js";
 import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
+import { addListCommand } from "./list-keys.js";
+import { keyIdOf } from "./names.js";
 import { duration, type ExpiryOptions, expiryOf, list, maskOf, pairs, withExpiry } from "./options.js";
-import { type OutputOptions, printList, printOne, printSecret } from "./output.js";
-import { connect, pagesOf, remoteCommand } from "./remote.js";
-import { confirm, note, print } from "./terminal.js";
+import { type OutputOptions, printOne, printSecret } from "./output.js";
+import { connect, type ProjectOptions, projectCommand, remoteCommand, unless } from "./remote.js";
+import { confirm, hiddenLines, note, print } from "./terminal.js";
+import { fromNow, lastUseOf, nameOf } from "./words.js";
 
-interface SettingsOptions extends ExpiryOptions, LimitOptions, OutputOptions {
+interface Options extends OutputOptions, ProjectOptions {
+  idempotencyKey?: string;
+  yes?: boolean;
+}
+
+interface SettingsOptions extends ExpiryOptions, LimitOptions, Options {
   name?: string;
   scope?: string[];
   allowIp?: string[];
@@ -31,11 +40,6 @@ interface UpdateOptions extends SettingsOptions {
   clearMetadata?: boolean;
   disable?: boolean;
   enable?: boolean;
-}
-
-interface ListOptions extends OutputOptions {
-  includeRevoked?: boolean;
-  unusedFor?: number;
 }
 
 function withSettings(command: Command): Command {
@@ -57,27 +61,42 @@ function settingsOf(options: SettingsOptions) {
   };
 }
 
+function idempotencyOption(): Option {
+  return new Option("--idempotency-key <text>", "makes the command safe to repeat: a repeat mints nothing");
+}
+
+function once({ idempotencyKey }: Options): CallOptions {
+  if (idempotencyKey === undefined) return {};
+  if (!/^[ -~]+$/.test(idempotencyKey)) throw invalid("--idempotency-key", "must be printable ASCII, and not empty");
+  return { headers: { "idempotency-key": idempotencyKey } };
+}
+
+/** For a command whose argument names a key. */
+function onKey<O extends Options>(
+  act: (client: ManagementClient, id: string, options: O) => Promise<void>,
+): (text: string, options: O) => Promise<void> {
+  return async (text, options) => {
+    const client = connect(options);
+    await act(client, await keyIdOf(client, text), options);
+  };
+}
+
+/** A caller that may write keys but not read them gets only the id. */
+async function describe({ keys }: ManagementClient, id: string): Promise<string> {
+  const key = (await keys.getKey({ id }).catch(unless(Code.PermissionDenied)))?.apiKey;
+  return key ? `${nameOf(key)}, ${lastUseOf(key)}` : id;
+}
+
 async function createKey(options: SettingsOptions): Promise<void> {
-  const created = await connect().keys.createKey(settingsOf(options));
+  const created = await connect(options).keys.createKey(settingsOf(options), once(options));
   await printSecret(CreateKeyResponseSchema, created, created.key, `Created key ${created.apiKey?.id}.`, options);
 }
 
-async function listKeys({ includeRevoked, unusedFor, json }: ListOptions): Promise<void> {
-  const { keys } = connect();
-  const since = Date.now() - (unusedFor ?? -Infinity);
-  // A key that was never used has been unused since it was made.
-  const isStale = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
-    !lastUsedAt || timestampMs(lastUsedAt) <= since;
-  const pages = pagesOf(
-    (cursor) => keys.listKeys({ includeRevoked, limit: MAX_PAGE, cursor }),
-    ({ apiKeys }) => apiKeys.filter(isStale),
-  );
-  const revoked = includeRevoked ? ["revoked_at"] : [];
-  const columns = ["id", "key_prefix", "last_used_at", "expires_at", ...revoked, "disabled", "scopes", "name"];
-  await printList(ApiKeySchema, pages, columns, { json });
+async function getKey({ keys }: ManagementClient, id: string, options: Options): Promise<void> {
+  await printOne(GetKeyResponseSchema, await keys.getKey({ id }), options);
 }
 
-async function updateKey(id: string, options: UpdateOptions): Promise<void> {
+async function updateKey({ keys }: ManagementClient, id: string, options: UpdateOptions): Promise<void> {
   const settings = settingsOf(options);
   const given = {
     name: settings.name,
@@ -88,7 +107,7 @@ async function updateKey(id: string, options: UpdateOptions): Promise<void> {
     limits: settings.limits ?? options.clearLimits,
     disabled: options.disable ?? options.enable,
   };
-  const updated = await connect().keys.updateKey({
+  const updated = await keys.updateKey({
     id,
     ...settings,
     disabled: options.disable,
@@ -98,37 +117,35 @@ async function updateKey(id: string, options: UpdateOptions): Promise<void> {
 }
 
 async function rotateKey(
+  client: ManagementClient,
   id: string,
-  options: ExpiryOptions & OutputOptions & { grace?: number; yes?: boolean },
+  options: ExpiryOptions & Options & { grace?: number },
 ): Promise<void> {
-  const { keys } = connect();
-  if (options.grace === 0) await confirm(`End key ${id} now, before its successor is in use?`, options);
-  const gracePeriodHours = options.grace === undefined ? undefined : options.grace / 3_600_000;
-  const rotated = await keys.rotateKey({ id, gracePeriodHours, expiresAt: expiryOf(options) });
-  await printSecret(
-    RotateKeyResponseSchema,
-    rotated,
-    rotated.key,
-    `Key ${rotated.apiKey?.id} succeeds ${id}.`,
-    options,
-  );
+  const { grace = DEFAULT_GRACE_HOURS * 3_600_000 } = options;
+  const ask = async (): Promise<string> => `End key ${await describe(client, id)}, before its successor is in use?`;
+  if (grace === 0) await confirm(ask, options);
+  // Read first, since nothing may fail between minting a secret and showing it.
+  const ownExpiry = (await client.keys.getKey({ id }).catch(() => undefined))?.apiKey?.expiresAt;
+  const end = Math.min(Date.now() + grace, ownExpiry ? timestampMs(ownExpiry) : Infinity);
+  const request = { id, gracePeriodHours: grace / 3_600_000, expiresAt: expiryOf(options) };
+  const rotated = await client.keys.rotateKey(request, once(options));
+  const ending =
+    end > Date.now() ? `ends ${fromNow(end)}, at ${new Date(end).toISOString().slice(0, 19)}Z` : "has ended";
+  const done = `Key ${rotated.apiKey?.id} succeeds ${id}, which ${ending}.`;
+  await printSecret(RotateKeyResponseSchema, rotated, rotated.key, done, options);
 }
 
-async function revokeKey(id: string, options: OutputOptions & { yes?: boolean }): Promise<void> {
-  const { keys } = connect();
-  await confirm(`Revoke key ${id}? This cannot be undone.`, options);
-  await keys.revokeKey({ id });
+async function revokeKey(client: ManagementClient, id: string, options: Options): Promise<void> {
+  await confirm(async () => `Revoke key ${await describe(client, id)}? This cannot be undone.`, options);
+  await client.keys.revokeKey({ id });
   if (options.json) await print([JSON.stringify({ id, revoked: true })]);
   else note(`Revoked key ${id}.`);
 }
 
 async function verifyKey(options: OutputOptions & { scope?: string[]; clientIp?: string }): Promise<void> {
-  if (process.stdin.isTTY) note("Paste the key and press Enter.");
-  // With no output stream, a terminal does not echo the key.
-  const lines = createInterface({ input: process.stdin, terminal: process.stdin.isTTY });
-  const { value: key = "" } = await lines[Symbol.asyncIterator]().next();
-  lines.close();
-  const identity = await connect("").keys.verifyKey({
+  let key = "";
+  for await (key of hiddenLines("Paste the key and press Enter.")) break;
+  const identity = await connect({}, "").keys.verifyKey({
     key,
     requiredScopes: options.scope,
     clientIp: options.clientIp,
@@ -138,20 +155,18 @@ async function verifyKey(options: OutputOptions & { scope?: string[]; clientIp?:
 }
 
 export function addKeyCommands(program: Command): void {
-  const keys = program.command("keys").description("manage the keys of STRATHON_API_KEY's project");
-  const command = (usage: string, description: string): Command => remoteCommand(keys, usage, description);
+  const keys = program
+    .command("keys")
+    .description("manage keys. A <key> is an id, or a prefix or a name that fits only one");
+  const command = (usage: string, description: string): Command => projectCommand(keys, usage, description);
 
   withSettings(command("create", "mint a key and print it alone on stdout"))
     .requiredOption("--name <name>", "what the key is for")
+    .addOption(idempotencyOption())
     .action(createKey);
-  command("list", "list keys, newest first")
-    .option("--include-revoked", "list revoked keys too")
-    .option("--unused-for <duration>", "only keys not used for this long, such as 90d", duration("--unused-for"))
-    .action(listKeys);
-  command("get <id>", "show one key").action(async (id: string, options: OutputOptions) =>
-    printOne(GetKeyResponseSchema, await connect().keys.getKey({ id }), options),
-  );
-  withSettings(command("update <id>", "change a key; each flag replaces the whole setting"))
+  addListCommand(keys);
+  command("get <key>", "show one key").action(onKey(getKey));
+  withSettings(command("update <key>", "change a key; each flag replaces the whole setting"))
     .option("--name <name>", "what the key is for")
     .addOption(new Option("--never-expires", "clear the expiry").conflicts(["expiresIn", "expiresAt"]))
     .addOption(new Option("--allow-any-ip", "clear the allow-list").conflicts("allowIp"))
@@ -159,13 +174,15 @@ export function addKeyCommands(program: Command): void {
     .addOption(clearLimitsOption())
     .option("--disable", "refuse the key until it is enabled")
     .addOption(new Option("--enable", "undo --disable").conflicts("disable"))
-    .action(updateKey);
-  withExpiry(command("rotate <id>", "mint a successor and print it alone on stdout"))
+    .action(onKey(updateKey));
+  withExpiry(command("rotate <key>", "mint a successor and print it alone on stdout"))
     .option("--grace <duration>", "how long the old key goes on working (default: 72h)", duration("--grace"))
     .option("-y, --yes", "do not ask before --grace 0")
-    .action(rotateKey);
-  command("revoke <id>", "end a key for good").option("-y, --yes", "do not ask").action(revokeKey);
-  command("verify", "check the key on stdin, spending nothing; needs no STRATHON_API_KEY")
+    .addOption(idempotencyOption())
+    .action(onKey(rotateKey));
+  command("revoke <key>", "end a key for good").option("-y, --yes", "do not ask").action(onKey(revokeKey));
+  addLeakedCommand(keys);
+  remoteCommand(keys, "verify", "check the key on stdin, spending nothing; needs no STRATHON_API_KEY")
     .option("--scope <scope>", "repeatable: a scope that the key must hold", list)
     .option("--client-ip <address>", "the address to check against the key's allow-list")
     .action(verifyKey);

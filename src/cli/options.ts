@@ -1,9 +1,8 @@
 // Parsers for the values of flags.
-import type { Timestamp } from "@bufbuild/protobuf/wkt";
+import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Command, Option } from "commander";
 import { invalid } from "../keys/failure.js";
 import { checkTime } from "../keys/input.js";
-import { fromMillis } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import { toTimestamp } from "../rpc/timestamps.js";
 
@@ -40,6 +39,11 @@ export function pairs(flag: string): (text: string, earlier?: [string, string][]
   };
 }
 
+/** A time this far ahead, or back if it is negative. No key is older than 1970. */
+export function timestampIn(ms: number): Timestamp {
+  return timestampFromMs(Math.round(Math.max(0, Date.now() + ms)));
+}
+
 export interface ExpiryOptions {
   expiresIn?: number;
   expiresAt?: string;
@@ -54,7 +58,7 @@ export function withExpiry(command: Command): Command {
 }
 
 export function expiryOf({ expiresIn, expiresAt }: ExpiryOptions): Timestamp | undefined {
-  if (expiresIn !== undefined) return toTimestamp(fromMillis(Date.now() + expiresIn));
+  if (expiresIn !== undefined) return timestampIn(expiresIn);
   return expiresAt === undefined ? undefined : toTimestamp(checkTime("--expires-at", expiresAt));
 }
 

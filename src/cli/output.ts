@@ -1,8 +1,10 @@
 // Tables for people, and for scripts the same JSON as the REST gateway gives.
-import type { DescMessage, Message } from "@bufbuild/protobuf";
+import { type DescMessage, type Message, type MessageShape, ScalarType } from "@bufbuild/protobuf";
 import { encodeMessage } from "../gateway/encode.js";
 import { describeLimit, type Limit } from "../keys/limits.js";
-import { escapeControls, note, print } from "./terminal.js";
+import { type Column, createTable } from "./table.js";
+import { note, print, terminalWidth } from "./terminal.js";
+import { fromNow } from "./words.js";
 
 export interface OutputOptions {
   json?: boolean;
@@ -37,36 +39,45 @@ function cell(name: string, value: unknown): string {
 export function printOne(schema: DescMessage, message: Message, { json }: OutputOptions): Promise<void> {
   const fields = encodeMessage(schema, message);
   if (json) return print(JSON.stringify(fields, null, 2).split("\n"));
-  return print(Object.entries(fields).map(([name, value]) => `${name.padEnd(16)} ${cell(name, value)}`));
+  const lines = Object.entries(fields).map(([name, value]) => {
+    const isTime = name.endsWith("_at") && typeof value === "string";
+    const relative = isTime && terminalWidth() ? ` (${fromNow(Date.parse(value))})` : "";
+    return `${name.padEnd(16)} ${cell(name, value)}${relative}`;
+  });
+  return print(lines);
 }
 
-/** Holds one page at a time, so a column widens when a later page needs it to. */
-export async function printList(
-  schema: DescMessage,
-  pages: AsyncIterable<Message[]> | Message[][],
-  columns: string[],
-  { json, bar }: OutputOptions & { bar?: (item: Record<string, unknown>) => string },
+/** Shows a field as REST gives it. */
+export function fieldColumn<S extends DescMessage>(schema: S, name: string): Column<MessageShape<S>> {
+  const fields = schema.fields.filter((field) => field.name === name);
+  return {
+    title: name.toUpperCase(),
+    text: (row) => cell(name, encodeMessage({ ...schema, fields }, row)[name]),
+    kind: fields[0]?.scalar === ScalarType.UINT64 ? "number" : undefined,
+  };
+}
+
+/** Scripts depend on the piped columns. People get others, in the order of their importance. */
+export interface Views<Row> {
+  piped: Column<Row>[];
+  terminal: Column<Row>[];
+}
+
+/** Holds one page at a time. */
+export async function printList<S extends DescMessage>(
+  schema: S,
+  pages: AsyncIterable<MessageShape<S>[]> | MessageShape<S>[][],
+  views: Views<MessageShape<S>>,
+  { json }: OutputOptions,
 ): Promise<void> {
-  const widths = columns.map(() => 0);
+  const width = terminalWidth();
+  const layOut = width ? createTable(views.terminal, width) : createTable(views.piped, Infinity);
   let count = 0;
-  for await (const page of pages) {
-    const items = page.map((message) => encodeMessage(schema, message));
-    if (items.length === 0) continue;
-    if (json) {
-      await print(items.map((item, index) => (count + index === 0 ? "[" : ",") + JSON.stringify(item)));
-    } else {
-      const rows = items.map((item) => [
-        ...columns.map((name) => escapeControls(cell(name, item[name]))),
-        bar?.(item) ?? "",
-      ]);
-      if (count === 0) rows.unshift(columns.map((name) => name.toUpperCase()));
-      for (const row of rows) for (const [i, text] of row.entries()) widths[i] = Math.max(widths[i] ?? 0, text.length);
-      const isNumber = columns.map((name) => typeof items[0]?.[name] === "number");
-      const pad = (text: string, i: number): string =>
-        isNumber[i] ? text.padStart(widths[i] ?? 0) : text.padEnd(widths[i] ?? 0);
-      await print(rows.map((row) => row.map(pad).join("  ").trimEnd()));
-    }
-    count += items.length;
+  const item = (row: Message, index: number): string =>
+    (count + index === 0 ? "[" : ",") + JSON.stringify(encodeMessage(schema, row));
+  for await (const rows of pages) {
+    if (rows.length > 0) await print(json ? rows.map(item) : layOut(rows));
+    count += rows.length;
   }
   if (json) await print([count === 0 ? "[]" : "]"]);
   else if (count === 0) note("None found.");

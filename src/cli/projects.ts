@@ -2,18 +2,36 @@ import type { Command } from "commander";
 import {
   CreateProjectResponseSchema,
   GetProjectResponseSchema,
+  type Project,
   ProjectSchema,
   UpdateProjectResponseSchema,
 } from "../../gen/strathon/auth/v1/project_pb.js";
 import { invalid } from "../keys/failure.js";
 import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
 import { list, maskOf } from "./options.js";
-import { type OutputOptions, printList, printOne, printSecret } from "./output.js";
+import { fieldColumn, type OutputOptions, printList, printOne, printSecret, type Views } from "./output.js";
 import { connect, remoteCommand } from "./remote.js";
+import type { Column } from "./table.js";
 import { confirm, note, print } from "./terminal.js";
+import { when } from "./words.js";
 
 interface SettingsOptions extends LimitOptions, OutputOptions {
   name?: string;
+}
+
+function viewsOf(includeDeleted = false): Views<Project> {
+  const fields = ["id", "slug", "created_at", ...(includeDeleted ? ["deleted_at"] : []), "name"];
+  const deleted: Column<Project> = { title: "DELETED", text: ({ deletedAt }) => (deletedAt ? when(deletedAt) : "-") };
+  return {
+    piped: fields.map((name) => fieldColumn(ProjectSchema, name)),
+    terminal: [
+      { title: "NAME", text: ({ name }) => name, kind: "free text" },
+      { title: "SLUG", text: ({ slug }) => slug, kind: "free text" },
+      { title: "KEYS", text: ({ resourceCounts }) => String(resourceCounts?.apiKeys ?? "-"), kind: "number" },
+      { title: "CREATED", text: ({ createdAt }) => when(createdAt) },
+      ...(includeDeleted ? [deleted] : []),
+    ],
+  };
 }
 
 async function createProject(options: SettingsOptions & { slug: string; scope?: string[] }): Promise<void> {
@@ -43,8 +61,7 @@ export function addProjectCommands(program: Command): void {
     .option("--include-deleted", "list deleted projects too")
     .action(async ({ includeDeleted, json }: OutputOptions & { includeDeleted?: boolean }) => {
       const listed = await connect().projects.listProjects({ includeDeleted });
-      const columns = ["id", "slug", "created_at", ...(includeDeleted ? ["deleted_at"] : []), "name"];
-      await printList(ProjectSchema, [listed.projects], columns, { json });
+      await printList(ProjectSchema, [listed.projects], viewsOf(includeDeleted), { json });
     });
 
   command("get <slug>", "show one project").action(async (slug: string, options: OutputOptions) =>
@@ -60,7 +77,7 @@ export function addProjectCommands(program: Command): void {
     .option("-y, --yes", "do not ask")
     .action(async (slug: string, options: OutputOptions & { yes?: boolean }) => {
       const client = connect();
-      await confirm(`Delete project ${slug} and revoke all its keys? This cannot be undone.`, options);
+      await confirm(() => `Delete project ${slug} and revoke all its keys? This cannot be undone.`, options);
       await client.projects.deleteProject({ slug });
       if (options.json) await print([JSON.stringify({ slug, deleted: true })]);
       else note(`Deleted project ${slug}.`);

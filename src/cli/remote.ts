@@ -1,15 +1,23 @@
+import { type Code, ConnectError } from "@connectrpc/connect";
 import type { Command } from "commander";
 import { createManagementClient, type ManagementClient } from "../client/management.js";
 import { invalid } from "../keys/failure.js";
 import { readVariable } from "../server/environment.js";
 
+export interface ProjectOptions {
+  project?: string;
+}
+
 /** HTTP/1.1, because it passes through any proxy. */
-export function connect(apiKey: string | undefined = readVariable(process.env, "STRATHON_API_KEY")): ManagementClient {
+export function connect(
+  { project }: ProjectOptions = {},
+  apiKey: string | undefined = readVariable(process.env, "STRATHON_API_KEY"),
+): ManagementClient {
   if (apiKey === undefined)
     throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` mints a first key");
   // The client reads this one itself, but would not name stray quotes as the cause.
   readVariable(process.env, "STRATHON_ENDPOINT");
-  return createManagementClient({ apiKey, httpVersion: "1.1" });
+  return createManagementClient({ apiKey, project, httpVersion: "1.1" });
 }
 
 /** Declares a subcommand that calls a running service. */
@@ -20,8 +28,25 @@ export function remoteCommand(parent: Command, usage: string, description: strin
     .option("--json", "print JSON, for scripts")
     .hook("preAction", () => {
       // A reader that has seen enough, as `head` does, is no error.
-      process.stdout.on("error", (error: NodeJS.ErrnoException) => process.exit(error.code === "EPIPE" ? 0 : 1));
+      process.stdout.on("error", (error: NodeJS.ErrnoException) =>
+        process.exit(error.code === "EPIPE" ? process.exitCode : 1),
+      );
     });
+}
+
+/** The same, for one that acts in a project. */
+export function projectCommand(parent: Command, usage: string, description: string): Command {
+  return remoteCommand(parent, usage, description).option(
+    "--project <slug or id>",
+    "act in this project; any but your own needs projects:admin",
+  );
+}
+
+/** For `catch`: gives undefined for these codes, and throws any other error on. */
+export function unless(...codes: Code[]): (error: unknown) => undefined {
+  return (error) => {
+    if (!codes.includes(ConnectError.from(error).code)) throw error;
+  };
 }
 
 /** Follows `next_cursor` to the end. */

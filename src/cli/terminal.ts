@@ -26,9 +26,26 @@ export async function print(lines: string[]): Promise<void> {
     await once(process.stdout, "drain");
 }
 
+/** Undefined if stdout is no terminal. One that does not know its size says 0. */
+export function terminalWidth(): number | undefined {
+  return process.stdout.isTTY ? process.stdout.columns || 80 : undefined;
+}
+
+/** The lines on stdin. With no output stream, a terminal does not echo them. */
+export async function* hiddenLines(request: string): AsyncIterable<string> {
+  if (process.stdin.isTTY) note(request);
+  const lines = createInterface({ input: process.stdin, terminal: process.stdin.isTTY });
+  try {
+    yield* lines.on("SIGINT", () => process.kill(process.pid, "SIGINT"));
+  } finally {
+    lines.close();
+  }
+}
+
 /** Asks only on a terminal: a script has nobody to answer. */
-export async function confirm(question: string, { yes }: { yes?: boolean }): Promise<void> {
+export async function confirm(ask: () => string | Promise<string>, { yes }: { yes?: boolean }): Promise<void> {
   if (yes || !process.stdin.isTTY) return;
+  const question = await ask();
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
   const closed = once(terminal, "close").then(() => "");
   const answer = await Promise.race([terminal.question(`${printable(question)} [y/N] `).catch(() => ""), closed]);

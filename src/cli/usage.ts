@@ -1,18 +1,19 @@
 import { type Command, Option } from "commander";
-import { KeyUsageSchema, UsageIntervalSchema } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { type KeyUsage, KeyUsageSchema, UsageIntervalSchema } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { checkInteger, checkTime } from "../keys/input.js";
-import { fromMillis } from "../keys/time.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
-import { duration } from "./options.js";
-import { type OutputOptions, printList } from "./output.js";
-import { connect, remoteCommand } from "./remote.js";
+import { keyIdOf } from "./names.js";
+import { duration, timestampIn } from "./options.js";
+import { fieldColumn, type OutputOptions, printList } from "./output.js";
+import { connect, type ProjectOptions, projectCommand } from "./remote.js";
+import type { Column } from "./table.js";
 
 const COUNTS = ["accepted", "forbidden", "limited", "cost"];
 const BAR_WIDTH = 20;
 const USUAL_TOP = 10;
 
-interface Options extends OutputOptions {
+interface Options extends OutputOptions, ProjectOptions {
   key?: string;
   top?: number | true;
   interval?: string;
@@ -21,36 +22,41 @@ interface Options extends OutputOptions {
   to?: string;
 }
 
-type Requests = Record<"accepted" | "forbidden" | "limited", number | bigint>;
+type Requests = Record<"accepted" | "forbidden" | "limited", bigint>;
 
 function requestsIn({ accepted, forbidden, limited }: Requests): number {
   return Number(accepted) + Number(forbidden) + Number(limited);
 }
 
 /** Draws each row's requests to the scale of the busiest row, the refused ones lighter. Any at all get a mark. */
-function barsFor(rows: Requests[]): (row: Record<string, unknown>) => string {
+function barsFor(rows: Requests[]): Column<Requests> {
   const most = Math.max(1, ...rows.map(requestsIn));
   const marks = (count: number): number => Math.ceil((count / most) * BAR_WIDTH);
-  return (row) => {
-    const accepted = Number(row.accepted);
-    return "█".repeat(marks(accepted)) + "░".repeat(marks(requestsIn(row as Requests) - accepted));
-  };
+  const text = (row: Requests): string =>
+    "█".repeat(marks(Number(row.accepted))) + "░".repeat(marks(Number(row.forbidden + row.limited)));
+  return { title: "", text };
 }
 
-async function showUsage({ key, top, interval, since, from, to, json }: Options): Promise<void> {
+async function showUsage({ key, top, interval, since, from, to, json, project }: Options): Promise<void> {
   const time = (flag: string, text?: string) => (text === undefined ? undefined : toTimestamp(checkTime(flag, text)));
   const period = {
-    from: since === undefined ? time("--from", from) : toTimestamp(fromMillis(Date.now() - since)),
+    from: since === undefined ? time("--from", from) : timestampIn(-since),
     to: time("--to", to),
   };
-  const { usage } = connect();
+  const client = connect({ project });
   if (top) {
-    const { data } = await usage.listKeyUsage({ ...period, limit: top === true ? USUAL_TOP : top });
-    const columns = ["key_id", "key_prefix", "name", ...COUNTS];
-    await printList(KeyUsageSchema, [data], columns, { json, bar: barsFor(data) });
+    const { data } = await client.usage.listKeyUsage({ ...period, limit: top === true ? USUAL_TOP : top });
+    const field = (name: string): Column<KeyUsage> => fieldColumn(KeyUsageSchema, name);
+    const counts = [...COUNTS.map(field), barsFor(data)];
+    const piped = [field("key_id"), field("key_prefix"), field("name"), ...counts];
+    const name = { ...field("name"), kind: "free text" } as const;
+    const terminal = [name, { ...field("key_prefix"), title: "PREFIX" }, ...counts];
+    await printList(KeyUsageSchema, [data], { piped, terminal }, { json });
   } else {
-    const { data } = await usage.getUsage({ ...period, keyId: key, interval });
-    await printList(UsageIntervalSchema, [data], ["start", ...COUNTS], { json, bar: barsFor(data) });
+    const keyId = key === undefined ? undefined : await keyIdOf(client, key);
+    const { data } = await client.usage.getUsage({ ...period, keyId, interval });
+    const columns = [...["start", ...COUNTS].map((name) => fieldColumn(UsageIntervalSchema, name)), barsFor(data)];
+    await printList(UsageIntervalSchema, [data], { piped: columns, terminal: columns }, { json });
   }
 }
 
@@ -58,8 +64,8 @@ export function addUsageCommand(program: Command): void {
   const top = new Option("--top [count]", `the busiest keys, over whole UTC days (default: ${USUAL_TOP})`)
     .argParser((text) => checkInteger("--top", text, 1, MAX_PAGE))
     .conflicts(["key", "interval"]);
-  remoteCommand(program, "usage", "show the project's requests over time; needs api_keys:read")
-    .option("--key <id>", "one key's, not the project's")
+  projectCommand(program, "usage", "show the project's requests over time; needs api_keys:read")
+    .option("--key <key>", "one key's, by its id, prefix or name")
     .addOption(top)
     .option("--interval <hour|day>", "the last 24 hours, or the last 30 days (default: hour)")
     .addOption(

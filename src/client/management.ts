@@ -7,9 +7,13 @@ import { invalid } from "../keys/failure.js";
 import { unquote } from "./options.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 
+export const PROJECT_HEADER = "strathon-project";
+
 export interface ManagementOptions extends ConnectionOptions {
   /** The key that makes the calls. */
   apiKey: string;
+  /** The slug or id of the project to act in, unless a call's own `Strathon-Project` header names one. */
+  project?: string | undefined;
   /** Default 30,000. A change to a key takes about half a second. */
   timeoutMs?: number;
 }
@@ -33,12 +37,15 @@ function checkApiKey(apiKey: unknown): string {
 
 export function createManagementClient({
   apiKey,
+  project,
   timeoutMs = 30_000,
   ...options
 }: ManagementOptions): ManagementClient {
   const key = checkApiKey(apiKey);
+  if (project !== undefined && !/^[ -~]+$/.test(project)) throw invalid("project", "must be a project's slug or id");
   const authorize: Interceptor = (next) => (request) => {
     request.header.set("authorization", `Bearer ${key}`);
+    if (project !== undefined && !request.header.has(PROJECT_HEADER)) request.header.set(PROJECT_HEADER, project);
     return next(request);
   };
   const { transport, drop } = openConnection(options, timeoutMs, [authorize]);

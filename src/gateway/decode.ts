@@ -3,6 +3,7 @@ import { create, type DescField, type Message, ScalarType } from "@bufbuild/prot
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkTime } from "../keys/input.js";
 import { amountProblem } from "../keys/limits.js";
+import { fromEpoch, type Micros } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
@@ -16,12 +17,25 @@ function isText(value: unknown): value is string {
   return typeof value === "string";
 }
 
+/** Clients of the Strathon receiver may write a number as a string. */
+function asNumber(value: unknown): unknown {
+  return isText(value) && /^-?\d+(?:\.\d+)?$/.test(value.trim()) ? Number(value) : value;
+}
+
+function timeFromJson(name: string, value: unknown): Micros {
+  const count = asNumber(value);
+  if (isText(count)) return checkTime(name, count);
+  const time = typeof count === "number" ? fromEpoch(count) : undefined;
+  if (time === undefined) throw invalid(name, "must be a time in a string, or seconds or milliseconds since 1970");
+  return time;
+}
+
 function limitFromJson(value: unknown, index: number): unknown {
   const path = `limits[${index}]`;
   if (!isObject(value)) throw invalid(path, `must be an object such as ${A_LIMIT}`);
   const { amount, per, ...others } = value;
   for (const name in others) throw invalid(path, `${quote(name)} is unknown; a limit has amount and per`);
-  const problem = amountProblem(`${path}.amount`, amount);
+  const problem = amountProblem(`${path}.amount`, asNumber(amount));
   if (problem) throw problem;
   if (!isText(per)) throw invalid(`${path}.per`, "must be a string");
   return { amount: BigInt(Number(amount)), per };
@@ -42,11 +56,12 @@ function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unkno
   } else if (scalar === ScalarType.BOOL) {
     if (typeof value !== "boolean") throw invalid(name, "must be true or false");
   } else if (scalar === ScalarType.DOUBLE) {
-    if (typeof value !== "number") throw invalid(name, "must be a number");
+    if (typeof asNumber(value) !== "number") throw invalid(name, "must be a number");
+    return Number(value);
+  } else if (fieldKind === "message") {
+    return toTimestamp(timeFromJson(name, value));
   } else if (!isText(value)) {
     throw invalid(name, "must be a string");
-  } else if (fieldKind === "message") {
-    return toTimestamp(checkTime(name, value));
   }
   return value;
 }
@@ -94,7 +109,8 @@ export async function decodeRequest(
       const field = fieldNamed(fields, name, "field");
       init[field.localName] = fromJson(field, value);
     }
-    init.updateMask = { paths: Object.keys(body) };
+    // Null clears a field, but a name cannot be cleared.
+    init.updateMask = { paths: Object.keys(body).filter((name) => name !== "name" || body.name !== null) };
   }
   return create(route.operation.method.input, init);
 }

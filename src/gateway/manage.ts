@@ -9,7 +9,7 @@ import {
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { jsonHeaders } from "../keys/answers.js";
 import { notFound } from "../keys/failure.js";
-import { listKeys } from "../rpc/keys.js";
+import { listKeys } from "../rpc/find-keys.js";
 import type { Backend, Call } from "../rpc/operation.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { beginCall, type Request, type Response } from "../wire/request.js";

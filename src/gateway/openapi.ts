@@ -12,6 +12,18 @@ const LIMIT_HEADERS = {
   "RateLimit-Policy": { description: "For a key under limits: the amount and window of each.", schema: TEXT },
   RateLimit: { description: "For a key under limits: what remains of each, and for how long.", schema: TEXT },
 };
+const PROJECT_HEADER = {
+  name: "Strathon-Project",
+  in: "header",
+  description: "The slug or id of the project to act in. Any but the caller's own needs projects:admin.",
+  schema: TEXT,
+};
+const IDEMPOTENCY_HEADER = {
+  name: "Idempotency-Key",
+  in: "header",
+  description: "A repeat makes nothing, and gets a 409 that names the key.",
+  schema: { ...TEXT, minLength: 1, maxLength: 255 },
+};
 const SCALARS: Partial<Record<ScalarType, string>> = {
   [ScalarType.BOOL]: "boolean",
   [ScalarType.DOUBLE]: "number",
@@ -24,7 +36,7 @@ const FAILURES: Record<number, string> = {
   401: "The key is missing or invalid.",
   403: "The key lacks a scope, or came from an address that is not allowed.",
   404: "Not found, or in another project.",
-  409: "The slug is taken, or the project is the default one.",
+  409: "The slug is taken, the project is the default one, or the Idempotency-Key has already made a key.",
   429: "A limit of the key or its project is spent. If waiting can help, Retry-After says how long.",
   503: "The service cannot answer now. Retry.",
 };
@@ -69,14 +81,15 @@ function failures(...statuses: number[]): Json {
 function requestBody(route: Route): Json {
   const { name: rpc } = route.operation.method;
   const fields = inputFields(route);
-  const essential = fields.map(({ name }) => name).filter((name) => name === "name" || name === "slug");
-  const fixed = rpc === "UpdateKey" ? [...essential, "scopes"] : essential;
+  const names = route.verb === "PATCH" ? [] : fields.map(({ name }) => name);
+  const essential = names.filter((name) => ["name", "slug", "key"].includes(name));
+  const fixed = rpc === "UpdateKey" ? ["scopes"] : essential;
   const properties = Object.fromEntries(
     fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name))]),
   );
   return {
     required: rpc !== "RotateKey",
-    content: content(object(properties, route.verb === "PATCH" ? [] : essential)),
+    content: content(object(properties, essential)),
   };
 }
 
@@ -93,26 +106,25 @@ function describeRoute(route: Route): Json {
     in: "query",
     schema: fieldSchema(field, false),
   }));
-  const conflicts = method.name === "CreateProject" || method.name === "DeleteProject";
+  const mints = method.name === "CreateKey" || method.name === "RotateKey";
+  const conflicts = mints || method.name === "CreateProject" || method.name === "DeleteProject";
   return {
     operationId: method.localName,
     summary: `${method.name}. Needs ${needs}.`,
     tags: [method.parent.name],
-    parameters: takesBody(route) ? inPath : [...inPath, ...inQuery],
+    parameters: [
+      ...inPath,
+      ...(takesBody(route) ? [] : inQuery),
+      PROJECT_HEADER,
+      ...(mints ? [IDEMPOTENCY_HEADER] : []),
+    ],
     requestBody: takesBody(route) ? requestBody(route) : undefined,
     responses: {
       [route.status]: {
         description: "Done.",
         content: route.status === 204 ? undefined : content(messageSchema(method.output)),
       },
-      ...failures(
-        400,
-        401,
-        403,
-        503,
-        ...(inPath.length > 0 || method.name === "GetUsage" ? [404] : []),
-        ...(conflicts ? [409] : []),
-      ),
+      ...failures(400, 401, 403, 404, 503, ...(conflicts ? [409] : [])),
     },
   };
 }

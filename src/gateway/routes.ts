@@ -1,6 +1,7 @@
 import type { DescField } from "@bufbuild/protobuf";
 import { getAuditEvent, listAuditEvents } from "../rpc/audit.js";
-import { createKey, getKey, listKeys, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
+import { getKey, identifyKey, listKeys } from "../rpc/find-keys.js";
+import { createKey, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
 import type { Operation } from "../rpc/operation.js";
 import { createProject, deleteProject, getProject, listProjects, updateProject } from "../rpc/projects.js";
 import { getUsage, listKeyUsage } from "../rpc/usage.js";
@@ -16,6 +17,7 @@ export interface Route {
 export const ROUTES: Route[] = [
   { verb: "POST", path: "/v1/api_keys", status: 201, operation: createKey },
   { verb: "GET", path: "/v1/api_keys", status: 200, operation: listKeys },
+  { verb: "POST", path: "/v1/api_keys/identify", status: 200, operation: identifyKey },
   { verb: "GET", path: "/v1/api_keys/{id}", status: 200, operation: getKey },
   { verb: "PATCH", path: "/v1/api_keys/{id}", status: 200, operation: updateKey },
   { verb: "DELETE", path: "/v1/api_keys/{id}", status: 204, operation: revokeKey },

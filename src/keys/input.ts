@@ -25,6 +25,11 @@ export function checkName(name: string): string {
   return checkText("name", name);
 }
 
+export function checkSearch(text: string): string {
+  if ([...text].length > MAX_NAME_LENGTH) throw invalid("search", `at most ${MAX_NAME_LENGTH} characters`);
+  return checkText("search", text);
+}
+
 export function checkSlug(slug: string): string {
   if (SLUG.test(slug)) return slug;
   throw invalid("slug", 'must be 3 to 64 of a-z, 0-9 and "-", with no hyphen at either end');
@@ -32,6 +37,11 @@ export function checkSlug(slug: string): string {
 
 export function isUuid(text: string): boolean {
   return UUID.test(text);
+}
+
+/** Shorter text is too likely to be part of a name. */
+export function isStartOfId(text: string): boolean {
+  return /^[0-9a-f]{8}[0-9a-f-]*$/i.test(text);
 }
 
 export function checkId(id: string, field = "id"): string {

@@ -23,6 +23,8 @@ export interface Key extends KeySettings {
   revokedAt: Micros | null;
   deprecatedAt: Micros | null;
   rotatedFromId: string | null;
+  /** The actor of its `api_key.create` event, if that is a key. */
+  createdBy: string | null;
 }
 
 /** What verification knows of a key that is not revoked, disabled or expired. */
@@ -38,6 +40,8 @@ export interface NewKey {
   digest: string;
 }
 
+export type Birth = Pick<Key, "id" | "createdAt" | "createdBy">;
+
 type Draft = Pick<Key, "projectId" | "name" | "scopes" | "createdAt"> & Partial<Key>;
 
 /** A key to store, and the secret to show once. */
@@ -52,6 +56,7 @@ export function newKey(draft: Draft, secret: string = mintKey()): NewKey & { sec
     revokedAt: null,
     deprecatedAt: null,
     rotatedFromId: null,
+    createdBy: null,
     ...draft,
     keyPrefix: prefixOf(secret),
   };

@@ -1,11 +1,11 @@
-import { randomUUID } from "node:crypto";
 import { invalid } from "./failure.js";
-import { type Key, type NewKey, newKey } from "./key.js";
+import { type Birth, type Key, type NewKey, newKey } from "./key.js";
 import { fromMillis, type Micros } from "./time.js";
 
+export const DEFAULT_GRACE_HOURS = 72;
 const MAX_GRACE_HOURS = 87_600;
 
-export function checkGrace(hours = 72): Micros {
+export function checkGrace(hours = DEFAULT_GRACE_HOURS): Micros {
   if (hours >= 0 && hours <= MAX_GRACE_HOURS) return fromMillis(hours * 3_600_000);
   throw invalid("grace_period_hours", `must be from 0 to ${MAX_GRACE_HOURS}`);
 }
@@ -24,10 +24,10 @@ export function assertNotRevived(before: Key, after: Key, now: Micros): void {
 }
 
 /** A new secret under the old key's settings. */
-export function successorOf(old: Key, now: Micros, newExpiry: Micros | null): NewKey & { secret: string } {
+export function successorOf(old: Key, birth: Birth, newExpiry: Micros | null): NewKey & { secret: string } {
   const expiresAt = newExpiry ?? old.expiresAt;
-  if (expiresAt !== null && expiresAt <= now) {
+  if (expiresAt !== null && expiresAt <= birth.createdAt) {
     throw invalid("expires_at", "the key has expired, so its successor needs a new expiry");
   }
-  return newKey({ ...old, id: randomUUID(), createdAt: now, expiresAt, rotatedFromId: old.id });
+  return newKey({ ...old, ...birth, expiresAt, rotatedFromId: old.id });
 }

@@ -14,6 +14,7 @@ const OWN_SCOPES = [
   "audit:write",
   "audit:admin",
   "projects:manage",
+  "projects:admin",
 ] as const;
 
 export type OwnScope = (typeof OWN_SCOPES)[number];
@@ -24,7 +25,8 @@ export interface ScopeHolder {
 }
 
 export function holds({ projectId, scopes }: ScopeHolder, scope: string): boolean {
-  if (scope === "projects:manage" && projectId !== DEFAULT_PROJECT_ID) return false;
+  const isOverAllProjects = scope === "projects:manage" || scope === "projects:admin";
+  if (isOverAllProjects && projectId !== DEFAULT_PROJECT_ID) return false;
   return scopes.includes(scope) || scopes.includes("*");
 }
 

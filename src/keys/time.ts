@@ -21,6 +21,12 @@ export function parseTime(text: string): Micros | undefined {
   return time >= EARLIEST && time <= LATEST ? time : undefined;
 }
 
+/** Reads seconds since 1970 or, past 2 × 10^10, milliseconds, as the Strathon receiver does. */
+export function fromEpoch(count: number): Micros | undefined {
+  const ms = Math.abs(count) > 2e10 ? count : count * 1000;
+  return Math.abs(ms) <= Number(LATEST / 1000n) ? fromMillis(ms) : undefined;
+}
+
 /** Writes `2026-05-14T11:57:15.153470+00:00`. */
 export function formatTime(time: Micros): string {
   const [seconds, micros] = splitSeconds(time);

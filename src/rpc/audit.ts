@@ -3,6 +3,7 @@ import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { type AuditEvent, getEvent, listEvents } from "../store/audit.js";
+import { isIndexed } from "../store/audit-conditions.js";
 import { parseFilter } from "./audit-filter.js";
 import { operation } from "./operation.js";
 import { readPage } from "./paging.js";
@@ -16,6 +17,8 @@ function toEvent(event: AuditEvent): MessageInitShape<typeof AuditEventSchema> {
     occurredAt: toTimestamp(event.occurredAt),
     projectId: event.projectId,
     action: event.action,
+    actionCategory: event.resourceType,
+    outcome: "allow",
     actor: { type: event.actorType, id: event.actorId, display: event.actorDisplay },
     resource: { type: event.resourceType, id: event.resourceId },
     requestId: event.requestId ?? undefined,
@@ -30,10 +33,12 @@ export const listAuditEvents = operation(
   rpc.listAuditEvents,
   "audit:read",
   "none",
-  async (request, { sql, projectId }) => {
+  async (request, { pools, projectId }) => {
+    const filter = parseFilter(request.filter);
+    const sql = !filter || isIndexed(filter) ? pools.management : pools.reports;
     const { rows, nextCursor } = await readPage(
       request,
-      (page) => listEvents(sql, projectId, parseFilter(request.filter), page),
+      (page) => listEvents(sql, projectId, filter, page),
       (event) => event.occurredAt,
     );
     return { events: rows.map(toEvent), nextCursor };

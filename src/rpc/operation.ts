@@ -20,6 +20,7 @@ import type { Usage } from "../usage/usage.js";
 import type { JustEnded } from "../verify/just-ended.js";
 import type { LiveKeys } from "../verify/live-keys.js";
 import type { Verifier } from "../verify/verifier.js";
+import { enter } from "./enter.js";
 import { toFailure } from "./errors.js";
 
 /** What a management call carries besides its message. */
@@ -28,6 +29,9 @@ export interface Call {
   address: string | undefined;
   requestId: string;
   userAgent: string | undefined;
+  /** The Strathon-Project header. */
+  project: string | undefined;
+  idempotencyKey: string | undefined;
 }
 
 export interface CallReport {
@@ -59,11 +63,15 @@ export interface Backend {
 type Effect = "none" | "add" | "change" | "change elsewhere";
 
 /** An earlier attempt that died or timed out may be the cause: it ended the key, or the caller's own. */
-const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied"];
+const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied", "already_exists"];
 
 /** An authenticated call. */
 export interface Session extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep"> {
   sql: Sql;
+  call: Call;
+  /** The caller as it was leased. */
+  key: LiveKey;
+  /** Where the call acts, which need not be the caller's own project. */
   projectId: string;
   /** Runs a transaction. `caller` is the key as it is in there, which may differ from the leased one. */
   write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>): Promise<T>;
@@ -77,20 +85,33 @@ export interface Operation<I extends DescMessage = DescMessage, O extends DescMe
   run(backend: Backend, call: Call, read: () => Promise<MessageShape<I>>): Promise<MessageShape<O>>;
 }
 
-function openSession(backend: Backend, call: Call, key: LiveKey, needs: OwnScope, effect: Effect): Session {
+async function openSession(
+  backend: Backend,
+  call: Call,
+  key: LiveKey,
+  needs: OwnScope,
+  effect: Effect,
+): Promise<Session> {
   const { requestId, userAgent, address: sourceIp } = call;
   const actor = { type: "api_key", id: key.id, display: key.name } as const;
+  const sql = backend.pools.management;
+  const projectId =
+    call.project === undefined ? key.projectId : await enter(sql, key, "Strathon-Project", call.project);
   return {
     ...backend,
-    sql: backend.pools.management,
-    projectId: key.projectId,
+    sql,
+    call,
+    key,
+    projectId,
     write: (work) =>
       transaction(backend.pools.management, { actor, requestId, sourceIp, userAgent }, async (tx) => {
-        if (effect === "add" || effect === "change") await lockProject(tx, key.projectId, effect);
+        if (effect === "add" || effect === "change") await lockProject(tx, projectId, effect);
         const caller = await holdLiveKey(tx, key.id);
         if (!caller) throw INVALID_KEY;
         const refusal = refusalOf(caller, [needs], call.address);
         if (refusal) throw refusal;
+        // Again, since the caller may have lost the right, or the project been deleted, while this waited for locks.
+        await enter(tx.sql, caller, "Strathon-Project", projectId);
         return work(tx, caller);
       }),
   };
@@ -127,7 +148,8 @@ export function operation<I extends DescMessage, O extends DescMessage>(
         });
         if (grant instanceof Failure) throw grant;
         keyId = grant.key.id;
-        const response = await handle(await read(), openSession(backend, call, grant.key, needs, effect));
+        const session = await openSession(backend, call, grant.key, needs, effect);
+        const response = await handle(await read(), session);
         if (changes) await waitOutLeases();
         return create(method.output, response);
       } catch (error) {

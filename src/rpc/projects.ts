@@ -21,12 +21,13 @@ import { toTimestamp } from "./timestamps.js";
 
 const rpc = ProjectService.method;
 
-function toProject(project: Project): MessageInitShape<typeof ProjectSchema> {
+function toProject(project: Project, keyCounts: Map<string, number>): MessageInitShape<typeof ProjectSchema> {
   return {
     ...project,
     limits: project.limits.map(toLimit),
     createdAt: toTimestamp(project.createdAt),
     deletedAt: toTimestamp(project.deletedAt),
+    resourceCounts: { apiKeys: keyCounts.get(project.id) },
   };
 }
 
@@ -55,19 +56,17 @@ export const createProject = operation(
     }),
 );
 
-export const listProjects = operation(
-  rpc.listProjects,
-  "projects:manage",
-  "none",
-  async ({ includeDeleted }, { sql }) => ({
-    projects: (await store.listProjects(sql, includeDeleted)).map(toProject),
-  }),
-);
+export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { sql, pools }) => {
+  const projects = await store.listProjects(sql, request.includeDeleted);
+  const ids = projects.map(({ id }) => id);
+  const keyCounts = await store.countKeys(pools.reports, ids);
+  return { projects: projects.map((project) => toProject(project, keyCounts)) };
+});
 
 export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql }) => {
   const project = await find(request.slug, (slug) => store.getProject(sql, slug));
   const uses = await readLimitUses(sql, "project", project.id, project.limits);
-  return { project: toProject(project), limitsUsed: uses.map(toLimitUse) };
+  return { project: toProject(project, await store.countKeys(sql, [project.id])), limitsUsed: uses.map(toLimitUse) };
 });
 
 function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): Partial<Project> {
@@ -86,8 +85,9 @@ export const updateProject = operation(rpc.updateProject, "projects:manage", "ch
     const settings = changedSettings(request);
     const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
     const after = { ...before, ...settings };
+    const keyCounts = await store.countKeys(tx.sql, [after.id]);
     await store.changeProject(tx, before, after);
-    return { project: toProject(after) };
+    return { project: toProject(after, keyCounts) };
   }),
 );
 

@@ -13,6 +13,12 @@ export function fromTimestamp({ seconds, nanos }: Timestamp): Micros {
   return seconds * 1_000_000n + BigInt(Math.floor(nanos / 1000));
 }
 
+export function checkTimestamp(field: string, timestamp: Timestamp | undefined): Micros | undefined {
+  const time = timestamp && fromTimestamp(timestamp);
+  if (time !== undefined && (time < 0n || time > LATEST)) throw invalid(field, "must be in the years 1970 to 9999");
+  return time;
+}
+
 export function checkExpiry(timestamp: Timestamp | undefined, now: Micros): Micros | null {
   if (!timestamp) return null;
   const time = fromTimestamp(timestamp);

@@ -1,14 +1,14 @@
 import { type Timestamp, timestampFromMs, timestampMs } from "@bufbuild/protobuf/wkt";
 import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
-import { invalid, notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
-import { fromMillis, LATEST } from "../keys/time.js";
+import { fromMillis } from "../keys/time.js";
 import { type Counts, checkSpan, daysOf, intervalsOf, type Period } from "../keys/usage.js";
 import { getKey } from "../store/keys.js";
 import { readBusiest, readSeries } from "../store/usage/read.js";
+import { NO_SUCH_KEY } from "./api-key.js";
 import { operation } from "./operation.js";
 import { checkLimit } from "./paging.js";
-import { fromTimestamp } from "./timestamps.js";
+import { checkTimestamp } from "./timestamps.js";
 
 const rpc = UsageService.method;
 const NONE: Counts = { accepted: 0, forbidden: 0, limited: 0, cost: 0 };
@@ -19,10 +19,8 @@ function toCounts({ accepted, forbidden, limited, cost }: Counts): Record<keyof 
 }
 
 function checkMillis(field: string, timestamp: Timestamp | undefined): number | undefined {
-  if (!timestamp) return undefined;
-  const time = fromTimestamp(timestamp);
-  if (time < 0n || time > LATEST) throw invalid(field, "must be in the years 1970 to 9999");
-  return timestampMs(timestamp);
+  checkTimestamp(field, timestamp);
+  return timestamp && timestampMs(timestamp);
 }
 
 function periodOf({ from, to }: { from?: Timestamp | undefined; to?: Timestamp | undefined }): Period {
@@ -33,7 +31,7 @@ export const getUsage = operation(rpc.getUsage, "api_keys:read", "none", async (
   const span = checkSpan(request.interval);
   const starts = intervalsOf(span, periodOf(request));
   const keyId = request.keyId ? checkId(request.keyId, "key_id") : undefined;
-  if (keyId && !(await getKey(sql, projectId, keyId))) throw notFound("API key");
+  if (keyId && !(await getKey(sql, projectId, keyId))) throw NO_SUCH_KEY;
   const rows = await readSeries(sql, { projectId, keyId }, span, starts);
   const byStart = new Map(rows.map((row) => [row.start, row]));
   const data = starts.map((start) => ({

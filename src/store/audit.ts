@@ -1,6 +1,7 @@
 import type { JsonObject } from "@bufbuild/protobuf";
 import type { ISql } from "postgres";
 import type { Micros } from "../keys/time.js";
+import { conditionOf, type Filter } from "./audit-conditions.js";
 import { newestFirst, type Page } from "./page.js";
 import { asRows } from "./rows.js";
 import type { Origin, Tx } from "./transaction.js";
@@ -22,10 +23,6 @@ export interface AuditEvent {
   afterState: JsonObject | null;
 }
 
-export type Condition =
-  | { column: "action" | "resource_id" | "actor_id"; operator: "eq"; value: string }
-  | { column: "occurred_at"; operator: "ge" | "lt"; value: Micros };
-
 interface Entry {
   project_id: string;
   resource_id: string;
@@ -43,12 +40,16 @@ export async function audit(tx: Tx, resource: "api_key" | "project", verb: strin
     from ${asRows(tx.sql, "audit_events", entries)}`;
 }
 
-export function listEvents(sql: ISql, projectId: string, filter: Condition[], page: Page): Promise<AuditEvent[]> {
-  const operators = { eq: sql`=`, ge: sql`>=`, lt: sql`<` };
-  const conditions = filter.map(({ column, operator, value }) => sql`${sql(column)} ${operators[operator]} ${value}`);
+export function listEvents(
+  sql: ISql,
+  projectId: string,
+  filter: Filter | undefined,
+  page: Page,
+): Promise<AuditEvent[]> {
   return sql<AuditEvent[]>`
     select * from strathon_auth.audit_events
-    where ${sql`and`.join([sql`project_id = ${projectId}`, ...conditions])} ${newestFirst(sql, "occurred_at", page)}`;
+    where project_id = ${projectId} and ${filter ? conditionOf(sql, filter) : sql`true`}
+    ${newestFirst(sql, "occurred_at", page)}`;
 }
 
 export async function getEvent(sql: ISql, projectId: string, id: string): Promise<AuditEvent | undefined> {

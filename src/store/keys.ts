@@ -2,7 +2,7 @@ import type { Fragment, ISql } from "postgres";
 import { type Key, keyState, type NewKey } from "../keys/key.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
-import { newestFirst, type Page } from "./page.js";
+import { newestFirst } from "./page.js";
 import { asRows } from "./rows.js";
 import type { Tx } from "./transaction.js";
 
@@ -11,17 +11,15 @@ export interface KeyChange {
   after: Key;
 }
 
-function keys(sql: ISql): Fragment {
+/** IS TRUE keeps the planner to the index by resource. */
+export function keys(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
-      rotated_from_id, allowed_ips, metadata, disabled, coalesce(limits, '[]') as limits
-    from strathon_auth.api_keys`;
-}
-
-export function listKeys(sql: ISql, projectId: string, includeRevoked: boolean, page: Page): Promise<Key[]> {
-  return sql<Key[]>`
-    ${keys(sql)} where project_id = ${projectId} ${includeRevoked ? sql`` : sql`and revoked_at is null`}
-    ${newestFirst(sql, "created_at", page)}`;
+      rotated_from_id, allowed_ips, metadata, disabled, coalesce(limits, '[]') as limits,
+      (select actor_id from strathon_auth.audit_events
+        where resource_id = k.id::text and (action = 'api_key.create' and actor_type = 'api_key') is true
+        limit 1) as created_by
+    from strathon_auth.api_keys k`;
 }
 
 export async function getKey(sql: ISql, projectId: string, id: string): Promise<Key | undefined> {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Fragment, ISql } from "postgres";
+import { isUuid } from "../keys/input.js";
 import { DEFAULT_PROJECT_ID, type Project, projectState } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
@@ -22,6 +23,23 @@ export function listProjects(sql: ISql, includeDeleted: boolean): Promise<Projec
 export async function getProject(sql: ISql, slug: string): Promise<Project | undefined> {
   const [project] = await sql<Project[]>`${projects(sql)} where slug = ${slug} and deleted_at is null`;
   return project;
+}
+
+/** The id of the project with this id or, failing that, this slug, unless it is deleted. */
+export async function findProjectId(sql: ISql, slugOrId: string): Promise<string | undefined> {
+  const id = isUuid(slugOrId) ? slugOrId : null;
+  const [project] = await sql<Pick<Project, "id">[]>`
+    select id from strathon_auth.projects where (id = ${id}::uuid or slug = ${slugOrId}) and deleted_at is null
+    order by slug = ${slugOrId} limit 1`;
+  return project?.id;
+}
+
+/** How many keys that are not revoked each project has. It reads an index entry for each. */
+export async function countKeys(sql: ISql, projectIds: string[]): Promise<Map<string, number>> {
+  const rows = await sql<{ id: string; keys: number }[]>`
+    select p.id, (select count(*)::int from strathon_auth.api_keys where project_id = p.id and revoked_at is null) as keys
+    from unnest(${projectIds}::uuid[]) p (id)`;
+  return new Map(rows.map(({ id, keys }) => [id, keys]));
 }
 
 /** The project, unless it is deleted. Nobody else can change it until the transaction ends. */
@@ -68,6 +86,12 @@ export async function changeProject(tx: Tx, before: Project, after: Project): Pr
   // New limits make every replica look all its keys up again.
   if (!isDeepStrictEqual(before.limits, after.limits)) await setLimits(tx, after);
   await auditProject(tx, "update", after, before);
+}
+
+/** Only for a project that is deleted, or about to be. */
+export async function changeSlug(tx: Tx, project: Project, slug: string): Promise<void> {
+  await tx.sql`update strathon_auth.projects set slug = ${slug} where id = ${project.id}`;
+  await auditProject(tx, "update", { ...project, slug }, project);
 }
 
 /**

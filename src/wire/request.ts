@@ -30,5 +30,7 @@ export function beginCall(request: Request, response: Response, trustedProxies: 
     address: addressOf(request, trustedProxies),
     requestId,
     userAgent: userAgent && redact(userAgent).slice(0, 256),
+    project: request.headers["strathon-project"]?.toString(),
+    idempotencyKey: request.headers["idempotency-key"]?.toString(),
   };
 }

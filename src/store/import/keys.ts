@@ -1,8 +1,10 @@
+import { isIPv6, SocketAddress } from "node:net";
+import { isRange } from "../../keys/address.js";
 import { DEV_KEY_DIGEST, DEV_KEY_ID } from "../../keys/dev-key.js";
 import type { Key } from "../../keys/key.js";
 import { endingBy } from "../../keys/rotation.js";
 import type { Micros } from "../../keys/time.js";
-import { PREFIX_LENGTH } from "../../keys/token.js";
+import { PREFIX_LENGTH, quote } from "../../keys/token.js";
 import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation } from "../keys.js";
 import { holdDeletions } from "../projects.js";
 import type { Tx } from "../transaction.js";
@@ -30,6 +32,17 @@ function flawOf(there: SourceKey, here: Key | undefined): string | undefined {
   return undefined;
 }
 
+/** The source compares the caller's address with each entry as text, so a range or an unusual spelling matches nothing. */
+function matchesOnlyHere(entry: string): boolean {
+  if (isIPv6(entry)) return isRange(entry) && new SocketAddress({ address: entry, family: "ipv6" }).address !== entry;
+  return isRange(entry) && entry.includes("/");
+}
+
+function widenedEntries(there: Key, here: Key = there): string[] {
+  if (there.revokedAt !== null || here.revokedAt !== null) return [];
+  return there.allowedIps.filter((entry) => matchesOnlyHere(entry) && here.allowedIps.includes(entry));
+}
+
 async function carryEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void> {
   // Worked out again from the locked rows, so that a change made meanwhile is kept.
   const locked = await lockKeys(tx, [...ended.keys()]);
@@ -44,7 +57,7 @@ export async function importKeys(
   tx: Tx,
   batch: SourceKey[],
   projects: Set<string>,
-  { dryRun, onSkip }: ImportOptions,
+  { dryRun, onNote }: ImportOptions,
   report: ImportReport,
 ): Promise<void> {
   const known = new Map(
@@ -66,10 +79,13 @@ export async function importKeys(
       report.devKeyLeftOut = true;
     } else if (flaw || !projects.has(there.projectId)) {
       report.keys.skipped++;
-      if (flaw) onSkip(`skipped key ${there.id}: ${flaw}`);
+      if (flaw) onNote(`skipped key ${there.id}: ${flaw}`);
     } else {
       const ending = here && endingOf(here, there);
       report.keys[here ? (ending?.kind ?? "unchanged") : "added"]++;
+      for (const entry of widenedEntries(there, here)) {
+        onNote(`key ${there.id}: its allow-list entry ${quote(entry)} matches nothing at the source, but matches here`);
+      }
       if (!here) added.push(there);
       if (ending) ended.set(there.id, there);
       if (there.lastUsedAt !== null) used.set(there.id, there.lastUsedAt);

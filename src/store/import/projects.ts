@@ -1,7 +1,7 @@
 import type { Sql } from "postgres";
 import { DEFAULT_PROJECT_ID, type Project } from "../../keys/project.js";
 import { quote } from "../../keys/token.js";
-import { deleteProject, holdProject, insertProject, listProjects } from "../projects.js";
+import { changeSlug, deleteProject, holdProject, insertProject, listProjects } from "../projects.js";
 import { systemOrigin, transaction } from "../transaction.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 
@@ -12,44 +12,60 @@ export interface ImportedProjects {
   ended: Project[];
 }
 
+/** What a deleted project is called once a live one has its slug. No new slug can hold a tilde. */
+function retired({ slug, id }: Project): string {
+  return `${slug}~${id}`;
+}
+
 /** A project is the same one only if its id is. */
 export async function importProjects(
   pool: Sql,
   incoming: Project[],
-  { dryRun, slugs, onSkip }: ImportOptions,
+  { dryRun, slugs, onNote }: ImportOptions,
   counts: ImportReport["projects"],
 ): Promise<ImportedProjects> {
   const known = new Map((await listProjects(pool, true)).map((project) => [project.id, project]));
-  const taken = new Set([...known.values()].map(({ slug }) => slug));
-  const result: ImportedProjects = { accepted: new Set(), ended: [] };
+  const bySlug = new Map([...known.values()].map((project) => [project.slug, project]));
+  const accepted = new Set<string>();
+  const ended = new Map<string, Project>();
+  for (const { id, deletedAt } of incoming) {
+    const here = known.get(id);
+    if (here?.deletedAt === null && deletedAt !== null && id !== DEFAULT_PROJECT_ID)
+      ended.set(id, { ...here, deletedAt });
+  }
 
   async function add(project: Project): Promise<boolean> {
-    if (taken.has(project.slug)) return false;
-    taken.add(project.slug);
-    return dryRun || transaction(pool, systemOrigin("import"), (tx) => insertProject(tx, "import", project));
+    const holder = bySlug.get(project.slug);
+    if (holder && project.deletedAt !== null) return add({ ...project, slug: retired(project) });
+    const ending = holder && ended.get(holder.id);
+    if (holder?.deletedAt === null && !ending) return false;
+    if (holder) onNote(`the deleted project ${holder.id} gives up ${quote(holder.slug)} to ${project.id}`);
+    if (ending) ending.slug = retired(ending);
+    bySlug.set(project.slug, project);
+    if (dryRun) return true;
+    return transaction(pool, systemOrigin("import"), async (tx) => {
+      if (holder) await changeSlug(tx, holder, retired(holder));
+      return insertProject(tx, "import", project);
+    });
   }
 
   for (const project of incoming) {
-    const { id, deletedAt } = project;
-    const here = known.get(id);
+    const { id } = project;
     const slug = slugs.get(id) ?? project.slug;
-    if (here?.deletedAt === null && deletedAt !== null && id !== DEFAULT_PROJECT_ID) {
-      counts.deleted++;
-      result.ended.push({ ...here, deletedAt });
-    } else if (here) {
-      counts.unchanged++;
+    if (known.has(id)) {
+      counts[ended.has(id) ? "deleted" : "unchanged"]++;
     } else if (await add({ ...project, slug })) {
       counts.added++;
     } else {
       counts.skipped++;
-      onSkip(
+      onNote(
         `slug clash: another project is ${quote(slug)}. Skipped ${id} and its keys; give it --slug ${id}=<new-slug>`,
       );
       continue;
     }
-    result.accepted.add(id);
+    accepted.add(id);
   }
-  return result;
+  return { accepted, ended: [...ended.values()] };
 }
 
 export function carryDeletion(pool: Sql, { slug, deletedAt }: Project): Promise<void> {

@@ -10,6 +10,6 @@ export interface ImportOptions {
   /** New slugs, by the source's project id. */
   slugs: Map<string, string>;
   onProgress(done: number, total: number): void;
-  /** Says why a project or a key was skipped. */
-  onSkip(reason: string): void;
+  /** Says why a project or a key was skipped, or what is different about it here. */
+  onNote(text: string): void;
 }

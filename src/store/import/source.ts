@@ -46,7 +46,7 @@ export async function readSource(sql: ISql): Promise<Source> {
       ${newer("rotated_from_id")}::uuid as rotated_from_id,
       -- Dropping a null entry could empty the list, which would allow every address.
       array_replace(coalesce(${newer("allowed_ips")}::text[], '{}'), null, '') as allowed_ips,
-      '{}'::jsonb as metadata, false as disabled, '[]'::jsonb as limits
+      '{}'::jsonb as metadata, false as disabled, '[]'::jsonb as limits, null as created_by
     from public.api_keys k left join public.projects p on p.id = k.project_id order by k.id`.cursor(ROWS_PER_BATCH);
   return { projects, keyCount, keys };
 }

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/api_key.proto.
  */
 export const file_strathon_auth_v1_api_key: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEivAQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCEgoQX3JvdGF0ZWRfZnJvbV9pZCIkCgVMaW1pdBIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJImQKCExpbWl0VXNlEg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSDAoEdXNlZBgDIAEoBBItCglyZXNldHNfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIqsBCgpMaW1pdFN0YXRlEg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSDwoHcHJvamVjdBgDIAEoCBIRCglyZW1haW5pbmcYBCABKAQSGwoOd2luZG93X3NlY29uZHMYBSABKA1IAIgBARIaCg1yZXNldF9zZWNvbmRzGAYgASgNSAGIAQFCEQoPX3dpbmRvd19zZWNvbmRzQhAKDl9yZXNldF9zZWNvbmRzIo8BChBWZXJpZnlLZXlSZXF1ZXN0EgsKA2tleRgBIAEoCRIVCg1hdXRob3JpemF0aW9uGAIgASgJEhcKD3JlcXVpcmVkX3Njb3BlcxgDIAMoCRIRCgljbGllbnRfaXAYBCABKAkSDwoHcmVmcmVzaBgFIAEoCBIRCgRjb3N0GAYgASgESACIAQFCBwoFX2Nvc3Qi5QIKEVZlcmlmeUtleVJlc3BvbnNlEg4KBmtleV9pZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEhIKCmtleV9wcmVmaXgYAyABKAkSDAoEbmFtZRgEIAEoCRIOCgZzY29wZXMYBSADKAkSQwoIbWV0YWRhdGEYBiADKAsyMS5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlLk1ldGFkYXRhRW50cnkSLgoKZXhwaXJlc19hdBgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIbGVhc2VfbXMYCCABKA0SLAoGbGltaXRzGAkgAygLMhwuc3RyYXRob24uYXV0aC52MS5MaW1pdFN0YXRlEhQKDHByb2plY3Rfc2x1ZxgKIAEoCRovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiTgoWQmF0Y2hWZXJpZnlLZXlzUmVxdWVzdBI0CghyZXF1ZXN0cxgBIAMoCzIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdCJNChdCYXRjaFZlcmlmeUtleXNSZXNwb25zZRIyCgdyZXN1bHRzGAEgAygLMiEuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXN1bHQiggEKD1ZlcmlmeUtleVJlc3VsdBI3CghpZGVudGl0eRgBIAEoCzIjLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2VIABIsCgdyZWZ1c2FsGAIgASgLMhkuc3RyYXRob24uYXV0aC52MS5SZWZ1c2FsSABCCAoGcmVzdWx0IpABCgdSZWZ1c2FsEgwKBGNvZGUYASABKAkSDwoHbWVzc2FnZRgCIAEoCRIgChNyZXRyeV9hZnRlcl9zZWNvbmRzGAMgASgNSACIAQESLAoGbGltaXRzGAQgAygLMhwuc3RyYXRob24uYXV0aC52MS5MaW1pdFN0YXRlQhYKFF9yZXRyeV9hZnRlcl9zZWNvbmRzIpMCChBDcmVhdGVLZXlSZXF1ZXN0EgwKBG5hbWUYASABKAkSDgoGc2NvcGVzGAIgAygJEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC2FsbG93ZWRfaXBzGAQgAygJEkIKCG1ldGFkYXRhGAUgAygLMjAuc3RyYXRob24uYXV0aC52MS5DcmVhdGVLZXlSZXF1ZXN0Lk1ldGFkYXRhRW50cnkSJwoGbGltaXRzGAYgAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiSwoRQ3JlYXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EgsKA2tleRgCIAEoCSJYCg9MaXN0S2V5c1JlcXVlc3QSFwoPaW5jbHVkZV9yZXZva2VkGAEgASgIEhIKBWxpbWl0GAIgASgFSACIAQESDgoGY3Vyc29yGAMgASgJQggKBl9saW1pdCJoChBMaXN0S2V5c1Jlc3BvbnNlEioKCGFwaV9rZXlzGAEgAygLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiGwoNR2V0S2V5UmVxdWVzdBIKCgJpZBgBIAEoCSJsCg5HZXRLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSLwoLbGltaXRzX3VzZWQYAiADKAsyGi5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0VXNlIuICChBVcGRhdGVLZXlSZXF1ZXN0EgoKAmlkGAEgASgJEi8KC3VwZGF0ZV9tYXNrGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIMCgRuYW1lGAMgASgJEg4KBnNjb3BlcxgEIAMoCRIuCgpleHBpcmVzX2F0GAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgGIAMoCRJCCghtZXRhZGF0YRgHIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5EhAKCGRpc2FibGVkGAggASgIEicKBmxpbWl0cxgJIAMoCzIXLnN0cmF0aG9uLmF1dGgudjEuTGltaXQaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIj4KEVVwZGF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleSKGAQoQUm90YXRlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCRIfChJncmFjZV9wZXJpb2RfaG91cnMYAiABKAFIAIgBARIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIVChNfZ3JhY2VfcGVyaW9kX2hvdXJzIksKEVJvdGF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRILCgNrZXkYAiABKAkiHgoQUmV2b2tlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCSITChFSZXZva2VLZXlSZXNwb25zZTLFBQoNQXBpS2V5U2VydmljZRJUCglWZXJpZnlLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlEmYKD0JhdGNoVmVyaWZ5S2V5cxIoLnN0cmF0aG9uLmF1dGgudjEuQmF0Y2hWZXJpZnlLZXlzUmVxdWVzdBopLnN0cmF0aG9uLmF1dGgudjEuQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USVAoJQ3JlYXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5DcmVhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5DcmVhdGVLZXlSZXNwb25zZRJRCghMaXN0S2V5cxIhLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleXNSZXF1ZXN0GiIuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1Jlc3BvbnNlEksKBkdldEtleRIfLnN0cmF0aG9uLmF1dGgudjEuR2V0S2V5UmVxdWVzdBogLnN0cmF0aG9uLmF1dGgudjEuR2V0S2V5UmVzcG9uc2USVAoJVXBkYXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXNwb25zZRJUCglSb3RhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlJvdGF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlJvdGF0ZUtleVJlc3BvbnNlElQKCVJldm9rZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuUmV2b2tlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuUmV2b2tlS2V5UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi5AQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBIXCgpjcmVhdGVkX2J5GBAgASgJSAGIAQEaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhIKEF9yb3RhdGVkX2Zyb21faWRCDQoLX2NyZWF0ZWRfYnkiJAoFTGltaXQSDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCSJkCghMaW1pdFVzZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEgwKBHVzZWQYAyABKAQSLQoJcmVzZXRzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCKrAQoKTGltaXRTdGF0ZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEg8KB3Byb2plY3QYAyABKAgSEQoJcmVtYWluaW5nGAQgASgEEhsKDndpbmRvd19zZWNvbmRzGAUgASgNSACIAQESGgoNcmVzZXRfc2Vjb25kcxgGIAEoDUgBiAEBQhEKD193aW5kb3dfc2Vjb25kc0IQCg5fcmVzZXRfc2Vjb25kcyKPAQoQVmVyaWZ5S2V5UmVxdWVzdBILCgNrZXkYASABKAkSFQoNYXV0aG9yaXphdGlvbhgCIAEoCRIXCg9yZXF1aXJlZF9zY29wZXMYAyADKAkSEQoJY2xpZW50X2lwGAQgASgJEg8KB3JlZnJlc2gYBSABKAgSEQoEY29zdBgGIAEoBEgAiAEBQgcKBV9jb3N0IuUCChFWZXJpZnlLZXlSZXNwb25zZRIOCgZrZXlfaWQYASABKAkSEgoKcHJvamVjdF9pZBgCIAEoCRISCgprZXlfcHJlZml4GAMgASgJEgwKBG5hbWUYBCABKAkSDgoGc2NvcGVzGAUgAygJEkMKCG1ldGFkYXRhGAYgAygLMjEuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZS5NZXRhZGF0YUVudHJ5Ei4KCmV4cGlyZXNfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCGxlYXNlX21zGAggASgNEiwKBmxpbWl0cxgJIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZRIUCgxwcm9qZWN0X3NsdWcYCiABKAkaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIk4KFkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QSNAoIcmVxdWVzdHMYASADKAsyIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QiTQoXQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USMgoHcmVzdWx0cxgBIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzdWx0IoIBCg9WZXJpZnlLZXlSZXN1bHQSNwoIaWRlbnRpdHkYASABKAsyIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlSAASLAoHcmVmdXNhbBgCIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUmVmdXNhbEgAQggKBnJlc3VsdCKQAQoHUmVmdXNhbBIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkSIAoTcmV0cnlfYWZ0ZXJfc2Vjb25kcxgDIAEoDUgAiAEBEiwKBmxpbWl0cxgEIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZUIWChRfcmV0cnlfYWZ0ZXJfc2Vjb25kcyKTAgoQQ3JlYXRlS2V5UmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBnNjb3BlcxgCIAMoCRIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgEIAMoCRJCCghtZXRhZGF0YRgFIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5EicKBmxpbWl0cxgGIAMoCzIXLnN0cmF0aG9uLmF1dGgudjEuTGltaXQaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIksKEUNyZWF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRILCgNrZXkYAiABKAkijAIKD0xpc3RLZXlzUmVxdWVzdBIXCg9pbmNsdWRlX3Jldm9rZWQYASABKAgSEgoFbGltaXQYAiABKAVIAIgBARIOCgZjdXJzb3IYAyABKAkSDgoGc2VhcmNoGAQgASgJEjIKDmV4cGlyZXNfYmVmb3JlGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgx1bnVzZWRfc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmNyZWF0ZWRfYnkYByABKAkSEgoKcHJvamVjdF9pZBgIIAEoCRIUCgxhbGxfcHJvamVjdHMYCSABKAhCCAoGX2xpbWl0ImgKEExpc3RLZXlzUmVzcG9uc2USKgoIYXBpX2tleXMYASADKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIbCg1HZXRLZXlSZXF1ZXN0EgoKAmlkGAEgASgJImwKDkdldEtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIvCgtsaW1pdHNfdXNlZBgCIAMoCzIaLnN0cmF0aG9uLmF1dGgudjEuTGltaXRVc2UiIQoSSWRlbnRpZnlLZXlSZXF1ZXN0EgsKA2tleRgBIAEoCSJAChNJZGVudGlmeUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleSLiAgoQVXBkYXRlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCRIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLYWxsb3dlZF9pcHMYBiADKAkSQgoIbWV0YWRhdGEYByADKAsyMC5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QuTWV0YWRhdGFFbnRyeRIQCghkaXNhYmxlZBgIIAEoCBInCgZsaW1pdHMYCSADKAsyFy5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASI+ChFVcGRhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkihgEKEFJvdGF0ZUtleVJlcXVlc3QSCgoCaWQYASABKAkSHwoSZ3JhY2VfcGVyaW9kX2hvdXJzGAIgASgBSACIAQESLgoKZXhwaXJlc19hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCFQoTX2dyYWNlX3BlcmlvZF9ob3VycyJLChFSb3RhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSCwoDa2V5GAIgASgJIh4KEFJldm9rZUtleVJlcXVlc3QSCgoCaWQYASABKAkiEwoRUmV2b2tlS2V5UmVzcG9uc2UyoQYKDUFwaUtleVNlcnZpY2USVAoJVmVyaWZ5S2V5EiIuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZRJmCg9CYXRjaFZlcmlmeUtleXMSKC5zdHJhdGhvbi5hdXRoLnYxLkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QaKS5zdHJhdGhvbi5hdXRoLnYxLkJhdGNoVmVyaWZ5S2V5c1Jlc3BvbnNlElQKCUNyZWF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVzcG9uc2USUQoITGlzdEtleXMSIS5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVxdWVzdBoiLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleXNSZXNwb25zZRJLCgZHZXRLZXkSHy5zdHJhdGhvbi5hdXRoLnYxLkdldEtleVJlcXVlc3QaIC5zdHJhdGhvbi5hdXRoLnYxLkdldEtleVJlc3BvbnNlEloKC0lkZW50aWZ5S2V5EiQuc3RyYXRob24uYXV0aC52MS5JZGVudGlmeUtleVJlcXVlc3QaJS5zdHJhdGhvbi5hdXRoLnYxLklkZW50aWZ5S2V5UmVzcG9uc2USVAoJVXBkYXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXNwb25zZRJUCglSb3RhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlJvdGF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlJvdGF0ZUtleVJlc3BvbnNlElQKCVJldm9rZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuUmV2b2tlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuUmV2b2tlS2V5UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * All that is known of a key. The key itself is not stored.
@@ -108,6 +108,13 @@ export type ApiKey = Message<"strathon.auth.v1.ApiKey"> & {
    * @generated from field: repeated strathon.auth.v1.Limit limits = 15;
    */
   limits: Limit[];
+
+  /**
+   * The id of the key that minted this one. Unset if it was seeded, imported or bootstrapped.
+   *
+   * @generated from field: optional string created_by = 16;
+   */
+  createdBy?: string | undefined;
 };
 
 /**
@@ -569,6 +576,47 @@ export type ListKeysRequest = Message<"strathon.auth.v1.ListKeysRequest"> & {
    * @generated from field: string cursor = 3;
    */
   cursor: string;
+
+  /**
+   * Part of a name in any case, the start of a `key_prefix`, or 8 or more characters of the start of an id.
+   * It is plain text, with no wildcards.
+   *
+   * @generated from field: string search = 4;
+   */
+  search: string;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp expires_before = 5;
+   */
+  expiresBefore?: Timestamp | undefined;
+
+  /**
+   * Keys with no use after this time. One that was never used counts from its creation. A page may then be short.
+   *
+   * @generated from field: google.protobuf.Timestamp unused_since = 6;
+   */
+  unusedSince?: Timestamp | undefined;
+
+  /**
+   * Keys that this key minted. Takes an id, or up to 1,000 with commas between.
+   *
+   * @generated from field: string created_by = 7;
+   */
+  createdBy: string;
+
+  /**
+   * In place of the metadata `strathon-project`.
+   *
+   * @generated from field: string project_id = 8;
+   */
+  projectId: string;
+
+  /**
+   * Applies `created_by` to every project. Needs `projects:admin`.
+   *
+   * @generated from field: bool all_projects = 9;
+   */
+  allProjects: boolean;
 };
 
 /**
@@ -644,6 +692,42 @@ export const GetKeyResponseSchema: GenMessage<GetKeyResponse> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_api_key, 15);
 
 /**
+ * @generated from message strathon.auth.v1.IdentifyKeyRequest
+ */
+export type IdentifyKeyRequest = Message<"strathon.auth.v1.IdentifyKeyRequest"> & {
+  /**
+   * The whole key, `stra_...`.
+   *
+   * @generated from field: string key = 1;
+   */
+  key: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.IdentifyKeyRequest.
+ * Use `create(IdentifyKeyRequestSchema)` to create a new message.
+ */
+export const IdentifyKeyRequestSchema: GenMessage<IdentifyKeyRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 16);
+
+/**
+ * @generated from message strathon.auth.v1.IdentifyKeyResponse
+ */
+export type IdentifyKeyResponse = Message<"strathon.auth.v1.IdentifyKeyResponse"> & {
+  /**
+   * @generated from field: strathon.auth.v1.ApiKey api_key = 1;
+   */
+  apiKey?: ApiKey | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.IdentifyKeyResponse.
+ * Use `create(IdentifyKeyResponseSchema)` to create a new message.
+ */
+export const IdentifyKeyResponseSchema: GenMessage<IdentifyKeyResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 17);
+
+/**
  * The fields have the bounds that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
  * To enable the key, put off its expiry, widen its allow-list, or raise or remove a limit, the caller must be able to
  * hand out all its scopes.
@@ -706,7 +790,7 @@ export type UpdateKeyRequest = Message<"strathon.auth.v1.UpdateKeyRequest"> & {
  * Use `create(UpdateKeyRequestSchema)` to create a new message.
  */
 export const UpdateKeyRequestSchema: GenMessage<UpdateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 16);
+  messageDesc(file_strathon_auth_v1_api_key, 18);
 
 /**
  * @generated from message strathon.auth.v1.UpdateKeyResponse
@@ -723,7 +807,7 @@ export type UpdateKeyResponse = Message<"strathon.auth.v1.UpdateKeyResponse"> & 
  * Use `create(UpdateKeyResponseSchema)` to create a new message.
  */
 export const UpdateKeyResponseSchema: GenMessage<UpdateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 17);
+  messageDesc(file_strathon_auth_v1_api_key, 19);
 
 /**
  * @generated from message strathon.auth.v1.RotateKeyRequest
@@ -756,7 +840,7 @@ export type RotateKeyRequest = Message<"strathon.auth.v1.RotateKeyRequest"> & {
  * Use `create(RotateKeyRequestSchema)` to create a new message.
  */
 export const RotateKeyRequestSchema: GenMessage<RotateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 18);
+  messageDesc(file_strathon_auth_v1_api_key, 20);
 
 /**
  * @generated from message strathon.auth.v1.RotateKeyResponse
@@ -782,7 +866,7 @@ export type RotateKeyResponse = Message<"strathon.auth.v1.RotateKeyResponse"> & 
  * Use `create(RotateKeyResponseSchema)` to create a new message.
  */
 export const RotateKeyResponseSchema: GenMessage<RotateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 19);
+  messageDesc(file_strathon_auth_v1_api_key, 21);
 
 /**
  * @generated from message strathon.auth.v1.RevokeKeyRequest
@@ -799,7 +883,7 @@ export type RevokeKeyRequest = Message<"strathon.auth.v1.RevokeKeyRequest"> & {
  * Use `create(RevokeKeyRequestSchema)` to create a new message.
  */
 export const RevokeKeyRequestSchema: GenMessage<RevokeKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 20);
+  messageDesc(file_strathon_auth_v1_api_key, 22);
 
 /**
  * @generated from message strathon.auth.v1.RevokeKeyResponse
@@ -812,13 +896,17 @@ export type RevokeKeyResponse = Message<"strathon.auth.v1.RevokeKeyResponse"> & 
  * Use `create(RevokeKeyResponseSchema)` to create a new message.
  */
 export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 21);
+  messageDesc(file_strathon_auth_v1_api_key, 23);
 
 /**
  * Verifies and manages API keys.
  *
  * Management calls carry the metadata `authorization: Bearer <key>` and see only that key's project: another
- * project's id is answered exactly like an unknown id.
+ * project's id is answered exactly like an unknown id. With the metadata `strathon-project: <slug or id>`, a call of
+ * any service acts in that project. For any but the caller's own, it also needs `projects:admin`.
+ *
+ * CreateKey and RotateKey take the metadata `idempotency-key`. A repeat makes nothing, and fails with ALREADY_EXISTS,
+ * naming the key that the first call made.
  *
  * Any call can fail with:
  *   UNAUTHENTICATED    the key is missing or invalid. Answer your own caller with 401.
@@ -882,6 +970,17 @@ export const ApiKeyService: GenService<{
     methodKind: "unary";
     input: typeof GetKeyRequestSchema;
     output: typeof GetKeyResponseSchema;
+  },
+  /**
+   * Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
+   * With `projects:admin` and no project named, it looks in all.
+   *
+   * @generated from rpc strathon.auth.v1.ApiKeyService.IdentifyKey
+   */
+  identifyKey: {
+    methodKind: "unary";
+    input: typeof IdentifyKeyRequestSchema;
+    output: typeof IdentifyKeyResponseSchema;
   },
   /**
    * Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked.

@@ -12,7 +12,7 @@ import type { JsonObject, Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/audit.proto.
  */
 export const file_strathon_auth_v1_audit: GenFile = /*@__PURE__*/
-  fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL2F1ZGl0LnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIpYDCgpBdWRpdEV2ZW50EgoKAmlkGAEgASgJEi8KC29jY3VycmVkX2F0GAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpwcm9qZWN0X2lkGAMgASgJEg4KBmFjdGlvbhgEIAEoCRImCgVhY3RvchgFIAEoCzIXLnN0cmF0aG9uLmF1dGgudjEuQWN0b3ISLAoIcmVzb3VyY2UYBiABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLlJlc291cmNlEhcKCnJlcXVlc3RfaWQYByABKAlIAIgBARIWCglzb3VyY2VfaXAYCCABKAlIAYgBARIXCgp1c2VyX2FnZW50GAkgASgJSAKIAQESLQoMYmVmb3JlX3N0YXRlGAogASgLMhcuZ29vZ2xlLnByb3RvYnVmLlN0cnVjdBIsCgthZnRlcl9zdGF0ZRgLIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3RCDQoLX3JlcXVlc3RfaWRCDAoKX3NvdXJjZV9pcEINCgtfdXNlcl9hZ2VudCIyCgVBY3RvchIMCgR0eXBlGAEgASgJEgoKAmlkGAIgASgJEg8KB2Rpc3BsYXkYAyABKAkiJAoIUmVzb3VyY2USDAoEdHlwZRgBIAEoCRIKCgJpZBgCIAEoCSJWChZMaXN0QXVkaXRFdmVudHNSZXF1ZXN0Eg4KBmZpbHRlchgBIAEoCRISCgVsaW1pdBgCIAEoBUgAiAEBEg4KBmN1cnNvchgDIAEoCUIICgZfbGltaXQicQoXTGlzdEF1ZGl0RXZlbnRzUmVzcG9uc2USLAoGZXZlbnRzGAEgAygLMhwuc3RyYXRob24uYXV0aC52MS5BdWRpdEV2ZW50EhgKC25leHRfY3Vyc29yGAIgASgJSACIAQFCDgoMX25leHRfY3Vyc29yIiIKFEdldEF1ZGl0RXZlbnRSZXF1ZXN0EgoKAmlkGAEgASgJIkQKFUdldEF1ZGl0RXZlbnRSZXNwb25zZRIrCgVldmVudBgBIAEoCzIcLnN0cmF0aG9uLmF1dGgudjEuQXVkaXRFdmVudDLYAQoMQXVkaXRTZXJ2aWNlEmYKD0xpc3RBdWRpdEV2ZW50cxIoLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0RXZlbnRzUmVxdWVzdBopLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0RXZlbnRzUmVzcG9uc2USYAoNR2V0QXVkaXRFdmVudBImLnN0cmF0aG9uLmF1dGgudjEuR2V0QXVkaXRFdmVudFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkdldEF1ZGl0RXZlbnRSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_struct, file_google_protobuf_timestamp]);
+  fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL2F1ZGl0LnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIsADCgpBdWRpdEV2ZW50EgoKAmlkGAEgASgJEi8KC29jY3VycmVkX2F0GAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpwcm9qZWN0X2lkGAMgASgJEg4KBmFjdGlvbhgEIAEoCRImCgVhY3RvchgFIAEoCzIXLnN0cmF0aG9uLmF1dGgudjEuQWN0b3ISLAoIcmVzb3VyY2UYBiABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLlJlc291cmNlEhcKCnJlcXVlc3RfaWQYByABKAlIAIgBARIWCglzb3VyY2VfaXAYCCABKAlIAYgBARIXCgp1c2VyX2FnZW50GAkgASgJSAKIAQESLQoMYmVmb3JlX3N0YXRlGAogASgLMhcuZ29vZ2xlLnByb3RvYnVmLlN0cnVjdBIsCgthZnRlcl9zdGF0ZRgLIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFwoPYWN0aW9uX2NhdGVnb3J5GAwgASgJEg8KB291dGNvbWUYDSABKAlCDQoLX3JlcXVlc3RfaWRCDAoKX3NvdXJjZV9pcEINCgtfdXNlcl9hZ2VudCIyCgVBY3RvchIMCgR0eXBlGAEgASgJEgoKAmlkGAIgASgJEg8KB2Rpc3BsYXkYAyABKAkiJAoIUmVzb3VyY2USDAoEdHlwZRgBIAEoCRIKCgJpZBgCIAEoCSJWChZMaXN0QXVkaXRFdmVudHNSZXF1ZXN0Eg4KBmZpbHRlchgBIAEoCRISCgVsaW1pdBgCIAEoBUgAiAEBEg4KBmN1cnNvchgDIAEoCUIICgZfbGltaXQicQoXTGlzdEF1ZGl0RXZlbnRzUmVzcG9uc2USLAoGZXZlbnRzGAEgAygLMhwuc3RyYXRob24uYXV0aC52MS5BdWRpdEV2ZW50EhgKC25leHRfY3Vyc29yGAIgASgJSACIAQFCDgoMX25leHRfY3Vyc29yIiIKFEdldEF1ZGl0RXZlbnRSZXF1ZXN0EgoKAmlkGAEgASgJIkQKFUdldEF1ZGl0RXZlbnRSZXNwb25zZRIrCgVldmVudBgBIAEoCzIcLnN0cmF0aG9uLmF1dGgudjEuQXVkaXRFdmVudDLYAQoMQXVkaXRTZXJ2aWNlEmYKD0xpc3RBdWRpdEV2ZW50cxIoLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0RXZlbnRzUmVxdWVzdBopLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0RXZlbnRzUmVzcG9uc2USYAoNR2V0QXVkaXRFdmVudBImLnN0cmF0aG9uLmF1dGgudjEuR2V0QXVkaXRFdmVudFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkdldEF1ZGl0RXZlbnRSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_struct, file_google_protobuf_timestamp]);
 
 /**
  * One change, written in the transaction that made it. It never holds a key or a digest.
@@ -80,6 +80,20 @@ export type AuditEvent = Message<"strathon.auth.v1.AuditEvent"> & {
    * @generated from field: google.protobuf.Struct after_state = 11;
    */
   afterState?: JsonObject | undefined;
+
+  /**
+   * `api_key` or `project`.
+   *
+   * @generated from field: string action_category = 12;
+   */
+  actionCategory: string;
+
+  /**
+   * Always `allow`: refused calls are not recorded.
+   *
+   * @generated from field: string outcome = 13;
+   */
+  outcome: string;
 };
 
 /**
@@ -149,8 +163,9 @@ export const ResourceSchema: GenMessage<Resource> = /*@__PURE__*/
  */
 export type ListAuditEventsRequest = Message<"strathon.auth.v1.ListAuditEventsRequest"> & {
   /**
-   * Clauses joined by `and`, such as `action eq "api_key.revoke" and occurred_at ge "2026-01-01"`.
-   * `action`, `resource_id` and `actor_id` take `eq`; `occurred_at` takes `ge` and `lt`.
+   * In SCIM's grammar, such as `action sw "api_key." and not (actor_type eq "system" or occurred_at lt "2026-01-01")`.
+   * Operators: eq, ne, gt, ge, lt, le, co, sw, ew. Fields: id, action, action_category, outcome, actor_id, actor_type,
+   * resource_type, resource_id, request_id, source_ip, occurred_at. At most 50 comparisons, nested 10 deep.
    *
    * @generated from field: string filter = 1;
    */

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/project.proto.
  */
 export const file_strathon_auth_v1_project: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL3Byb2plY3QucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEiwQEKB1Byb2plY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEi4KCmNyZWF0ZWRfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmRlbGV0ZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0IisKDFByb2plY3RMaW1pdBIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJImsKD1Byb2plY3RMaW1pdFVzZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEgwKBHVzZWQYAyABKAQSLQoJcmVzZXRzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJ6ChRDcmVhdGVQcm9qZWN0UmVxdWVzdBIMCgRuYW1lGAEgASgJEgwKBHNsdWcYAiABKAkSFgoOYXBpX2tleV9zY29wZXMYAyADKAkSLgoGbGltaXRzGAQgAygLMh4uc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0TGltaXQimAEKFUNyZWF0ZVByb2plY3RSZXNwb25zZRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHNsdWcYAyABKAkSDwoHYXBpX2tleRgEIAEoCRIWCg5hcGlfa2V5X3Njb3BlcxgFIAMoCRIuCgZsaW1pdHMYBiADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdCIuChNMaXN0UHJvamVjdHNSZXF1ZXN0EhcKD2luY2x1ZGVfZGVsZXRlZBgBIAEoCCJDChRMaXN0UHJvamVjdHNSZXNwb25zZRIrCghwcm9qZWN0cxgBIAMoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdCIhChFHZXRQcm9qZWN0UmVxdWVzdBIMCgRzbHVnGAEgASgJIngKEkdldFByb2plY3RSZXNwb25zZRIqCgdwcm9qZWN0GAEgASgLMhkuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0EjYKC2xpbWl0c191c2VkGAIgAygLMiEuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0TGltaXRVc2UikwEKFFVwZGF0ZVByb2plY3RSZXF1ZXN0EgwKBHNsdWcYASABKAkSDAoEbmFtZRgCIAEoCRIuCgZsaW1pdHMYAyADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdBIvCgt1cGRhdGVfbWFzaxgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2siQwoVVXBkYXRlUHJvamVjdFJlc3BvbnNlEioKB3Byb2plY3QYASABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QiJAoURGVsZXRlUHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCSIXChVEZWxldGVQcm9qZWN0UmVzcG9uc2Uy7gMKDlByb2plY3RTZXJ2aWNlEmAKDUNyZWF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVzcG9uc2USXQoMTGlzdFByb2plY3RzEiUuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXF1ZXN0GiYuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXNwb25zZRJXCgpHZXRQcm9qZWN0EiMuc3RyYXRob24uYXV0aC52MS5HZXRQcm9qZWN0UmVxdWVzdBokLnN0cmF0aG9uLmF1dGgudjEuR2V0UHJvamVjdFJlc3BvbnNlEmAKDVVwZGF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5VcGRhdGVQcm9qZWN0UmVzcG9uc2USYAoNRGVsZXRlUHJvamVjdBImLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlUHJvamVjdFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkRlbGV0ZVByb2plY3RSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL3Byb2plY3QucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi/AEKB1Byb2plY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEi4KCmNyZWF0ZWRfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmRlbGV0ZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0EjkKD3Jlc291cmNlX2NvdW50cxgHIAEoCzIgLnN0cmF0aG9uLmF1dGgudjEuUmVzb3VyY2VDb3VudHMiIgoOUmVzb3VyY2VDb3VudHMSEAoIYXBpX2tleXMYASABKA0iKwoMUHJvamVjdExpbWl0Eg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkiawoPUHJvamVjdExpbWl0VXNlEg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSDAoEdXNlZBgDIAEoBBItCglyZXNldHNfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wInoKFENyZWF0ZVByb2plY3RSZXF1ZXN0EgwKBG5hbWUYASABKAkSDAoEc2x1ZxgCIAEoCRIWCg5hcGlfa2V5X3Njb3BlcxgDIAMoCRIuCgZsaW1pdHMYBCADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdCKYAQoVQ3JlYXRlUHJvamVjdFJlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEc2x1ZxgDIAEoCRIPCgdhcGlfa2V5GAQgASgJEhYKDmFwaV9rZXlfc2NvcGVzGAUgAygJEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0Ii4KE0xpc3RQcm9qZWN0c1JlcXVlc3QSFwoPaW5jbHVkZV9kZWxldGVkGAEgASgIIkMKFExpc3RQcm9qZWN0c1Jlc3BvbnNlEisKCHByb2plY3RzGAEgAygLMhkuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0IiEKEUdldFByb2plY3RSZXF1ZXN0EgwKBHNsdWcYASABKAkieAoSR2V0UHJvamVjdFJlc3BvbnNlEioKB3Byb2plY3QYASABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QSNgoLbGltaXRzX3VzZWQYAiADKAsyIS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdFVzZSKTAQoUVXBkYXRlUHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCRIMCgRuYW1lGAIgASgJEi4KBmxpbWl0cxgDIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0Ei8KC3VwZGF0ZV9tYXNrGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzayJDChVVcGRhdGVQcm9qZWN0UmVzcG9uc2USKgoHcHJvamVjdBgBIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdCIkChREZWxldGVQcm9qZWN0UmVxdWVzdBIMCgRzbHVnGAEgASgJIhcKFURlbGV0ZVByb2plY3RSZXNwb25zZTLuAwoOUHJvamVjdFNlcnZpY2USYAoNQ3JlYXRlUHJvamVjdBImLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlUHJvamVjdFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZVByb2plY3RSZXNwb25zZRJdCgxMaXN0UHJvamVjdHMSJS5zdHJhdGhvbi5hdXRoLnYxLkxpc3RQcm9qZWN0c1JlcXVlc3QaJi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RQcm9qZWN0c1Jlc3BvbnNlElcKCkdldFByb2plY3QSIy5zdHJhdGhvbi5hdXRoLnYxLkdldFByb2plY3RSZXF1ZXN0GiQuc3RyYXRob24uYXV0aC52MS5HZXRQcm9qZWN0UmVzcG9uc2USYAoNVXBkYXRlUHJvamVjdBImLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlUHJvamVjdFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZVByb2plY3RSZXNwb25zZRJgCg1EZWxldGVQcm9qZWN0EiYuc3RyYXRob24uYXV0aC52MS5EZWxldGVQcm9qZWN0UmVxdWVzdBonLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlUHJvamVjdFJlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * @generated from message strathon.auth.v1.Project
@@ -49,6 +49,11 @@ export type Project = Message<"strathon.auth.v1.Project"> & {
    * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 6;
    */
   limits: ProjectLimit[];
+
+  /**
+   * @generated from field: strathon.auth.v1.ResourceCounts resource_counts = 7;
+   */
+  resourceCounts?: ResourceCounts | undefined;
 };
 
 /**
@@ -57,6 +62,25 @@ export type Project = Message<"strathon.auth.v1.Project"> & {
  */
 export const ProjectSchema: GenMessage<Project> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_project, 0);
+
+/**
+ * @generated from message strathon.auth.v1.ResourceCounts
+ */
+export type ResourceCounts = Message<"strathon.auth.v1.ResourceCounts"> & {
+  /**
+   * Those that are not revoked.
+   *
+   * @generated from field: uint32 api_keys = 1;
+   */
+  apiKeys: number;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ResourceCounts.
+ * Use `create(ResourceCountsSchema)` to create a new message.
+ */
+export const ResourceCountsSchema: GenMessage<ResourceCounts> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 1);
 
 /**
  * As `Limit` in api_key.proto. No file here imports another, so that each can be loaded or compiled by itself.
@@ -80,7 +104,7 @@ export type ProjectLimit = Message<"strathon.auth.v1.ProjectLimit"> & {
  * Use `create(ProjectLimitSchema)` to create a new message.
  */
 export const ProjectLimitSchema: GenMessage<ProjectLimit> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 1);
+  messageDesc(file_strathon_auth_v1_project, 2);
 
 /**
  * As `LimitUse` in api_key.proto.
@@ -114,7 +138,7 @@ export type ProjectLimitUse = Message<"strathon.auth.v1.ProjectLimitUse"> & {
  * Use `create(ProjectLimitUseSchema)` to create a new message.
  */
 export const ProjectLimitUseSchema: GenMessage<ProjectLimitUse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 2);
+  messageDesc(file_strathon_auth_v1_project, 3);
 
 /**
  * @generated from message strathon.auth.v1.CreateProjectRequest
@@ -154,7 +178,7 @@ export type CreateProjectRequest = Message<"strathon.auth.v1.CreateProjectReques
  * Use `create(CreateProjectRequestSchema)` to create a new message.
  */
 export const CreateProjectRequestSchema: GenMessage<CreateProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 3);
+  messageDesc(file_strathon_auth_v1_project, 4);
 
 /**
  * @generated from message strathon.auth.v1.CreateProjectResponse
@@ -198,7 +222,7 @@ export type CreateProjectResponse = Message<"strathon.auth.v1.CreateProjectRespo
  * Use `create(CreateProjectResponseSchema)` to create a new message.
  */
 export const CreateProjectResponseSchema: GenMessage<CreateProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 4);
+  messageDesc(file_strathon_auth_v1_project, 5);
 
 /**
  * @generated from message strathon.auth.v1.ListProjectsRequest
@@ -215,7 +239,7 @@ export type ListProjectsRequest = Message<"strathon.auth.v1.ListProjectsRequest"
  * Use `create(ListProjectsRequestSchema)` to create a new message.
  */
 export const ListProjectsRequestSchema: GenMessage<ListProjectsRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 5);
+  messageDesc(file_strathon_auth_v1_project, 6);
 
 /**
  * @generated from message strathon.auth.v1.ListProjectsResponse
@@ -232,7 +256,7 @@ export type ListProjectsResponse = Message<"strathon.auth.v1.ListProjectsRespons
  * Use `create(ListProjectsResponseSchema)` to create a new message.
  */
 export const ListProjectsResponseSchema: GenMessage<ListProjectsResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 6);
+  messageDesc(file_strathon_auth_v1_project, 7);
 
 /**
  * @generated from message strathon.auth.v1.GetProjectRequest
@@ -249,7 +273,7 @@ export type GetProjectRequest = Message<"strathon.auth.v1.GetProjectRequest"> & 
  * Use `create(GetProjectRequestSchema)` to create a new message.
  */
 export const GetProjectRequestSchema: GenMessage<GetProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 7);
+  messageDesc(file_strathon_auth_v1_project, 8);
 
 /**
  * @generated from message strathon.auth.v1.GetProjectResponse
@@ -273,7 +297,7 @@ export type GetProjectResponse = Message<"strathon.auth.v1.GetProjectResponse"> 
  * Use `create(GetProjectResponseSchema)` to create a new message.
  */
 export const GetProjectResponseSchema: GenMessage<GetProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 8);
+  messageDesc(file_strathon_auth_v1_project, 9);
 
 /**
  * @generated from message strathon.auth.v1.UpdateProjectRequest
@@ -307,7 +331,7 @@ export type UpdateProjectRequest = Message<"strathon.auth.v1.UpdateProjectReques
  * Use `create(UpdateProjectRequestSchema)` to create a new message.
  */
 export const UpdateProjectRequestSchema: GenMessage<UpdateProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 9);
+  messageDesc(file_strathon_auth_v1_project, 10);
 
 /**
  * @generated from message strathon.auth.v1.UpdateProjectResponse
@@ -324,7 +348,7 @@ export type UpdateProjectResponse = Message<"strathon.auth.v1.UpdateProjectRespo
  * Use `create(UpdateProjectResponseSchema)` to create a new message.
  */
 export const UpdateProjectResponseSchema: GenMessage<UpdateProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 10);
+  messageDesc(file_strathon_auth_v1_project, 11);
 
 /**
  * @generated from message strathon.auth.v1.DeleteProjectRequest
@@ -341,7 +365,7 @@ export type DeleteProjectRequest = Message<"strathon.auth.v1.DeleteProjectReques
  * Use `create(DeleteProjectRequestSchema)` to create a new message.
  */
 export const DeleteProjectRequestSchema: GenMessage<DeleteProjectRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 11);
+  messageDesc(file_strathon_auth_v1_project, 12);
 
 /**
  * @generated from message strathon.auth.v1.DeleteProjectResponse
@@ -354,7 +378,7 @@ export type DeleteProjectResponse = Message<"strathon.auth.v1.DeleteProjectRespo
  * Use `create(DeleteProjectResponseSchema)` to create a new message.
  */
 export const DeleteProjectResponseSchema: GenMessage<DeleteProjectResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_project, 12);
+  messageDesc(file_strathon_auth_v1_project, 13);
 
 /**
  * Manages projects, the tenants that keys belong to. Every call needs the metadata `authorization: Bearer <key>`

@@ -46,8 +46,10 @@ type ApiKey struct {
 	AllowedIps []string          `protobuf:"bytes,12,rep,name=allowed_ips,json=allowedIps,proto3" json:"allowed_ips,omitempty"`
 	Metadata   map[string]string `protobuf:"bytes,13,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// A disabled key is refused until it is enabled again.
-	Disabled      bool     `protobuf:"varint,14,opt,name=disabled,proto3" json:"disabled,omitempty"`
-	Limits        []*Limit `protobuf:"bytes,15,rep,name=limits,proto3" json:"limits,omitempty"`
+	Disabled bool     `protobuf:"varint,14,opt,name=disabled,proto3" json:"disabled,omitempty"`
+	Limits   []*Limit `protobuf:"bytes,15,rep,name=limits,proto3" json:"limits,omitempty"`
+	// The id of the key that minted this one. Unset if it was seeded, imported or bootstrapped.
+	CreatedBy     *string `protobuf:"bytes,16,opt,name=created_by,json=createdBy,proto3,oneof" json:"created_by,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -185,6 +187,13 @@ func (x *ApiKey) GetLimits() []*Limit {
 		return x.Limits
 	}
 	return nil
+}
+
+func (x *ApiKey) GetCreatedBy() string {
+	if x != nil && x.CreatedBy != nil {
+		return *x.CreatedBy
+	}
+	return ""
 }
 
 // A rate limit, a quota or prepaid credits. No window admits more than `amount`, over all replicas and clients.
@@ -1010,7 +1019,19 @@ type ListKeysRequest struct {
 	// 1 to 1,000. Unset means 100.
 	Limit *int32 `protobuf:"varint,2,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// The `next_cursor` of the page before.
-	Cursor        string `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	Cursor string `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Part of a name in any case, the start of a `key_prefix`, or 8 or more characters of the start of an id.
+	// It is plain text, with no wildcards.
+	Search        string                 `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
+	ExpiresBefore *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=expires_before,json=expiresBefore,proto3" json:"expires_before,omitempty"`
+	// Keys with no use after this time. One that was never used counts from its creation. A page may then be short.
+	UnusedSince *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
+	// Keys that this key minted. Takes an id, or up to 1,000 with commas between.
+	CreatedBy string `protobuf:"bytes,7,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
+	// In place of the metadata `strathon-project`.
+	ProjectId string `protobuf:"bytes,8,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
+	// Applies `created_by` to every project. Needs `projects:admin`.
+	AllProjects   bool `protobuf:"varint,9,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1064,6 +1085,48 @@ func (x *ListKeysRequest) GetCursor() string {
 		return x.Cursor
 	}
 	return ""
+}
+
+func (x *ListKeysRequest) GetSearch() string {
+	if x != nil {
+		return x.Search
+	}
+	return ""
+}
+
+func (x *ListKeysRequest) GetExpiresBefore() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresBefore
+	}
+	return nil
+}
+
+func (x *ListKeysRequest) GetUnusedSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.UnusedSince
+	}
+	return nil
+}
+
+func (x *ListKeysRequest) GetCreatedBy() string {
+	if x != nil {
+		return x.CreatedBy
+	}
+	return ""
+}
+
+func (x *ListKeysRequest) GetProjectId() string {
+	if x != nil {
+		return x.ProjectId
+	}
+	return ""
+}
+
+func (x *ListKeysRequest) GetAllProjects() bool {
+	if x != nil {
+		return x.AllProjects
+	}
+	return false
 }
 
 type ListKeysResponse struct {
@@ -1216,6 +1279,95 @@ func (x *GetKeyResponse) GetLimitsUsed() []*LimitUse {
 	return nil
 }
 
+type IdentifyKeyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The whole key, `stra_...`.
+	Key           string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IdentifyKeyRequest) Reset() {
+	*x = IdentifyKeyRequest{}
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IdentifyKeyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IdentifyKeyRequest) ProtoMessage() {}
+
+func (x *IdentifyKeyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IdentifyKeyRequest.ProtoReflect.Descriptor instead.
+func (*IdentifyKeyRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *IdentifyKeyRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+type IdentifyKeyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	ApiKey        *ApiKey                `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *IdentifyKeyResponse) Reset() {
+	*x = IdentifyKeyResponse{}
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *IdentifyKeyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*IdentifyKeyResponse) ProtoMessage() {}
+
+func (x *IdentifyKeyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use IdentifyKeyResponse.ProtoReflect.Descriptor instead.
+func (*IdentifyKeyResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *IdentifyKeyResponse) GetApiKey() *ApiKey {
+	if x != nil {
+		return x.ApiKey
+	}
+	return nil
+}
+
 // The fields have the bounds that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
 // To enable the key, put off its expiry, widen its allow-list, or raise or remove a limit, the caller must be able to
 // hand out all its scopes.
@@ -1238,7 +1390,7 @@ type UpdateKeyRequest struct {
 
 func (x *UpdateKeyRequest) Reset() {
 	*x = UpdateKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1250,7 +1402,7 @@ func (x *UpdateKeyRequest) String() string {
 func (*UpdateKeyRequest) ProtoMessage() {}
 
 func (x *UpdateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1263,7 +1415,7 @@ func (x *UpdateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateKeyRequest.ProtoReflect.Descriptor instead.
 func (*UpdateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{16}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *UpdateKeyRequest) GetId() string {
@@ -1338,7 +1490,7 @@ type UpdateKeyResponse struct {
 
 func (x *UpdateKeyResponse) Reset() {
 	*x = UpdateKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1350,7 +1502,7 @@ func (x *UpdateKeyResponse) String() string {
 func (*UpdateKeyResponse) ProtoMessage() {}
 
 func (x *UpdateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1363,7 +1515,7 @@ func (x *UpdateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateKeyResponse.ProtoReflect.Descriptor instead.
 func (*UpdateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{17}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *UpdateKeyResponse) GetApiKey() *ApiKey {
@@ -1387,7 +1539,7 @@ type RotateKeyRequest struct {
 
 func (x *RotateKeyRequest) Reset() {
 	*x = RotateKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1399,7 +1551,7 @@ func (x *RotateKeyRequest) String() string {
 func (*RotateKeyRequest) ProtoMessage() {}
 
 func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1412,7 +1564,7 @@ func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyRequest.ProtoReflect.Descriptor instead.
 func (*RotateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{18}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *RotateKeyRequest) GetId() string {
@@ -1448,7 +1600,7 @@ type RotateKeyResponse struct {
 
 func (x *RotateKeyResponse) Reset() {
 	*x = RotateKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1460,7 +1612,7 @@ func (x *RotateKeyResponse) String() string {
 func (*RotateKeyResponse) ProtoMessage() {}
 
 func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1473,7 +1625,7 @@ func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyResponse.ProtoReflect.Descriptor instead.
 func (*RotateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{19}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *RotateKeyResponse) GetApiKey() *ApiKey {
@@ -1499,7 +1651,7 @@ type RevokeKeyRequest struct {
 
 func (x *RevokeKeyRequest) Reset() {
 	*x = RevokeKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1511,7 +1663,7 @@ func (x *RevokeKeyRequest) String() string {
 func (*RevokeKeyRequest) ProtoMessage() {}
 
 func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1524,7 +1676,7 @@ func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyRequest.ProtoReflect.Descriptor instead.
 func (*RevokeKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{20}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *RevokeKeyRequest) GetId() string {
@@ -1542,7 +1694,7 @@ type RevokeKeyResponse struct {
 
 func (x *RevokeKeyResponse) Reset() {
 	*x = RevokeKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1554,7 +1706,7 @@ func (x *RevokeKeyResponse) String() string {
 func (*RevokeKeyResponse) ProtoMessage() {}
 
 func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1567,14 +1719,14 @@ func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyResponse.ProtoReflect.Descriptor instead.
 func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{21}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{23}
 }
 
 var File_strathon_auth_v1_api_key_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\n" +
-	"\x1estrathon/auth/v1/api_key.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe2\x05\n" +
+	"\x1estrathon/auth/v1/api_key.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x95\x06\n" +
 	"\x06ApiKey\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1d\n" +
 	"\n" +
@@ -1598,11 +1750,14 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"allowedIps\x12B\n" +
 	"\bmetadata\x18\r \x03(\v2&.strathon.auth.v1.ApiKey.MetadataEntryR\bmetadata\x12\x1a\n" +
 	"\bdisabled\x18\x0e \x01(\bR\bdisabled\x12/\n" +
-	"\x06limits\x18\x0f \x03(\v2\x17.strathon.auth.v1.LimitR\x06limits\x1a;\n" +
+	"\x06limits\x18\x0f \x03(\v2\x17.strathon.auth.v1.LimitR\x06limits\x12\"\n" +
+	"\n" +
+	"created_by\x18\x10 \x01(\tH\x01R\tcreatedBy\x88\x01\x01\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x12\n" +
-	"\x10_rotated_from_id\"1\n" +
+	"\x10_rotated_from_idB\r\n" +
+	"\v_created_by\"1\n" +
 	"\x05Limit\x12\x16\n" +
 	"\x06amount\x18\x01 \x01(\x04R\x06amount\x12\x10\n" +
 	"\x03per\x18\x02 \x01(\tR\x03per\"\x81\x01\n" +
@@ -1675,11 +1830,19 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
 	"\x11CreateKeyResponse\x121\n" +
 	"\aapi_key\x18\x01 \x01(\v2\x18.strathon.auth.v1.ApiKeyR\x06apiKey\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\"w\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\"\xf2\x02\n" +
 	"\x0fListKeysRequest\x12'\n" +
 	"\x0finclude_revoked\x18\x01 \x01(\bR\x0eincludeRevoked\x12\x19\n" +
 	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
-	"\x06cursor\x18\x03 \x01(\tR\x06cursorB\b\n" +
+	"\x06cursor\x18\x03 \x01(\tR\x06cursor\x12\x16\n" +
+	"\x06search\x18\x04 \x01(\tR\x06search\x12A\n" +
+	"\x0eexpires_before\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\rexpiresBefore\x12=\n" +
+	"\funused_since\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\vunusedSince\x12\x1d\n" +
+	"\n" +
+	"created_by\x18\a \x01(\tR\tcreatedBy\x12\x1d\n" +
+	"\n" +
+	"project_id\x18\b \x01(\tR\tprojectId\x12!\n" +
+	"\fall_projects\x18\t \x01(\bR\vallProjectsB\b\n" +
 	"\x06_limit\"}\n" +
 	"\x10ListKeysResponse\x123\n" +
 	"\bapi_keys\x18\x01 \x03(\v2\x18.strathon.auth.v1.ApiKeyR\aapiKeys\x12$\n" +
@@ -1691,7 +1854,11 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x0eGetKeyResponse\x121\n" +
 	"\aapi_key\x18\x01 \x01(\v2\x18.strathon.auth.v1.ApiKeyR\x06apiKey\x12;\n" +
 	"\vlimits_used\x18\x02 \x03(\v2\x1a.strathon.auth.v1.LimitUseR\n" +
-	"limitsUsed\"\xbf\x03\n" +
+	"limitsUsed\"&\n" +
+	"\x12IdentifyKeyRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\"H\n" +
+	"\x13IdentifyKeyResponse\x121\n" +
+	"\aapi_key\x18\x01 \x01(\v2\x18.strathon.auth.v1.ApiKeyR\x06apiKey\"\xbf\x03\n" +
 	"\x10UpdateKeyRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12;\n" +
 	"\vupdate_mask\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
@@ -1721,13 +1888,14 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x03key\x18\x02 \x01(\tR\x03key\"\"\n" +
 	"\x10RevokeKeyRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"\x13\n" +
-	"\x11RevokeKeyResponse2\xc5\x05\n" +
+	"\x11RevokeKeyResponse2\xa1\x06\n" +
 	"\rApiKeyService\x12T\n" +
 	"\tVerifyKey\x12\".strathon.auth.v1.VerifyKeyRequest\x1a#.strathon.auth.v1.VerifyKeyResponse\x12f\n" +
 	"\x0fBatchVerifyKeys\x12(.strathon.auth.v1.BatchVerifyKeysRequest\x1a).strathon.auth.v1.BatchVerifyKeysResponse\x12T\n" +
 	"\tCreateKey\x12\".strathon.auth.v1.CreateKeyRequest\x1a#.strathon.auth.v1.CreateKeyResponse\x12Q\n" +
 	"\bListKeys\x12!.strathon.auth.v1.ListKeysRequest\x1a\".strathon.auth.v1.ListKeysResponse\x12K\n" +
-	"\x06GetKey\x12\x1f.strathon.auth.v1.GetKeyRequest\x1a .strathon.auth.v1.GetKeyResponse\x12T\n" +
+	"\x06GetKey\x12\x1f.strathon.auth.v1.GetKeyRequest\x1a .strathon.auth.v1.GetKeyResponse\x12Z\n" +
+	"\vIdentifyKey\x12$.strathon.auth.v1.IdentifyKeyRequest\x1a%.strathon.auth.v1.IdentifyKeyResponse\x12T\n" +
 	"\tUpdateKey\x12\".strathon.auth.v1.UpdateKeyRequest\x1a#.strathon.auth.v1.UpdateKeyResponse\x12T\n" +
 	"\tRotateKey\x12\".strathon.auth.v1.RotateKeyRequest\x1a#.strathon.auth.v1.RotateKeyResponse\x12T\n" +
 	"\tRevokeKey\x12\".strathon.auth.v1.RevokeKeyRequest\x1a#.strathon.auth.v1.RevokeKeyResponseB\xcf\x01\n" +
@@ -1745,7 +1913,7 @@ func file_strathon_auth_v1_api_key_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_api_key_proto_rawDescData
 }
 
-var file_strathon_auth_v1_api_key_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_strathon_auth_v1_api_key_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_strathon_auth_v1_api_key_proto_goTypes = []any{
 	(*ApiKey)(nil),                  // 0: strathon.auth.v1.ApiKey
 	(*Limit)(nil),                   // 1: strathon.auth.v1.Limit
@@ -1763,71 +1931,78 @@ var file_strathon_auth_v1_api_key_proto_goTypes = []any{
 	(*ListKeysResponse)(nil),        // 13: strathon.auth.v1.ListKeysResponse
 	(*GetKeyRequest)(nil),           // 14: strathon.auth.v1.GetKeyRequest
 	(*GetKeyResponse)(nil),          // 15: strathon.auth.v1.GetKeyResponse
-	(*UpdateKeyRequest)(nil),        // 16: strathon.auth.v1.UpdateKeyRequest
-	(*UpdateKeyResponse)(nil),       // 17: strathon.auth.v1.UpdateKeyResponse
-	(*RotateKeyRequest)(nil),        // 18: strathon.auth.v1.RotateKeyRequest
-	(*RotateKeyResponse)(nil),       // 19: strathon.auth.v1.RotateKeyResponse
-	(*RevokeKeyRequest)(nil),        // 20: strathon.auth.v1.RevokeKeyRequest
-	(*RevokeKeyResponse)(nil),       // 21: strathon.auth.v1.RevokeKeyResponse
-	nil,                             // 22: strathon.auth.v1.ApiKey.MetadataEntry
-	nil,                             // 23: strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	nil,                             // 24: strathon.auth.v1.CreateKeyRequest.MetadataEntry
-	nil,                             // 25: strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	(*timestamppb.Timestamp)(nil),   // 26: google.protobuf.Timestamp
-	(*fieldmaskpb.FieldMask)(nil),   // 27: google.protobuf.FieldMask
+	(*IdentifyKeyRequest)(nil),      // 16: strathon.auth.v1.IdentifyKeyRequest
+	(*IdentifyKeyResponse)(nil),     // 17: strathon.auth.v1.IdentifyKeyResponse
+	(*UpdateKeyRequest)(nil),        // 18: strathon.auth.v1.UpdateKeyRequest
+	(*UpdateKeyResponse)(nil),       // 19: strathon.auth.v1.UpdateKeyResponse
+	(*RotateKeyRequest)(nil),        // 20: strathon.auth.v1.RotateKeyRequest
+	(*RotateKeyResponse)(nil),       // 21: strathon.auth.v1.RotateKeyResponse
+	(*RevokeKeyRequest)(nil),        // 22: strathon.auth.v1.RevokeKeyRequest
+	(*RevokeKeyResponse)(nil),       // 23: strathon.auth.v1.RevokeKeyResponse
+	nil,                             // 24: strathon.auth.v1.ApiKey.MetadataEntry
+	nil,                             // 25: strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	nil,                             // 26: strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	nil,                             // 27: strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil),   // 28: google.protobuf.Timestamp
+	(*fieldmaskpb.FieldMask)(nil),   // 29: google.protobuf.FieldMask
 }
 var file_strathon_auth_v1_api_key_proto_depIdxs = []int32{
-	26, // 0: strathon.auth.v1.ApiKey.created_at:type_name -> google.protobuf.Timestamp
-	26, // 1: strathon.auth.v1.ApiKey.last_used_at:type_name -> google.protobuf.Timestamp
-	26, // 2: strathon.auth.v1.ApiKey.revoked_at:type_name -> google.protobuf.Timestamp
-	26, // 3: strathon.auth.v1.ApiKey.expires_at:type_name -> google.protobuf.Timestamp
-	26, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
-	22, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
+	28, // 0: strathon.auth.v1.ApiKey.created_at:type_name -> google.protobuf.Timestamp
+	28, // 1: strathon.auth.v1.ApiKey.last_used_at:type_name -> google.protobuf.Timestamp
+	28, // 2: strathon.auth.v1.ApiKey.revoked_at:type_name -> google.protobuf.Timestamp
+	28, // 3: strathon.auth.v1.ApiKey.expires_at:type_name -> google.protobuf.Timestamp
+	28, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
+	24, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
 	1,  // 6: strathon.auth.v1.ApiKey.limits:type_name -> strathon.auth.v1.Limit
-	26, // 7: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
-	23, // 8: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	26, // 9: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
+	28, // 7: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
+	25, // 8: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	28, // 9: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
 	3,  // 10: strathon.auth.v1.VerifyKeyResponse.limits:type_name -> strathon.auth.v1.LimitState
 	4,  // 11: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
 	8,  // 12: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
 	5,  // 13: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
 	9,  // 14: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
 	3,  // 15: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
-	26, // 16: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	24, // 17: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	28, // 16: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	26, // 17: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
 	1,  // 18: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
 	0,  // 19: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	0,  // 20: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
-	0,  // 21: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 22: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
-	27, // 23: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	26, // 24: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	25, // 25: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	1,  // 26: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 27: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	26, // 28: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 29: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	4,  // 30: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
-	6,  // 31: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
-	10, // 32: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
-	12, // 33: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
-	14, // 34: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
-	16, // 35: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
-	18, // 36: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
-	20, // 37: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
-	5,  // 38: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
-	7,  // 39: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
-	11, // 40: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
-	13, // 41: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
-	15, // 42: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
-	17, // 43: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
-	19, // 44: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
-	21, // 45: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
-	38, // [38:46] is the sub-list for method output_type
-	30, // [30:38] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	28, // 20: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
+	28, // 21: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
+	0,  // 22: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
+	0,  // 23: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 24: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
+	0,  // 25: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	29, // 26: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	28, // 27: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	27, // 28: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	1,  // 29: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 30: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	28, // 31: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 32: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	4,  // 33: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
+	6,  // 34: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
+	10, // 35: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
+	12, // 36: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
+	14, // 37: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
+	16, // 38: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
+	18, // 39: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
+	20, // 40: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
+	22, // 41: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
+	5,  // 42: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
+	7,  // 43: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
+	11, // 44: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
+	13, // 45: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
+	15, // 46: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
+	17, // 47: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
+	19, // 48: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
+	21, // 49: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
+	23, // 50: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
+	42, // [42:51] is the sub-list for method output_type
+	33, // [33:42] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_api_key_proto_init() }
@@ -1845,14 +2020,14 @@ func file_strathon_auth_v1_api_key_proto_init() {
 	file_strathon_auth_v1_api_key_proto_msgTypes[9].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[12].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[13].OneofWrappers = []any{}
-	file_strathon_auth_v1_api_key_proto_msgTypes[18].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[20].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_api_key_proto_rawDesc), len(file_strathon_auth_v1_api_key_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   26,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -35,11 +35,15 @@ type AuditEvent struct {
 	Actor    *Actor    `protobuf:"bytes,5,opt,name=actor,proto3" json:"actor,omitempty"`
 	Resource *Resource `protobuf:"bytes,6,opt,name=resource,proto3" json:"resource,omitempty"`
 	// The X-Request-Id of the call.
-	RequestId     *string          `protobuf:"bytes,7,opt,name=request_id,json=requestId,proto3,oneof" json:"request_id,omitempty"`
-	SourceIp      *string          `protobuf:"bytes,8,opt,name=source_ip,json=sourceIp,proto3,oneof" json:"source_ip,omitempty"`
-	UserAgent     *string          `protobuf:"bytes,9,opt,name=user_agent,json=userAgent,proto3,oneof" json:"user_agent,omitempty"`
-	BeforeState   *structpb.Struct `protobuf:"bytes,10,opt,name=before_state,json=beforeState,proto3" json:"before_state,omitempty"`
-	AfterState    *structpb.Struct `protobuf:"bytes,11,opt,name=after_state,json=afterState,proto3" json:"after_state,omitempty"`
+	RequestId   *string          `protobuf:"bytes,7,opt,name=request_id,json=requestId,proto3,oneof" json:"request_id,omitempty"`
+	SourceIp    *string          `protobuf:"bytes,8,opt,name=source_ip,json=sourceIp,proto3,oneof" json:"source_ip,omitempty"`
+	UserAgent   *string          `protobuf:"bytes,9,opt,name=user_agent,json=userAgent,proto3,oneof" json:"user_agent,omitempty"`
+	BeforeState *structpb.Struct `protobuf:"bytes,10,opt,name=before_state,json=beforeState,proto3" json:"before_state,omitempty"`
+	AfterState  *structpb.Struct `protobuf:"bytes,11,opt,name=after_state,json=afterState,proto3" json:"after_state,omitempty"`
+	// `api_key` or `project`.
+	ActionCategory string `protobuf:"bytes,12,opt,name=action_category,json=actionCategory,proto3" json:"action_category,omitempty"`
+	// Always `allow`: refused calls are not recorded.
+	Outcome       string `protobuf:"bytes,13,opt,name=outcome,proto3" json:"outcome,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -149,6 +153,20 @@ func (x *AuditEvent) GetAfterState() *structpb.Struct {
 		return x.AfterState
 	}
 	return nil
+}
+
+func (x *AuditEvent) GetActionCategory() string {
+	if x != nil {
+		return x.ActionCategory
+	}
+	return ""
+}
+
+func (x *AuditEvent) GetOutcome() string {
+	if x != nil {
+		return x.Outcome
+	}
+	return ""
 }
 
 type Actor struct {
@@ -268,8 +286,9 @@ func (x *Resource) GetId() string {
 
 type ListAuditEventsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Clauses joined by `and`, such as `action eq "api_key.revoke" and occurred_at ge "2026-01-01"`.
-	// `action`, `resource_id` and `actor_id` take `eq`; `occurred_at` takes `ge` and `lt`.
+	// In SCIM's grammar, such as `action sw "api_key." and not (actor_type eq "system" or occurred_at lt "2026-01-01")`.
+	// Operators: eq, ne, gt, ge, lt, le, co, sw, ew. Fields: id, action, action_category, outcome, actor_id, actor_type,
+	// resource_type, resource_id, request_id, source_ip, occurred_at. At most 50 comparisons, nested 10 deep.
 	Filter string `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
 	// 1 to 1,000. Unset means 100.
 	Limit *int32 `protobuf:"varint,2,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
@@ -475,7 +494,7 @@ var File_strathon_auth_v1_audit_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1cstrathon/auth/v1/audit.proto\x12\x10strathon.auth.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x83\x04\n" +
+	"\x1cstrathon/auth/v1/audit.proto\x12\x10strathon.auth.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc6\x04\n" +
 	"\n" +
 	"AuditEvent\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12;\n" +
@@ -494,7 +513,9 @@ const file_strathon_auth_v1_audit_proto_rawDesc = "" +
 	"\fbefore_state\x18\n" +
 	" \x01(\v2\x17.google.protobuf.StructR\vbeforeState\x128\n" +
 	"\vafter_state\x18\v \x01(\v2\x17.google.protobuf.StructR\n" +
-	"afterStateB\r\n" +
+	"afterState\x12'\n" +
+	"\x0faction_category\x18\f \x01(\tR\x0eactionCategory\x12\x18\n" +
+	"\aoutcome\x18\r \x01(\tR\aoutcomeB\r\n" +
 	"\v_request_idB\f\n" +
 	"\n" +
 	"_source_ipB\r\n" +

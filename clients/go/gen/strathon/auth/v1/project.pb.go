@@ -31,9 +31,10 @@ type Project struct {
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	DeletedAt *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=deleted_at,json=deletedAt,proto3" json:"deleted_at,omitempty"`
 	// Shared by all its keys.
-	Limits        []*ProjectLimit `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Limits         []*ProjectLimit `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
+	ResourceCounts *ResourceCounts `protobuf:"bytes,7,opt,name=resource_counts,json=resourceCounts,proto3" json:"resource_counts,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Project) Reset() {
@@ -108,6 +109,58 @@ func (x *Project) GetLimits() []*ProjectLimit {
 	return nil
 }
 
+func (x *Project) GetResourceCounts() *ResourceCounts {
+	if x != nil {
+		return x.ResourceCounts
+	}
+	return nil
+}
+
+type ResourceCounts struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those that are not revoked.
+	ApiKeys       uint32 `protobuf:"varint,1,opt,name=api_keys,json=apiKeys,proto3" json:"api_keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResourceCounts) Reset() {
+	*x = ResourceCounts{}
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResourceCounts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResourceCounts) ProtoMessage() {}
+
+func (x *ResourceCounts) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResourceCounts.ProtoReflect.Descriptor instead.
+func (*ResourceCounts) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *ResourceCounts) GetApiKeys() uint32 {
+	if x != nil {
+		return x.ApiKeys
+	}
+	return 0
+}
+
 // As `Limit` in api_key.proto. No file here imports another, so that each can be loaded or compiled by itself.
 type ProjectLimit struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -119,7 +172,7 @@ type ProjectLimit struct {
 
 func (x *ProjectLimit) Reset() {
 	*x = ProjectLimit{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[1]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -131,7 +184,7 @@ func (x *ProjectLimit) String() string {
 func (*ProjectLimit) ProtoMessage() {}
 
 func (x *ProjectLimit) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[1]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -144,7 +197,7 @@ func (x *ProjectLimit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProjectLimit.ProtoReflect.Descriptor instead.
 func (*ProjectLimit) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{1}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *ProjectLimit) GetAmount() uint64 {
@@ -174,7 +227,7 @@ type ProjectLimitUse struct {
 
 func (x *ProjectLimitUse) Reset() {
 	*x = ProjectLimitUse{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[2]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -186,7 +239,7 @@ func (x *ProjectLimitUse) String() string {
 func (*ProjectLimitUse) ProtoMessage() {}
 
 func (x *ProjectLimitUse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[2]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -199,7 +252,7 @@ func (x *ProjectLimitUse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProjectLimitUse.ProtoReflect.Descriptor instead.
 func (*ProjectLimitUse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{2}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ProjectLimitUse) GetAmount() uint64 {
@@ -246,7 +299,7 @@ type CreateProjectRequest struct {
 
 func (x *CreateProjectRequest) Reset() {
 	*x = CreateProjectRequest{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[3]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -258,7 +311,7 @@ func (x *CreateProjectRequest) String() string {
 func (*CreateProjectRequest) ProtoMessage() {}
 
 func (x *CreateProjectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[3]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -271,7 +324,7 @@ func (x *CreateProjectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateProjectRequest.ProtoReflect.Descriptor instead.
 func (*CreateProjectRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{3}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *CreateProjectRequest) GetName() string {
@@ -317,7 +370,7 @@ type CreateProjectResponse struct {
 
 func (x *CreateProjectResponse) Reset() {
 	*x = CreateProjectResponse{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[4]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -329,7 +382,7 @@ func (x *CreateProjectResponse) String() string {
 func (*CreateProjectResponse) ProtoMessage() {}
 
 func (x *CreateProjectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[4]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -342,7 +395,7 @@ func (x *CreateProjectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateProjectResponse.ProtoReflect.Descriptor instead.
 func (*CreateProjectResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{4}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *CreateProjectResponse) GetId() string {
@@ -396,7 +449,7 @@ type ListProjectsRequest struct {
 
 func (x *ListProjectsRequest) Reset() {
 	*x = ListProjectsRequest{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[5]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -408,7 +461,7 @@ func (x *ListProjectsRequest) String() string {
 func (*ListProjectsRequest) ProtoMessage() {}
 
 func (x *ListProjectsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[5]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -421,7 +474,7 @@ func (x *ListProjectsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListProjectsRequest.ProtoReflect.Descriptor instead.
 func (*ListProjectsRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{5}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListProjectsRequest) GetIncludeDeleted() bool {
@@ -440,7 +493,7 @@ type ListProjectsResponse struct {
 
 func (x *ListProjectsResponse) Reset() {
 	*x = ListProjectsResponse{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[6]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -452,7 +505,7 @@ func (x *ListProjectsResponse) String() string {
 func (*ListProjectsResponse) ProtoMessage() {}
 
 func (x *ListProjectsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[6]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -465,7 +518,7 @@ func (x *ListProjectsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListProjectsResponse.ProtoReflect.Descriptor instead.
 func (*ListProjectsResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{6}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListProjectsResponse) GetProjects() []*Project {
@@ -484,7 +537,7 @@ type GetProjectRequest struct {
 
 func (x *GetProjectRequest) Reset() {
 	*x = GetProjectRequest{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[7]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -496,7 +549,7 @@ func (x *GetProjectRequest) String() string {
 func (*GetProjectRequest) ProtoMessage() {}
 
 func (x *GetProjectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[7]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -509,7 +562,7 @@ func (x *GetProjectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetProjectRequest.ProtoReflect.Descriptor instead.
 func (*GetProjectRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{7}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetProjectRequest) GetSlug() string {
@@ -530,7 +583,7 @@ type GetProjectResponse struct {
 
 func (x *GetProjectResponse) Reset() {
 	*x = GetProjectResponse{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[8]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -542,7 +595,7 @@ func (x *GetProjectResponse) String() string {
 func (*GetProjectResponse) ProtoMessage() {}
 
 func (x *GetProjectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[8]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -555,7 +608,7 @@ func (x *GetProjectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetProjectResponse.ProtoReflect.Descriptor instead.
 func (*GetProjectResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{8}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *GetProjectResponse) GetProject() *Project {
@@ -585,7 +638,7 @@ type UpdateProjectRequest struct {
 
 func (x *UpdateProjectRequest) Reset() {
 	*x = UpdateProjectRequest{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[9]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -597,7 +650,7 @@ func (x *UpdateProjectRequest) String() string {
 func (*UpdateProjectRequest) ProtoMessage() {}
 
 func (x *UpdateProjectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[9]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -610,7 +663,7 @@ func (x *UpdateProjectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateProjectRequest.ProtoReflect.Descriptor instead.
 func (*UpdateProjectRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{9}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *UpdateProjectRequest) GetSlug() string {
@@ -650,7 +703,7 @@ type UpdateProjectResponse struct {
 
 func (x *UpdateProjectResponse) Reset() {
 	*x = UpdateProjectResponse{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[10]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -662,7 +715,7 @@ func (x *UpdateProjectResponse) String() string {
 func (*UpdateProjectResponse) ProtoMessage() {}
 
 func (x *UpdateProjectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[10]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -675,7 +728,7 @@ func (x *UpdateProjectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateProjectResponse.ProtoReflect.Descriptor instead.
 func (*UpdateProjectResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{10}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *UpdateProjectResponse) GetProject() *Project {
@@ -694,7 +747,7 @@ type DeleteProjectRequest struct {
 
 func (x *DeleteProjectRequest) Reset() {
 	*x = DeleteProjectRequest{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[11]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -706,7 +759,7 @@ func (x *DeleteProjectRequest) String() string {
 func (*DeleteProjectRequest) ProtoMessage() {}
 
 func (x *DeleteProjectRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[11]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -719,7 +772,7 @@ func (x *DeleteProjectRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteProjectRequest.ProtoReflect.Descriptor instead.
 func (*DeleteProjectRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{11}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DeleteProjectRequest) GetSlug() string {
@@ -737,7 +790,7 @@ type DeleteProjectResponse struct {
 
 func (x *DeleteProjectResponse) Reset() {
 	*x = DeleteProjectResponse{}
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[12]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -749,7 +802,7 @@ func (x *DeleteProjectResponse) String() string {
 func (*DeleteProjectResponse) ProtoMessage() {}
 
 func (x *DeleteProjectResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_project_proto_msgTypes[12]
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -762,14 +815,14 @@ func (x *DeleteProjectResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteProjectResponse.ProtoReflect.Descriptor instead.
 func (*DeleteProjectResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{12}
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{13}
 }
 
 var File_strathon_auth_v1_project_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"\n" +
-	"\x1estrathon/auth/v1/project.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xef\x01\n" +
+	"\x1estrathon/auth/v1/project.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xba\x02\n" +
 	"\aProject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x12\n" +
@@ -778,7 +831,10 @@ const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"created_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x129\n" +
 	"\n" +
 	"deleted_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\tdeletedAt\x126\n" +
-	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\"8\n" +
+	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\x12I\n" +
+	"\x0fresource_counts\x18\a \x01(\v2 .strathon.auth.v1.ResourceCountsR\x0eresourceCounts\"+\n" +
+	"\x0eResourceCounts\x12\x19\n" +
+	"\bapi_keys\x18\x01 \x01(\rR\aapiKeys\"8\n" +
 	"\fProjectLimit\x12\x16\n" +
 	"\x06amount\x18\x01 \x01(\x04R\x06amount\x12\x10\n" +
 	"\x03per\x18\x02 \x01(\tR\x03per\"\x88\x01\n" +
@@ -841,52 +897,54 @@ func file_strathon_auth_v1_project_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_project_proto_rawDescData
 }
 
-var file_strathon_auth_v1_project_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_strathon_auth_v1_project_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_strathon_auth_v1_project_proto_goTypes = []any{
 	(*Project)(nil),               // 0: strathon.auth.v1.Project
-	(*ProjectLimit)(nil),          // 1: strathon.auth.v1.ProjectLimit
-	(*ProjectLimitUse)(nil),       // 2: strathon.auth.v1.ProjectLimitUse
-	(*CreateProjectRequest)(nil),  // 3: strathon.auth.v1.CreateProjectRequest
-	(*CreateProjectResponse)(nil), // 4: strathon.auth.v1.CreateProjectResponse
-	(*ListProjectsRequest)(nil),   // 5: strathon.auth.v1.ListProjectsRequest
-	(*ListProjectsResponse)(nil),  // 6: strathon.auth.v1.ListProjectsResponse
-	(*GetProjectRequest)(nil),     // 7: strathon.auth.v1.GetProjectRequest
-	(*GetProjectResponse)(nil),    // 8: strathon.auth.v1.GetProjectResponse
-	(*UpdateProjectRequest)(nil),  // 9: strathon.auth.v1.UpdateProjectRequest
-	(*UpdateProjectResponse)(nil), // 10: strathon.auth.v1.UpdateProjectResponse
-	(*DeleteProjectRequest)(nil),  // 11: strathon.auth.v1.DeleteProjectRequest
-	(*DeleteProjectResponse)(nil), // 12: strathon.auth.v1.DeleteProjectResponse
-	(*timestamppb.Timestamp)(nil), // 13: google.protobuf.Timestamp
-	(*fieldmaskpb.FieldMask)(nil), // 14: google.protobuf.FieldMask
+	(*ResourceCounts)(nil),        // 1: strathon.auth.v1.ResourceCounts
+	(*ProjectLimit)(nil),          // 2: strathon.auth.v1.ProjectLimit
+	(*ProjectLimitUse)(nil),       // 3: strathon.auth.v1.ProjectLimitUse
+	(*CreateProjectRequest)(nil),  // 4: strathon.auth.v1.CreateProjectRequest
+	(*CreateProjectResponse)(nil), // 5: strathon.auth.v1.CreateProjectResponse
+	(*ListProjectsRequest)(nil),   // 6: strathon.auth.v1.ListProjectsRequest
+	(*ListProjectsResponse)(nil),  // 7: strathon.auth.v1.ListProjectsResponse
+	(*GetProjectRequest)(nil),     // 8: strathon.auth.v1.GetProjectRequest
+	(*GetProjectResponse)(nil),    // 9: strathon.auth.v1.GetProjectResponse
+	(*UpdateProjectRequest)(nil),  // 10: strathon.auth.v1.UpdateProjectRequest
+	(*UpdateProjectResponse)(nil), // 11: strathon.auth.v1.UpdateProjectResponse
+	(*DeleteProjectRequest)(nil),  // 12: strathon.auth.v1.DeleteProjectRequest
+	(*DeleteProjectResponse)(nil), // 13: strathon.auth.v1.DeleteProjectResponse
+	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
+	(*fieldmaskpb.FieldMask)(nil), // 15: google.protobuf.FieldMask
 }
 var file_strathon_auth_v1_project_proto_depIdxs = []int32{
-	13, // 0: strathon.auth.v1.Project.created_at:type_name -> google.protobuf.Timestamp
-	13, // 1: strathon.auth.v1.Project.deleted_at:type_name -> google.protobuf.Timestamp
-	1,  // 2: strathon.auth.v1.Project.limits:type_name -> strathon.auth.v1.ProjectLimit
-	13, // 3: strathon.auth.v1.ProjectLimitUse.resets_at:type_name -> google.protobuf.Timestamp
-	1,  // 4: strathon.auth.v1.CreateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
-	1,  // 5: strathon.auth.v1.CreateProjectResponse.limits:type_name -> strathon.auth.v1.ProjectLimit
-	0,  // 6: strathon.auth.v1.ListProjectsResponse.projects:type_name -> strathon.auth.v1.Project
-	0,  // 7: strathon.auth.v1.GetProjectResponse.project:type_name -> strathon.auth.v1.Project
-	2,  // 8: strathon.auth.v1.GetProjectResponse.limits_used:type_name -> strathon.auth.v1.ProjectLimitUse
-	1,  // 9: strathon.auth.v1.UpdateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
-	14, // 10: strathon.auth.v1.UpdateProjectRequest.update_mask:type_name -> google.protobuf.FieldMask
-	0,  // 11: strathon.auth.v1.UpdateProjectResponse.project:type_name -> strathon.auth.v1.Project
-	3,  // 12: strathon.auth.v1.ProjectService.CreateProject:input_type -> strathon.auth.v1.CreateProjectRequest
-	5,  // 13: strathon.auth.v1.ProjectService.ListProjects:input_type -> strathon.auth.v1.ListProjectsRequest
-	7,  // 14: strathon.auth.v1.ProjectService.GetProject:input_type -> strathon.auth.v1.GetProjectRequest
-	9,  // 15: strathon.auth.v1.ProjectService.UpdateProject:input_type -> strathon.auth.v1.UpdateProjectRequest
-	11, // 16: strathon.auth.v1.ProjectService.DeleteProject:input_type -> strathon.auth.v1.DeleteProjectRequest
-	4,  // 17: strathon.auth.v1.ProjectService.CreateProject:output_type -> strathon.auth.v1.CreateProjectResponse
-	6,  // 18: strathon.auth.v1.ProjectService.ListProjects:output_type -> strathon.auth.v1.ListProjectsResponse
-	8,  // 19: strathon.auth.v1.ProjectService.GetProject:output_type -> strathon.auth.v1.GetProjectResponse
-	10, // 20: strathon.auth.v1.ProjectService.UpdateProject:output_type -> strathon.auth.v1.UpdateProjectResponse
-	12, // 21: strathon.auth.v1.ProjectService.DeleteProject:output_type -> strathon.auth.v1.DeleteProjectResponse
-	17, // [17:22] is the sub-list for method output_type
-	12, // [12:17] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	14, // 0: strathon.auth.v1.Project.created_at:type_name -> google.protobuf.Timestamp
+	14, // 1: strathon.auth.v1.Project.deleted_at:type_name -> google.protobuf.Timestamp
+	2,  // 2: strathon.auth.v1.Project.limits:type_name -> strathon.auth.v1.ProjectLimit
+	1,  // 3: strathon.auth.v1.Project.resource_counts:type_name -> strathon.auth.v1.ResourceCounts
+	14, // 4: strathon.auth.v1.ProjectLimitUse.resets_at:type_name -> google.protobuf.Timestamp
+	2,  // 5: strathon.auth.v1.CreateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
+	2,  // 6: strathon.auth.v1.CreateProjectResponse.limits:type_name -> strathon.auth.v1.ProjectLimit
+	0,  // 7: strathon.auth.v1.ListProjectsResponse.projects:type_name -> strathon.auth.v1.Project
+	0,  // 8: strathon.auth.v1.GetProjectResponse.project:type_name -> strathon.auth.v1.Project
+	3,  // 9: strathon.auth.v1.GetProjectResponse.limits_used:type_name -> strathon.auth.v1.ProjectLimitUse
+	2,  // 10: strathon.auth.v1.UpdateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
+	15, // 11: strathon.auth.v1.UpdateProjectRequest.update_mask:type_name -> google.protobuf.FieldMask
+	0,  // 12: strathon.auth.v1.UpdateProjectResponse.project:type_name -> strathon.auth.v1.Project
+	4,  // 13: strathon.auth.v1.ProjectService.CreateProject:input_type -> strathon.auth.v1.CreateProjectRequest
+	6,  // 14: strathon.auth.v1.ProjectService.ListProjects:input_type -> strathon.auth.v1.ListProjectsRequest
+	8,  // 15: strathon.auth.v1.ProjectService.GetProject:input_type -> strathon.auth.v1.GetProjectRequest
+	10, // 16: strathon.auth.v1.ProjectService.UpdateProject:input_type -> strathon.auth.v1.UpdateProjectRequest
+	12, // 17: strathon.auth.v1.ProjectService.DeleteProject:input_type -> strathon.auth.v1.DeleteProjectRequest
+	5,  // 18: strathon.auth.v1.ProjectService.CreateProject:output_type -> strathon.auth.v1.CreateProjectResponse
+	7,  // 19: strathon.auth.v1.ProjectService.ListProjects:output_type -> strathon.auth.v1.ListProjectsResponse
+	9,  // 20: strathon.auth.v1.ProjectService.GetProject:output_type -> strathon.auth.v1.GetProjectResponse
+	11, // 21: strathon.auth.v1.ProjectService.UpdateProject:output_type -> strathon.auth.v1.UpdateProjectResponse
+	13, // 22: strathon.auth.v1.ProjectService.DeleteProject:output_type -> strathon.auth.v1.DeleteProjectResponse
+	18, // [18:23] is the sub-list for method output_type
+	13, // [13:18] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_project_proto_init() }
@@ -900,7 +958,7 @@ func file_strathon_auth_v1_project_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_project_proto_rawDesc), len(file_strathon_auth_v1_project_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

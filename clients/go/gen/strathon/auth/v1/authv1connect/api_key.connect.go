@@ -44,6 +44,9 @@ const (
 	ApiKeyServiceListKeysProcedure = "/strathon.auth.v1.ApiKeyService/ListKeys"
 	// ApiKeyServiceGetKeyProcedure is the fully-qualified name of the ApiKeyService's GetKey RPC.
 	ApiKeyServiceGetKeyProcedure = "/strathon.auth.v1.ApiKeyService/GetKey"
+	// ApiKeyServiceIdentifyKeyProcedure is the fully-qualified name of the ApiKeyService's IdentifyKey
+	// RPC.
+	ApiKeyServiceIdentifyKeyProcedure = "/strathon.auth.v1.ApiKeyService/IdentifyKey"
 	// ApiKeyServiceUpdateKeyProcedure is the fully-qualified name of the ApiKeyService's UpdateKey RPC.
 	ApiKeyServiceUpdateKeyProcedure = "/strathon.auth.v1.ApiKeyService/UpdateKey"
 	// ApiKeyServiceRotateKeyProcedure is the fully-qualified name of the ApiKeyService's RotateKey RPC.
@@ -65,6 +68,9 @@ type ApiKeyServiceClient interface {
 	ListKeys(context.Context, *connect.Request[v1.ListKeysRequest]) (*connect.Response[v1.ListKeysResponse], error)
 	// Reads one key, revoked or not. Needs `api_keys:read`.
 	GetKey(context.Context, *connect.Request[v1.GetKeyRequest]) (*connect.Response[v1.GetKeyResponse], error)
+	// Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
+	// With `projects:admin` and no project named, it looks in all.
+	IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error)
 	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked.
 	UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error)
 	// Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
@@ -116,6 +122,12 @@ func NewApiKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(apiKeyServiceMethods.ByName("GetKey")),
 			connect.WithClientOptions(opts...),
 		),
+		identifyKey: connect.NewClient[v1.IdentifyKeyRequest, v1.IdentifyKeyResponse](
+			httpClient,
+			baseURL+ApiKeyServiceIdentifyKeyProcedure,
+			connect.WithSchema(apiKeyServiceMethods.ByName("IdentifyKey")),
+			connect.WithClientOptions(opts...),
+		),
 		updateKey: connect.NewClient[v1.UpdateKeyRequest, v1.UpdateKeyResponse](
 			httpClient,
 			baseURL+ApiKeyServiceUpdateKeyProcedure,
@@ -144,6 +156,7 @@ type apiKeyServiceClient struct {
 	createKey       *connect.Client[v1.CreateKeyRequest, v1.CreateKeyResponse]
 	listKeys        *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	getKey          *connect.Client[v1.GetKeyRequest, v1.GetKeyResponse]
+	identifyKey     *connect.Client[v1.IdentifyKeyRequest, v1.IdentifyKeyResponse]
 	updateKey       *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
 	rotateKey       *connect.Client[v1.RotateKeyRequest, v1.RotateKeyResponse]
 	revokeKey       *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
@@ -174,6 +187,11 @@ func (c *apiKeyServiceClient) GetKey(ctx context.Context, req *connect.Request[v
 	return c.getKey.CallUnary(ctx, req)
 }
 
+// IdentifyKey calls strathon.auth.v1.ApiKeyService.IdentifyKey.
+func (c *apiKeyServiceClient) IdentifyKey(ctx context.Context, req *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error) {
+	return c.identifyKey.CallUnary(ctx, req)
+}
+
 // UpdateKey calls strathon.auth.v1.ApiKeyService.UpdateKey.
 func (c *apiKeyServiceClient) UpdateKey(ctx context.Context, req *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error) {
 	return c.updateKey.CallUnary(ctx, req)
@@ -202,6 +220,9 @@ type ApiKeyServiceHandler interface {
 	ListKeys(context.Context, *connect.Request[v1.ListKeysRequest]) (*connect.Response[v1.ListKeysResponse], error)
 	// Reads one key, revoked or not. Needs `api_keys:read`.
 	GetKey(context.Context, *connect.Request[v1.GetKeyRequest]) (*connect.Response[v1.GetKeyResponse], error)
+	// Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
+	// With `projects:admin` and no project named, it looks in all.
+	IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error)
 	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked.
 	UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error)
 	// Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
@@ -249,6 +270,12 @@ func NewApiKeyServiceHandler(svc ApiKeyServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(apiKeyServiceMethods.ByName("GetKey")),
 		connect.WithHandlerOptions(opts...),
 	)
+	apiKeyServiceIdentifyKeyHandler := connect.NewUnaryHandler(
+		ApiKeyServiceIdentifyKeyProcedure,
+		svc.IdentifyKey,
+		connect.WithSchema(apiKeyServiceMethods.ByName("IdentifyKey")),
+		connect.WithHandlerOptions(opts...),
+	)
 	apiKeyServiceUpdateKeyHandler := connect.NewUnaryHandler(
 		ApiKeyServiceUpdateKeyProcedure,
 		svc.UpdateKey,
@@ -279,6 +306,8 @@ func NewApiKeyServiceHandler(svc ApiKeyServiceHandler, opts ...connect.HandlerOp
 			apiKeyServiceListKeysHandler.ServeHTTP(w, r)
 		case ApiKeyServiceGetKeyProcedure:
 			apiKeyServiceGetKeyHandler.ServeHTTP(w, r)
+		case ApiKeyServiceIdentifyKeyProcedure:
+			apiKeyServiceIdentifyKeyHandler.ServeHTTP(w, r)
 		case ApiKeyServiceUpdateKeyProcedure:
 			apiKeyServiceUpdateKeyHandler.ServeHTTP(w, r)
 		case ApiKeyServiceRotateKeyProcedure:
@@ -312,6 +341,10 @@ func (UnimplementedApiKeyServiceHandler) ListKeys(context.Context, *connect.Requ
 
 func (UnimplementedApiKeyServiceHandler) GetKey(context.Context, *connect.Request[v1.GetKeyRequest]) (*connect.Response[v1.GetKeyResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ApiKeyService.GetKey is not implemented"))
+}
+
+func (UnimplementedApiKeyServiceHandler) IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ApiKeyService.IdentifyKey is not implemented"))
 }
 
 func (UnimplementedApiKeyServiceHandler) UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error) {

@@ -1,0 +1,59 @@
+// What `keys leaked` says of each key that it finds.
+import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { encodeMessage } from "../gateway/encode.js";
+import { lastUseOf, nameOf, stateOf, when } from "./words.js";
+
+const MOST_SHOWN = 20;
+
+export interface Requests {
+  accepted: number;
+  refused: number;
+}
+
+export interface Leak {
+  /** As it was when it was found. */
+  key: ApiKey;
+  /** Unknown to a caller that may not list projects. */
+  projectSlug: string | undefined;
+  /** Unknown if the project is deleted. */
+  usage: { day: Requests; month: Requests } | undefined;
+  /** Its descendants, the nearest first. */
+  minted: ApiKey[];
+}
+
+export function leakJson({ key, projectSlug, usage, minted }: Leak, revokedNow: Set<string>): object {
+  const json = (each: ApiKey): object => ({
+    ...encodeMessage(ApiKeySchema, each),
+    state: stateOf(each),
+    revoked_now: revokedNow.has(each.id),
+  });
+  return {
+    ...json(key),
+    project_slug: projectSlug ?? null,
+    usage: usage ? { last_24_hours: usage.day, last_30_days: usage.month } : null,
+    minted: minted.map(json),
+  };
+}
+
+export function leakLines({ key, projectSlug, usage, minted }: Leak, revokedNow: Set<string>): string[] {
+  const state = (each: ApiKey): string => (revokedNow.has(each.id) ? "revoked just now" : stateOf(each));
+  const requests = ({ accepted, refused }: Requests): string => `${accepted} accepted, ${refused} refused`;
+  const names = new Map([key, ...minted].map((each) => [each.id, each.keyPrefix]));
+  const newest = minted.toSorted((a, b) => Number((b.createdAt?.seconds ?? 0n) - (a.createdAt?.seconds ?? 0n)));
+  const shown = newest.slice(0, MOST_SHOWN).map((each) => {
+    const origin = `minted ${when(each.createdAt)} by ${names.get(each.createdBy ?? "")}`;
+    const elsewhere = each.projectId === key.projectId ? "" : ` in project ${each.projectId}`;
+    return `    ${nameOf(each)}: ${state(each)}, ${origin}${elsewhere}, ${lastUseOf(each)}`;
+  });
+  return [
+    `${nameOf(key)}: ${revokedNow.has(key.id) ? `was ${stateOf(key)}, ` : ""}${state(key)}, ${lastUseOf(key)}`,
+    `  id        ${key.id}`,
+    `  project   ${projectSlug ?? key.projectId}`,
+    `  scopes    ${key.scopes.join()}`,
+    ...(usage ? [`  24 hours  ${requests(usage.day)}`, `  30 days   ${requests(usage.month)}`] : []),
+    `  minted    ${minted.length} ${minted.length === 1 ? "key" : "keys"}`,
+    ...shown,
+    ...(minted.length > MOST_SHOWN ? [`    and ${minted.length - MOST_SHOWN} older, which --json lists`] : []),
+    "",
+  ];
+}

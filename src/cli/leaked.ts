@@ -1,0 +1,153 @@
+import { Readable } from "node:stream";
+import { timestampMs } from "@bufbuild/protobuf/wkt";
+import { Code } from "@connectrpc/connect";
+import type { Command } from "commander";
+import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import type { ManagementClient } from "../client/management.js";
+import { invalid } from "../keys/failure.js";
+import { readVariable } from "../server/environment.js";
+import { LIVE_KEY_FOUND } from "./exit.js";
+import { type Leak, leakJson, leakLines, type Requests } from "./leak-report.js";
+import { generations, inProject, mintedReader, type ReadMinted } from "./lineage.js";
+import { duration } from "./options.js";
+import type { OutputOptions } from "./output.js";
+import { connect, type ProjectOptions, projectCommand, unless } from "./remote.js";
+import { keysIn } from "./scan.js";
+import { confirm, hiddenLines, note, print } from "./terminal.js";
+import { lastUseOf, nameOf, stateOf } from "./words.js";
+
+const AT_ONCE = { concurrency: 8 };
+
+interface Options extends OutputOptions, ProjectOptions {
+  revoke?: boolean;
+  mintedSince?: number;
+  yes?: boolean;
+}
+
+async function* input(): AsyncIterable<Buffer | string> {
+  if (!process.stdin.isTTY) return yield* process.stdin;
+  for await (const line of hiddenLines("Paste the text, then press Enter and Ctrl-D.")) yield `${line}\n`;
+}
+
+async function identify({ keys }: ManagementClient, key: string): Promise<ApiKey | undefined> {
+  return (await keys.identifyKey({ key }).catch(unless(Code.NotFound)))?.apiKey;
+}
+
+async function findKeys(client: ManagementClient): Promise<ApiKey[]> {
+  const found = new Map<string, ApiKey>();
+  let unknown = 0;
+  await Readable.from(keysIn(input())).forEach(async (secret: string) => {
+    const key = await identify(client, secret);
+    if (key) found.set(key.id, key);
+    else unknown++;
+  }, AT_ONCE);
+  if (unknown > 0) note(`${unknown} more had the form of a key, but belonged to no project that was searched.`);
+  return [...found.values()];
+}
+
+/** Ids go into `revoked` as their keys end. */
+function revokeAll({ keys }: ManagementClient, doomed: ApiKey[], revoked: Set<string>): Promise<void> {
+  return Readable.from(doomed.filter(({ revokedAt }) => !revokedAt)).forEach(async (key: ApiKey) => {
+    const call = [{ id: key.id }, inProject(key.projectId)] as const;
+    if (await keys.revokeKey(...call).catch(unless(Code.NotFound))) revoked.add(key.id);
+    // Someone else may have been quicker. But a replica that is too old to enter the project also says so.
+    else if (!(await keys.getKey(...call)).apiKey?.revokedAt) throw new Error(`key ${key.id} was not revoked`);
+  }, AT_ONCE);
+}
+
+/** A revoke waits for its key's mints to commit, so a generation that is read after it is complete. */
+async function revokeMinted(
+  client: ManagementClient,
+  readMinted: ReadMinted,
+  found: ApiKey[],
+  { since, ownId, revoked }: { since: number; ownId: string | undefined; revoked: Set<string> },
+): Promise<void> {
+  const isRecent = ({ createdAt }: ApiKey): boolean => !createdAt || timestampMs(createdAt) >= since;
+  const readOthers: ReadMinted = async (minters, isWanted) => {
+    const minted = await readMinted(minters, isWanted);
+    if (minted.some(({ id }) => id === ownId)) note("STRATHON_API_KEY was minted by one of them, and is spared.");
+    return minted.filter(({ id }) => id !== ownId);
+  };
+  for await (const minted of generations(readOthers, found, isRecent)) await revokeAll(client, minted, revoked);
+}
+
+async function requestsOf({ usage }: ManagementClient, key: ApiKey, interval: string): Promise<Requests> {
+  const { data } = await usage.getUsage({ keyId: key.id, interval }, inProject(key.projectId));
+  const total = (counts: bigint[]): number => counts.reduce((sum, count) => sum + Number(count), 0);
+  return {
+    accepted: total(data.map(({ accepted }) => accepted)),
+    refused: total(data.map(({ forbidden, limited }) => forbidden + limited)),
+  };
+}
+
+async function investigate(client: ManagementClient, readMinted: ReadMinted, found: ApiKey[]): Promise<Leak[]> {
+  if (found.length === 0) return [];
+  const listed = await client.projects.listProjects({ includeDeleted: true }).catch(unless(Code.PermissionDenied));
+  const leaks: Leak[] = [];
+  for (const key of found) {
+    const usage = await Promise.all([requestsOf(client, key, "hour"), requestsOf(client, key, "day")])
+      .then(([day, month]) => ({ day, month }))
+      .catch(unless(Code.NotFound));
+    const minted: ApiKey[][] = await Readable.from(generations(readMinted, [key])).toArray();
+    const projectSlug = listed?.projects.find(({ id }) => id === key.projectId)?.slug;
+    leaks.push({ key, projectSlug, usage, minted: minted.flat() });
+  }
+  return leaks;
+}
+
+function question(found: ApiKey[], { mintedSince }: Options): string {
+  const named = found.map((key) => `${nameOf(key)}, ${lastUseOf(key)}`).join("; ");
+  return `Revoke ${named}${mintedSince === undefined ? "" : ", and the keys minted lately"}? This cannot be undone.`;
+}
+
+async function answerLeak(options: Options): Promise<void> {
+  const { revoke, mintedSince } = options;
+  if (mintedSince !== undefined && !revoke) throw invalid("--minted-since", "needs --revoke");
+  const since = Date.now() - (mintedSince ?? 0);
+  const [client, searcher] = [connect(), connect(options)];
+  // These fail on a wrong key or project even if the text holds nothing, so a misconfigured gate does not pass.
+  const ownId = (await identify(client, readVariable(process.env, "STRATHON_API_KEY") ?? ""))?.id;
+  await searcher.keys.listKeys({ limit: 1 });
+
+  const found = await findKeys(searcher);
+  const live = found.filter((key) => ["live", "rotated"].includes(stateOf(key)));
+  const readMinted = mintedReader(client);
+  const revoked = new Set<string>();
+  const own = revoke ? found.filter(({ id }) => id === ownId) : [];
+  if (revoke && found.length > 0) {
+    await confirm(() => question(found, options), options);
+    await revokeAll(
+      client,
+      found.filter(({ id }) => id !== ownId),
+      revoked,
+    );
+    if (mintedSince !== undefined) await revokeMinted(client, readMinted, found, { since, ownId, revoked });
+  }
+  const leaks = await investigate(client, readMinted, found);
+  await revokeAll(client, own, revoked);
+
+  if (live.length > 0) process.exitCode = LIVE_KEY_FOUND;
+  if (options.json)
+    await print(
+      JSON.stringify(
+        leaks.map((leak) => leakJson(leak, revoked)),
+        null,
+        2,
+      ).split("\n"),
+    );
+  else await print(leaks.flatMap((leak) => leakLines(leak, revoked)));
+  note(`Found ${found.length}, of which ${live.length} live. Revoked ${revoked.size}.`);
+  if (own.length > 0) note("STRATHON_API_KEY was among them, and went last. Run this again with another key.");
+}
+
+export function addLeakedCommand(keys: Command): void {
+  projectCommand(keys, "leaked", "find the keys in the text on stdin, and show what they did; exits 6 if one is live")
+    .option("--revoke", "end the keys found")
+    .option(
+      "--minted-since <duration>",
+      "with --revoke, also end the keys that they minted this recently, and those that these minted",
+      duration("--minted-since"),
+    )
+    .option("-y, --yes", "do not ask")
+    .action(answerLeak);
+}

@@ -1,0 +1,57 @@
+import { timestampMs } from "@bufbuild/protobuf/wkt";
+import type { Command } from "commander";
+import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { MAX_PAGE } from "../rpc/paging.js";
+import { keyIdOf } from "./names.js";
+import { duration, timestampIn } from "./options.js";
+import { fieldColumn, type OutputOptions, printList } from "./output.js";
+import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
+import type { Column } from "./table.js";
+import { stateOf, when } from "./words.js";
+
+interface Options extends OutputOptions, ProjectOptions {
+  includeRevoked?: boolean;
+  search?: string;
+  unusedFor?: number;
+  expiresWithin?: number;
+  createdBy?: string;
+}
+
+const ON_TERMINAL: Column<ApiKey>[] = [
+  { title: "NAME", text: (key) => key.name, kind: "free text" },
+  { title: "PREFIX", text: (key) => key.keyPrefix },
+  { title: "STATE", text: stateOf },
+  { title: "LAST USED", text: (key) => when(key.lastUsedAt) },
+  { title: "EXPIRES", text: (key) => when(key.expiresAt) },
+  { title: "SCOPES", text: (key) => key.scopes.join(), kind: "free text" },
+];
+
+async function listKeys(options: Options): Promise<void> {
+  const { includeRevoked, search, unusedFor, expiresWithin } = options;
+  const client = connect(options);
+  const unusedSince = unusedFor === undefined ? undefined : timestampIn(-unusedFor);
+  const expiresBefore = expiresWithin === undefined ? undefined : timestampIn(expiresWithin);
+  const createdBy = options.createdBy === undefined ? undefined : await keyIdOf(client, options.createdBy);
+  // Version 0.1.0 ignores `unused_since`, and scripts revoke what this lists.
+  const isUnused = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
+    !unusedSince || !lastUsedAt || timestampMs(lastUsedAt) <= timestampMs(unusedSince);
+  const request = { includeRevoked, search, unusedSince, expiresBefore, createdBy, limit: MAX_PAGE };
+  const pages = pagesOf(
+    (cursor) => client.keys.listKeys({ ...request, cursor }),
+    ({ apiKeys }) => apiKeys.filter(isUnused),
+  );
+  const revoked = includeRevoked ? ["revoked_at"] : [];
+  const fields = ["id", "key_prefix", "last_used_at", "expires_at", ...revoked, "disabled", "scopes", "name"];
+  const piped = fields.map((name) => fieldColumn(ApiKeySchema, name));
+  await printList(ApiKeySchema, pages, { piped, terminal: ON_TERMINAL }, options);
+}
+
+export function addListCommand(keys: Command): void {
+  projectCommand(keys, "list", "list keys, newest first")
+    .option("--search <text>", "only keys with this in their name, or whose prefix starts with it")
+    .option("--expires-within <duration>", "only keys that will have expired by then", duration("--expires-within"))
+    .option("--unused-for <duration>", "only keys not used for this long, such as 90d", duration("--unused-for"))
+    .option("--created-by <key>", "only keys that this one minted")
+    .option("--include-revoked", "list revoked keys too")
+    .action(listKeys);
+}

@@ -1,0 +1,84 @@
+// The RPCs that read keys.
+import { ApiKeyService, type ListKeysRequest } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { Failure, invalid } from "../keys/failure.js";
+import { checkId, checkSearch } from "../keys/input.js";
+import { holds } from "../keys/scopes.js";
+import { digestOf, keyFromToken, matchDigest, prefixOf } from "../keys/token.js";
+import * as store from "../store/find-keys.js";
+import { getKey as readKey } from "../store/keys.js";
+import { readLimitUses } from "../store/limits.js";
+import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
+import { assertAdmin, enter } from "./enter.js";
+import { toLimitUse } from "./limits.js";
+import { operation, type Session } from "./operation.js";
+import { MAX_PAGE, readPage } from "./paging.js";
+import { checkTimestamp } from "./timestamps.js";
+
+const rpc = ApiKeyService.method;
+
+/** Undefined means all. */
+async function projectToList(request: ListKeysRequest, session: Session): Promise<string | undefined> {
+  const { sql, key, call } = session;
+  if (request.allProjects) {
+    assertAdmin(key);
+    if (!request.createdBy) throw invalid("all_projects", "needs created_by");
+    if (request.projectId || call.project) throw invalid("all_projects", "cannot go with a named project");
+    return undefined;
+  }
+  if (!request.projectId) return session.projectId;
+  const projectId = await enter(sql, key, "project_id", request.projectId);
+  if (call.project && projectId !== session.projectId) throw invalid("project_id", "differs from Strathon-Project");
+  return projectId;
+}
+
+function checkMinters(text: string): string[] {
+  const ids = text ? text.split(",") : [];
+  if (ids.length > MAX_PAGE) throw invalid("created_by", `at most ${MAX_PAGE} ids`);
+  return ids.map((id) => checkId(id, "created_by"));
+}
+
+export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (request, session) => {
+  const filter = {
+    projectId: await projectToList(request, session),
+    includeRevoked: request.includeRevoked,
+    search: checkSearch(request.search),
+    expiresBefore: checkTimestamp("expires_before", request.expiresBefore),
+    unusedSince: checkTimestamp("unused_since", request.unusedSince),
+    createdBy: checkMinters(request.createdBy),
+  };
+  // One key can have minted all the others.
+  const sql = request.createdBy ? session.pools.reports : session.sql;
+  const { rows, nextCursor } = await readPage(
+    request,
+    (page) => store.listKeys(sql, filter, page),
+    (key) => key.createdAt,
+  );
+  const ids = rows.map(({ id }) => id);
+  const lastUses = await session.usage.lastUses(session.sql, ids);
+  const since = filter.unusedSince;
+  const found = rows.filter(({ id }) => since === undefined || (lastUses.get(id) ?? since) <= since);
+  return { apiKeys: found.map((key) => toApiKey(key, lastUses)), nextCursor };
+});
+
+export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id }, { sql, usage, projectId }) => {
+  const key = await readKey(sql, projectId, checkId(id));
+  if (!key) throw NO_SUCH_KEY;
+  const uses = await readLimitUses(sql, "key", key.id, key.limits);
+  return { apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])), limitsUsed: uses.map(toLimitUse) };
+});
+
+export const identifyKey = operation(rpc.identifyKey, "api_keys:read", "none", async (request, session) => {
+  const { sql, usage, call } = session;
+  if (request.key.trim() === "") throw invalid("key", "must not be empty");
+  const secret = keyFromToken(request.key);
+  if (secret instanceof Failure) throw NO_SUCH_KEY;
+  const looksEverywhere = call.project === undefined && holds(session.key, "projects:admin");
+  const candidates = await store.digestsByPrefix(sql, prefixOf(secret));
+  const visible = candidates.filter(({ projectId }) => looksEverywhere || projectId === session.projectId);
+  const match = matchDigest(digestOf(secret), visible);
+  const key = match && (await readKey(sql, match.projectId, match.id));
+  if (!key) throw NO_SUCH_KEY;
+  // A deleted project's keys are ended before each is marked.
+  const revokedAt = key.revokedAt ?? match.projectDeletedAt;
+  return { apiKey: toApiKey({ ...key, revokedAt }, await usage.lastUses(sql, [key.id])) };
+});

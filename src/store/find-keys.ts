@@ -1,0 +1,70 @@
+import type { Fragment, ISql } from "postgres";
+import { isStartOfId } from "../keys/input.js";
+import type { Key } from "../keys/key.js";
+import type { Micros } from "../keys/time.js";
+import { keys } from "./keys.js";
+import { newestFirst, type Page } from "./page.js";
+
+export interface KeyFilter {
+  /** Undefined means all. */
+  projectId: string | undefined;
+  includeRevoked: boolean;
+  search: string;
+  expiresBefore: Micros | undefined;
+  /** Goes by the totals, which can lack the last minute's uses. */
+  unusedSince: Micros | undefined;
+  createdBy: string[];
+}
+
+/** A regular expression for just this text. `lower` and `ilike` would know only ASCII in a database of locale C. */
+function inAnyCase(text: string): string {
+  const escaped = (character: string): string => `\\U${character.codePointAt(0)?.toString(16).padStart(8, "0")}`;
+  const classes = [...text].map((character) => {
+    const upper = character.toUpperCase();
+    // Sigma has a second lower case, at the end of a word.
+    const cases = [character, character.toLowerCase(), upper, upper.toLowerCase(), `a${upper}`.toLowerCase().slice(1)];
+    const single = [...new Set(cases)].filter((each) => [...each].length === 1);
+    return `[${single.map(escaped).join("")}]`;
+  });
+  return classes.join("");
+}
+
+function matches(sql: ISql, search: string): Fragment {
+  const ways = [sql`name ~ ${inAnyCase(search)}`];
+  if (search.startsWith("stra_")) ways.push(sql`starts_with(key_prefix, ${search})`);
+  if (isStartOfId(search)) ways.push(sql`starts_with(id::text, ${search.toLowerCase()})`);
+  return sql`(${sql`or`.join(ways)})`;
+}
+
+export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[]> {
+  const { projectId, includeRevoked, search, expiresBefore, unusedSince, createdBy } = filter;
+  const conditions = [projectId === undefined ? sql`true` : sql`project_id = ${projectId}`];
+  if (!includeRevoked) conditions.push(sql`revoked_at is null`);
+  if (search) conditions.push(matches(sql, search));
+  if (expiresBefore !== undefined) conditions.push(sql`expires_at < ${expiresBefore}::timestamptz`);
+  if (unusedSince !== undefined) {
+    conditions.push(sql`
+      coalesce((select last_used_at from strathon_auth.api_key_usage where key_id = k.id), created_at)
+      <= ${unusedSince}::timestamptz`);
+  }
+  if (createdBy.length > 0) {
+    conditions.push(sql`id in (
+      select resource_id::uuid from strathon_auth.audit_events
+      where action = 'api_key.create' and actor_id = any(${createdBy}::text[]))`);
+  }
+  return sql<Key[]>`${keys(sql)} where ${sql`and`.join(conditions)} ${newestFirst(sql, "created_at", page)}`;
+}
+
+interface Digested extends Pick<Key, "id" | "projectId"> {
+  keyHash: Buffer;
+  projectDeletedAt: Micros | null;
+}
+
+/** In any project and any state. Each half has its own index. */
+export function digestsByPrefix(sql: ISql, prefix: string): Promise<Digested[]> {
+  const half = (state: Fragment): Fragment => sql`
+    select k.id, project_id, key_hash, p.deleted_at as project_deleted_at
+    from strathon_auth.api_keys k join strathon_auth.projects p on p.id = project_id
+    where key_prefix = ${prefix} and ${state}`;
+  return sql<Digested[]>`${half(sql`revoked_at is null`)} union all ${half(sql`revoked_at is not null`)}`;
+}
