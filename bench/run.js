@@ -8,11 +8,25 @@ import { history } from "./parts/history.js";
 import { languages } from "./parts/languages.js";
 import { accuracy, limitedFleet, limits } from "./parts/limits.js";
 import { memory } from "./parts/memory.js";
+import { search } from "./parts/search.js";
 import { timing } from "./parts/timing.js";
 import { createRace } from "./race.js";
 import { openStage } from "./stage.js";
 
-const PARTS = { busy, fleet, misses, postgresCpu, limits, limitedFleet, accuracy, languages, memory, timing, history };
+const PARTS = {
+  busy,
+  fleet,
+  misses,
+  postgresCpu,
+  limits,
+  limitedFleet,
+  accuracy,
+  languages,
+  memory,
+  timing,
+  history,
+  search,
+};
 const text = (value) => ({ type: "string", default: value });
 const { values: flags } = parseArgs({
   options: {

@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
 import { defer } from "./support/cleanup.js";
 import { DEFAULT_PROJECT, DEV_KEY, DEV_KEY_ID, http, inHours, startService } from "./support/service.js";
@@ -68,17 +69,89 @@ test("filter clauses combine, and times are exact", async () => {
   expect(await actions(`action eq "x' or '1'='1"`)).toEqual([]);
 });
 
+test("random filters select what a simple model does", async () => {
+  const { api_key } = await service.project();
+  const { id } = await service.mint({}, api_key);
+  await service.rest("PATCH", `/v1/api_keys/${id}`, { name: "n" }, api_key, { "x-request-id": "Req_1" });
+  await service.sql`
+    insert into strathon_auth.audit_events (project_id, action, actor_type, actor_id, actor_display, resource_type, resource_id)
+    select project_id, 'project.import', 'system', 'import', 'n', 'project', project_id from strathon_auth.api_keys where id = ${id}`;
+  const read = (filter) =>
+    service.rest("GET", `/v1/audit/events?${new URLSearchParams({ filter })}`, undefined, api_key);
+  const events = (await read("")).json.data.map(({ actor, resource, ...event }) => ({
+    ...event,
+    ...{ actor_id: actor.id, actor_type: actor.type, resource_id: resource.id, resource_type: resource.type },
+  }));
+  expect(events.map((event) => `${event.action_category} ${event.outcome}`)).toEqual([
+    "project allow",
+    ...Array(3).fill("api_key allow"),
+  ]);
+
+  const orderings = {
+    eq: (a, b) => a === b,
+    gt: (a, b) => a > b,
+    ge: (a, b) => a >= b,
+    lt: (a, b) => a < b,
+    le: (a, b) => a <= b,
+  };
+  const tests = {
+    ...orderings,
+    co: (a, b) => a.includes(b),
+    sw: (a, b) => a.startsWith(b),
+    ew: (a, b) => a.endsWith(b),
+  };
+  const fields =
+    "id action action_category outcome actor_id actor_type resource_type resource_id request_id source_ip occurred_at";
+  const cuts = [(text) => text, (text) => text.slice(0, 3), (text) => text.slice(-3), () => "%", () => '"\\'];
+  const comparison = fc
+    .tuple(
+      ...[fields.split(" "), [...Object.keys(tests), "ne"], events, cuts].map((choices) => fc.constantFrom(...choices)),
+    )
+    .filter(
+      ([field, operator, , cut]) =>
+        field !== "occurred_at" || (cut === cuts[0] && !["co", "sw", "ew"].includes(operator)),
+    )
+    .map(([field, operator, source, cut]) => {
+      const value = cut(source[field] ?? "");
+      const holds = (event) =>
+        operator === "ne" ? event[field] !== value : event[field] !== null && tests[operator](event[field], value);
+      return { text: `${field} ${operator} ${JSON.stringify(value)}`, holds };
+    });
+  const joined = (word, method, part) =>
+    fc.array(part, { minLength: 1, maxLength: 2 }).map((parts) => ({
+      text: parts.map(({ text }) => text).join(word),
+      holds: (event) => parts[method](({ holds }) => holds(event)),
+    }));
+  const expression = (term) => joined(" OR ", "some", joined(" and ", "every", term));
+  const negated = (inner) =>
+    inner.map(({ text, holds }) => ({ text: `not(${text})`, holds: (event) => !holds(event) }));
+  const grouped = expression(comparison).map(({ text, holds }) => ({ text: `(${text})`, holds }));
+  const filters = expression(fc.oneof(comparison, grouped, negated(expression(comparison))));
+  const property = fc.asyncProperty(filters, async ({ text, holds }) => {
+    expect((await read(text)).json.data.map(({ id }) => id)).toEqual(events.filter(holds).map(({ id }) => id));
+  });
+  await fc.assert(property, { seed: 20261221, numRuns: 300 });
+});
+
 test.each([
   'action = "x"',
   "action eq x",
+  "action pr",
   'name eq "x"',
-  'action ge "x"',
-  'occurred_at eq "2026-01-01"',
+  'occurred_at sw "2026"',
   'occurred_at ge "03/04/2027"',
-  'action eq "x" or action eq "y"',
+  'action eq "x" action eq "y"',
   'action eq "x" and',
+  '(action eq "x"',
+  'action eq "x")',
+  'action eq "x',
+  "action eq '",
+  `action eq "${"\n".repeat(200)}`,
   'action eq "\0"',
-  Array(11).fill('action eq "x"').join(" and "),
+  'action eq "\\u0000"',
+  `${"(".repeat(11)}action eq "x"${")".repeat(11)}`,
+  `${"not ".repeat(11)}action eq "x"`,
+  Array(51).fill('action eq "x"').join(" or "),
 ])("the filter %j is refused", async (filter) => {
   expect(await list({ filter })).toMatchObject({ status: 400, json: { detail: expect.stringMatching(/^filter: /) } });
 });

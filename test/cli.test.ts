@@ -1,6 +1,7 @@
+import { readFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
-import { cli, freePort } from "./support/process.js";
-import { DEV_KEY, randomKey, startService, UNKNOWN_ID } from "./support/service.js";
+import { cli, freePort, ROOT } from "./support/process.js";
+import { DEV_KEY, inHours, randomKey, startService, UNKNOWN_ID } from "./support/service.js";
 
 let service = null;
 let env = null;
@@ -84,6 +85,52 @@ test("--unused-for finds stale keys, counting a key never used from its creation
   await service.sql`update strathon_auth.api_keys set created_at = now() - interval '1 year' where id in ${service.sql([never.id, longAgo.id, lately.id])}`;
   await service.sql`insert into strathon_auth.api_key_usage values (${longAgo.id}, now() - interval '91 days'), (${lately.id}, now() - interval '89 days')`;
   expect((await json("keys list --unused-for 90d")).map(({ name }) => name).sort()).toEqual(["long ago", "never"]);
+});
+
+test("keys are named by name, prefix or id, in any project, and never by guess", async () => {
+  const { slug, api_key } = await service.project();
+  const [agent] = [
+    await service.mint({ name: "agent", expires_at: inHours(5) }, api_key),
+    await service.mint({ name: "agent-2" }, api_key),
+  ];
+  const there = (line) => json(`${line} --project ${slug}`);
+  const names = async (flags) => (await there(`keys list ${flags}`)).map(({ name }) => name);
+  const called = ["agent", agent.key_prefix, agent.key_prefix.slice(0, 10), agent.id.slice(0, 8)];
+  for (const { id } of await Promise.all(called.map((text) => there(`keys get ${text}`)))) expect(id).toBe(agent.id);
+  expect(
+    await Promise.all(["--search T-2", "--expires-within 6h", `--created-by ${api_key.slice(0, 12)}`].map(names)),
+  ).toEqual([["agent-2"], ["agent"], ["agent-2", "agent"]]);
+  expect(await there("usage --key agent")).toHaveLength(24);
+
+  const rotation = `keys rotate agent --project ${slug} --idempotency-key once`;
+  expect((await run(rotation)).stderr).toMatch(/which ends in 5 hours, at \S+Z\./);
+  const refused = await Promise.all(
+    [
+      rotation.replace("agent", agent.id),
+      ...["agent", "agen", agent.key].map((text) => `keys revoke ${text} --project ${slug}`),
+    ].map((line) => run(line)),
+  );
+  expect(refused).toMatchObject([
+    { code: 1, stderr: expect.stringContaining("already made key") },
+    { code: 2, stderr: expect.stringMatching(new RegExp(`fits several keys: .* live; ${agent.id} .* rotated`)) },
+    { code: 4 },
+    { code: 2, stderr: expect.stringMatching(/^strathon-auth: "stra_.{7}\.\.\.": is a whole key/) },
+  ]);
+  await service.sql`update strathon_auth.api_keys set expires_at = now() where id = ${agent.id}`;
+  expect((await there("keys get agent")).rotated_from_id).toBe(agent.id);
+  await there("keys revoke agent-2");
+  expect((await there("keys get agent-2")).revoked_at).not.toBeNull();
+
+  const filter = ["--filter", 'action ew "revoke" or action ew "rotate"', "--action", "api_key.rotate"];
+  const events = JSON.parse((await cli(["audit", "list", "--json", "--project", slug, ...filter], env)).stdout);
+  expect(events).toEqual([await there(`audit get ${events[0].id.slice(0, 8)}`)]);
+});
+
+test("serve --help lists every variable that it reads, as the manual does", async () => {
+  const variablesIn = (text) => [...new Set(text.match(/\b(?:STRATHON_\w+|DATABASE_URL)/g))].sort();
+  const read = variablesIn(readFileSync(`${ROOT}src/server/config.ts`, "utf8"));
+  expect(variablesIn((await run("serve --help")).stdout)).toEqual(read);
+  expect(variablesIn(readFileSync(`${ROOT}docs/configuration.md`, "utf8"))).toEqual(expect.arrayContaining(read));
 });
 
 test("control characters never reach the terminal, and JSON keeps them", async () => {

@@ -69,6 +69,7 @@ test("real requests and responses match /openapi.json, for every operation in it
     body: { expires_at: null, allowed_ips: null, disabled: false },
   });
   await call("POST /v1/api_keys/{id}/rotate", 201, { value: id, body: { grace_period_hours: 1.5 } });
+  await call("POST /v1/api_keys/identify", 200, { body: { key } });
   await call("GET /v1/api_keys", 403, { key });
   await call("DELETE /v1/api_keys/{id}", 204, { value: id });
   await call("GET /v1/api_keys/{id}", 200, { value: id });

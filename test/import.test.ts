@@ -119,6 +119,38 @@ test("a clash of slugs is reported and merges nothing, until --slug settles it",
   for (const { id, key } of [first, second, rival]) expect((await service.verify(key)).json.project_id).toBe(id);
 });
 
+test.each(["before the first run", "between two runs", "here"])(
+  "a project deleted %s keeps no live one out",
+  async (when) => {
+    const { service, sql, addKey, addProject, run } = await setUp();
+    const [admin, old] = [await addKey(), await addProject("staging")];
+    if (when !== "before the first run") await run();
+    if (when === "here") await service.rest("DELETE", "/v1/projects/staging", undefined, admin.key);
+    else await sql`update public.projects set deleted_at = now() where id = ${old.id}`;
+    const live = await addProject("staging");
+
+    const [predicted, real, again] = [await run("--dry-run"), await run(), await run()];
+    expect([predicted.code, real.code, again.code, predicted.stdout.includes(real.stdout)]).toEqual([0, 0, 0, true]);
+    expect((await service.verify(live.key)).json).toMatchObject({ project_id: live.id, project_slug: "staging" });
+    expect(await service.status(old.key)).toBe(401);
+    expect(await service.sql`select slug from strathon_auth.projects where deleted_at is not null`).toEqual([
+      { slug: `staging~${old.id}` },
+    ]);
+  },
+);
+
+test("an allow-list entry that matches only here is reported", async () => {
+  const { addKey, run } = await setUp();
+  const widened = ["127.0.0.0/8", "::1/128", "2001:DB8::1", "0:0:0:0:0:0:0:1"];
+  const { id } = await addKey({ allowed_ips: [...widened, "127.0.0.1", "::1", "::ffff:127.0.0.1", "office/2"] });
+  await addKey({ allowed_ips: ["10.0.0.0/8"], revoked_at: "2025-02-02Z" });
+  for (const flags of [["--dry-run"], []]) {
+    const { code, stderr } = await run(...flags);
+    const reported = [...stderr.matchAll(/key (\S+): its allow-list entry "(.*)"/g)].map(([, ...found]) => found);
+    expect([code, reported]).toEqual([0, widened.map((entry) => [id, entry])]);
+  }
+});
+
 test("odd rows fail closed, and spoil no others", async () => {
   const { service, sql, addKey, run } = await setUp();
   const broken = await addKey({ key_hash: "not hex" });

@@ -97,7 +97,7 @@ test.each([
     ["a:".padEnd(129, "b")],
     many(101, (n) => `r${n}:a`),
   ].map((scopes) => ["scopes", { name: "n", scopes }]),
-  ...["2020-01-01", "03/04/2027", "2999-02-30", "2999-01-01T24:00", "9999-12-31T23:59:59-05:00", "", 4102444800].map(
+  ...["2020-01-01", "03/04/2027", "2999-02-30", "2999-01-01T24:00", "9999-12-31T23:59:59-05:00", "", 1600000000].map(
     (expires_at) => ["expires_at", { name: "n", expires_at }],
   ),
   ...[
@@ -130,7 +130,7 @@ test.each([
   ["GET", "/v1/projects/%00", undefined, "slug"],
   ["DELETE", "/v1/api_keys/not-a-uuid", undefined, "id"],
   ["PATCH", `/v1/api_keys/${DEV_KEY_ID}`, {}, "nothing to change"],
-  ["PATCH", `/v1/api_keys/${DEV_KEY_ID}`, { name: null }, "name"],
+  ["PATCH", `/v1/api_keys/${DEV_KEY_ID}`, { name: "" }, "name"],
   ["PATCH", `/v1/api_keys/${DEV_KEY_ID}`, { scopes: null }, "scopes"],
   ["PATCH", `/v1/api_keys/${DEV_KEY_ID}`, { disabled: "yes" }, "disabled"],
   ["POST", `/v1/api_keys/${DEV_KEY_ID}/rotate`, { grace_period_hours: -1 }, "grace_period_hours"],

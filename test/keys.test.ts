@@ -3,7 +3,16 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { dump } from "./support/database.js";
 import { eventually } from "./support/process.js";
 import { rpcClient } from "./support/protocols.js";
-import { DEFAULT_PROJECT, DEV_KEY, http, inHours, KEY_FORMAT, startReplica, startService } from "./support/service.js";
+import {
+  DEFAULT_PROJECT,
+  DEV_KEY,
+  DEV_KEY_ID,
+  http,
+  inHours,
+  KEY_FORMAT,
+  startReplica,
+  startService,
+} from "./support/service.js";
 
 const TIME = /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}\+00:00$/;
 let service = null;
@@ -32,6 +41,7 @@ test("a new key has every field, null where absent, and is shown once", async ()
     expires_at: null,
     deprecated_at: null,
     rotated_from_id: null,
+    created_by: DEV_KEY_ID,
     allowed_ips: null,
     metadata: {},
     disabled: false,

@@ -36,6 +36,7 @@ describe("a start that cannot succeed stops with one line", () => {
     ["STRATHON_AUTH_POOL_SIZE", "0"],
     ["STRATHON_AUTH_LOG_LEVEL", "loud"],
     ["STRATHON_AUTH_DEFAULT_SCOPES", "*"],
+    ["STRATHON_AUTH_DEFAULT_SCOPES", "a:b,projects:admin"],
     ["STRATHON_AUTH_TRUSTED_PROXIES", "proxy.internal"],
     ["STRATHON_AUTH_TLS_CERT_FILE", "only.pem"],
     ["DATABASE_URL", "mysql://app:hunter2@127.0.0.1/db"],

@@ -17,6 +17,7 @@ const LANDED = {
   "0003_stamps.sql": "63b2f8381e51967c",
   "0004_usage.sql": "70c4860418a318c7",
   "0005_limits.sql": "c6695422c82b5b38",
+  "0006_operators.sql": "950168b0adc4c13e",
 };
 
 function migrationsUpTo(level) {
@@ -75,7 +76,8 @@ test.each(FILES.map((_, index) => index + 1))("a populated database of level %i 
   expect((await service.verify(working)).json.limits?.map(({ remaining }) => remaining)).toEqual(
     level < 5 ? undefined : [58, 898],
   );
-  await service.mint({}, working);
+  const repeat = await service.rest("POST", "/v1/api_keys", { name: "n" }, working, { "idempotency-key": "earlier" });
+  expect(repeat.status).toBe(level < 6 ? 201 : 409);
 });
 
 test("replicas start together on an empty database, beside a receiver's tables", async () => {

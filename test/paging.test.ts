@@ -1,6 +1,6 @@
 import { get } from "node:http";
 import { beforeAll, expect, test } from "vitest";
-import { listKeys } from "../src/store/keys.js";
+import { listKeys } from "../src/store/find-keys.js";
 import { insertBulkKeys } from "./support/database.js";
 import { MAIN, run } from "./support/process.js";
 import { DEFAULT_PROJECT, DEV_KEY, startService } from "./support/service.js";
@@ -53,7 +53,11 @@ test("100,000 keys are listed within a small heap, by the gateway and by the CLI
 
 test("the last page reads as few blocks as the first", async () => {
   async function blocks(after) {
-    const { text, parameters } = listKeys(large.sql, DEFAULT_PROJECT, false, { limit: 100, after });
+    const { text, parameters } = listKeys(
+      large.sql,
+      { projectId: DEFAULT_PROJECT, createdBy: [] },
+      { limit: 100, after },
+    );
     const [row] = await large.sql.unsafe(`explain (analyze, buffers, format json) ${text}`, parameters);
     const { Plan: plan } = row["QUERY PLAN"][0];
     expect(plan["Actual Rows"]).toBe(100);

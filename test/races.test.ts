@@ -1,4 +1,5 @@
 // Each race is forced: a held transaction stops the first call midway until the second is waiting behind it.
+import { randomUUID } from "node:crypto";
 import { beforeAll, expect, test } from "vitest";
 import { blocked, holdTransaction } from "./support/database.js";
 import { startReplica, startService } from "./support/service.js";
@@ -67,6 +68,42 @@ test("a write is judged by the caller's key as it is in the transaction, not as 
     200, 403,
   ]);
   expect(statuses(await race(revocation(id), minting(key)))).toEqual([204, 401]);
+});
+
+test("a write in another project is judged by the caller's right and the project as they are by then", async () => {
+  const [{ slug }, admin] = [
+    await service.project(),
+    await service.mint({ scopes: ["api_keys:write", "projects:admin"] }),
+  ];
+  const mintingThere = (key) => [...minting(key), { "strathon-project": slug }];
+  const narrowing = ["PATCH", `/v1/api_keys/${admin.id}`, { scopes: ["api_keys:write"] }];
+  expect(statuses(await race(narrowing, mintingThere(admin.key)))).toEqual([200, 403]);
+  expect(statuses(await race(["DELETE", `/v1/projects/${slug}`], mintingThere()))).toEqual([204, 404]);
+});
+
+test.each([
+  ["in another project", (key, slug) => [...minting(key), { "strathon-project": slug }]],
+  ["projects", (key) => ["POST", "/v1/projects", { name: "n", slug: `p-${randomUUID()}` }, key]],
+])("a key that is busy making things (%s) cannot pass its own revoke", async (_, making) => {
+  const [{ slug }, { id, key }] = [await service.project(), await service.mint({ scopes: ["*"] })];
+  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
+  const calls = [];
+  for (const call of [making(key, slug), revocation(id), making(key, slug)])
+    await blocked(service.sql, calls.push(service.rest(...call)));
+  await commit();
+  expect(statuses(await Promise.all(calls))).toEqual([201, 204, 401]);
+});
+
+test("two mints with one Idempotency-Key make one key", async () => {
+  for (const call of [minting(), [...rotation((await service.mint()).id), {}, undefined]]) {
+    const repeatable = [...call, { "idempotency-key": call[1] }];
+    const [first, second] = await race(repeatable, repeatable);
+    expect([first.status, second.status, second.json.detail]).toEqual([
+      201,
+      409,
+      expect.stringContaining(first.json.id),
+    ]);
+  }
 });
 
 test("two projects cannot take one slug", async () => {

@@ -10,6 +10,7 @@ import {
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { ManagementClient } from "../client/management.js";
 import { invalid } from "../keys/failure.js";
+import { IDEMPOTENCY_HEADER } from "../keys/headers.js";
 import { checkMetadata } from "../keys/input.js";
 import { DEFAULT_GRACE_HOURS } from "../keys/rotation.js";
 import { addLeakedCommand } from "./leaked.js";
@@ -68,7 +69,7 @@ function idempotencyOption(): Option {
 function once({ idempotencyKey }: Options): CallOptions {
   if (idempotencyKey === undefined) return {};
   if (!/^[ -~]+$/.test(idempotencyKey)) throw invalid("--idempotency-key", "must be printable ASCII, and not empty");
-  return { headers: { "idempotency-key": idempotencyKey } };
+  return { headers: { [IDEMPOTENCY_HEADER]: idempotencyKey } };
 }
 
 /** For a command whose argument names a key. */

@@ -1,6 +1,9 @@
 // What `keys leaked` says of each key that it finds.
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { encodeMessage } from "../gateway/encode.js";
+import { redact } from "../keys/token.js";
+import type { OutputOptions } from "./output.js";
+import { print } from "./terminal.js";
 import { lastUseOf, nameOf, stateOf, when } from "./words.js";
 
 const MOST_SHOWN = 20;
@@ -14,14 +17,14 @@ export interface Leak {
   /** As it was when it was found. */
   key: ApiKey;
   /** Unknown to a caller that may not list projects. */
-  projectSlug: string | undefined;
+  projectSlug?: string | undefined;
   /** Unknown if the project is deleted. */
-  usage: { day: Requests; month: Requests } | undefined;
-  /** Its descendants, the nearest first. */
-  minted: ApiKey[];
+  usage?: { day: Requests; month: Requests } | undefined;
+  /** Its descendants, the nearest first. Unknown after a failure. */
+  minted?: ApiKey[];
 }
 
-export function leakJson({ key, projectSlug, usage, minted }: Leak, revokedNow: Set<string>): object {
+function leakJson({ key, projectSlug, usage, minted }: Leak, revokedNow: Set<string>): object {
   const json = (each: ApiKey): object => ({
     ...encodeMessage(ApiKeySchema, each),
     state: stateOf(each),
@@ -31,11 +34,12 @@ export function leakJson({ key, projectSlug, usage, minted }: Leak, revokedNow: 
     ...json(key),
     project_slug: projectSlug ?? null,
     usage: usage ? { last_24_hours: usage.day, last_30_days: usage.month } : null,
-    minted: minted.map(json),
+    minted: minted?.map(json) ?? null,
   };
 }
 
-export function leakLines({ key, projectSlug, usage, minted }: Leak, revokedNow: Set<string>): string[] {
+function leakLines(leak: Leak, revokedNow: Set<string>): string[] {
+  const { key, projectSlug, usage, minted = [] } = leak;
   const state = (each: ApiKey): string => (revokedNow.has(each.id) ? "revoked just now" : stateOf(each));
   const requests = ({ accepted, refused }: Requests): string => `${accepted} accepted, ${refused} refused`;
   const names = new Map([key, ...minted].map((each) => [each.id, each.keyPrefix]));
@@ -51,9 +55,18 @@ export function leakLines({ key, projectSlug, usage, minted }: Leak, revokedNow:
     `  project   ${projectSlug ?? key.projectId}`,
     `  scopes    ${key.scopes.join()}`,
     ...(usage ? [`  24 hours  ${requests(usage.day)}`, `  30 days   ${requests(usage.month)}`] : []),
-    `  minted    ${minted.length} ${minted.length === 1 ? "key" : "keys"}`,
+    `  minted    ${leak.minted?.length ?? "unknown"} ${minted.length === 1 ? "key" : "keys"}`,
     ...shown,
     ...(minted.length > MOST_SHOWN ? [`    and ${minted.length - MOST_SHOWN} older, which --json lists`] : []),
     "",
   ];
+}
+
+export function printLeaks(leaks: Leak[], revokedNow: Set<string>, { json }: OutputOptions): Promise<void> {
+  const objects = (): object[] => leaks.map((leak) => leakJson(leak, revokedNow));
+  const lines = json
+    ? JSON.stringify(objects(), null, 2).split("\n")
+    : leaks.flatMap((leak) => leakLines(leak, revokedNow));
+  // An imported name can hold a key.
+  return print(lines.map(redact));
 }

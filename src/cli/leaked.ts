@@ -1,5 +1,4 @@
 import { Readable } from "node:stream";
-import { timestampMs } from "@bufbuild/protobuf/wkt";
 import { Code } from "@connectrpc/connect";
 import type { Command } from "commander";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
@@ -7,16 +6,15 @@ import type { ManagementClient } from "../client/management.js";
 import { invalid } from "../keys/failure.js";
 import { readVariable } from "../server/environment.js";
 import { LIVE_KEY_FOUND } from "./exit.js";
-import { type Leak, leakJson, leakLines, type Requests } from "./leak-report.js";
+import { type Leak, printLeaks, type Requests } from "./leak-report.js";
 import { generations, inProject, mintedReader, type ReadMinted } from "./lineage.js";
 import { duration } from "./options.js";
 import type { OutputOptions } from "./output.js";
-import { connect, type ProjectOptions, projectCommand, unless } from "./remote.js";
+import { AT_ONCE, connect, type ProjectOptions, projectCommand, unless } from "./remote.js";
+import { createRevocations } from "./revocations.js";
 import { keysIn } from "./scan.js";
-import { confirm, hiddenLines, note, print } from "./terminal.js";
+import { confirm, hiddenLines, note } from "./terminal.js";
 import { lastUseOf, nameOf, stateOf } from "./words.js";
-
-const AT_ONCE = { concurrency: 8 };
 
 interface Options extends OutputOptions, ProjectOptions {
   revoke?: boolean;
@@ -45,32 +43,6 @@ async function findKeys(client: ManagementClient): Promise<ApiKey[]> {
   return [...found.values()];
 }
 
-/** Ids go into `revoked` as their keys end. */
-function revokeAll({ keys }: ManagementClient, doomed: ApiKey[], revoked: Set<string>): Promise<void> {
-  return Readable.from(doomed.filter(({ revokedAt }) => !revokedAt)).forEach(async (key: ApiKey) => {
-    const call = [{ id: key.id }, inProject(key.projectId)] as const;
-    if (await keys.revokeKey(...call).catch(unless(Code.NotFound))) revoked.add(key.id);
-    // Someone else may have been quicker. But a replica that is too old to enter the project also says so.
-    else if (!(await keys.getKey(...call)).apiKey?.revokedAt) throw new Error(`key ${key.id} was not revoked`);
-  }, AT_ONCE);
-}
-
-/** A revoke waits for its key's mints to commit, so a generation that is read after it is complete. */
-async function revokeMinted(
-  client: ManagementClient,
-  readMinted: ReadMinted,
-  found: ApiKey[],
-  { since, ownId, revoked }: { since: number; ownId: string | undefined; revoked: Set<string> },
-): Promise<void> {
-  const isRecent = ({ createdAt }: ApiKey): boolean => !createdAt || timestampMs(createdAt) >= since;
-  const readOthers: ReadMinted = async (minters, isWanted) => {
-    const minted = await readMinted(minters, isWanted);
-    if (minted.some(({ id }) => id === ownId)) note("STRATHON_API_KEY was minted by one of them, and is spared.");
-    return minted.filter(({ id }) => id !== ownId);
-  };
-  for await (const minted of generations(readOthers, found, isRecent)) await revokeAll(client, minted, revoked);
-}
-
 async function requestsOf({ usage }: ManagementClient, key: ApiKey, interval: string): Promise<Requests> {
   const { data } = await usage.getUsage({ keyId: key.id, interval }, inProject(key.projectId));
   const total = (counts: bigint[]): number => counts.reduce((sum, count) => sum + Number(count), 0);
@@ -82,7 +54,8 @@ async function requestsOf({ usage }: ManagementClient, key: ApiKey, interval: st
 
 async function investigate(client: ManagementClient, readMinted: ReadMinted, found: ApiKey[]): Promise<Leak[]> {
   if (found.length === 0) return [];
-  const listed = await client.projects.listProjects({ includeDeleted: true }).catch(unless(Code.PermissionDenied));
+  // Without it, the report has the project's id.
+  const listed = await client.projects.listProjects({ includeDeleted: true }).catch(() => undefined);
   const leaks: Leak[] = [];
   for (const key of found) {
     const usage = await Promise.all([requestsOf(client, key, "hour"), requestsOf(client, key, "day")])
@@ -112,32 +85,23 @@ async function answerLeak(options: Options): Promise<void> {
   const found = await findKeys(searcher);
   const live = found.filter((key) => ["live", "rotated"].includes(stateOf(key)));
   const readMinted = mintedReader(client);
-  const revoked = new Set<string>();
+  const failures: unknown[] = [];
+  const carryOn = (error: unknown): undefined => void failures.push(error);
+  const revocations = createRevocations(client, readMinted, carryOn);
   const own = revoke ? found.filter(({ id }) => id === ownId) : [];
   if (revoke && found.length > 0) {
     await confirm(() => question(found, options), options);
-    await revokeAll(
-      client,
-      found.filter(({ id }) => id !== ownId),
-      revoked,
-    );
-    if (mintedSince !== undefined) await revokeMinted(client, readMinted, found, { since, ownId, revoked });
+    await revocations.revoke(found.filter(({ id }) => id !== ownId));
+    if (mintedSince !== undefined) await revocations.revokeMinted(found, since, ownId);
   }
-  const leaks = await investigate(client, readMinted, found);
-  await revokeAll(client, own, revoked);
+  const leaks = await investigate(client, readMinted, found).catch(carryOn);
+  await revocations.revoke(own);
 
   if (live.length > 0) process.exitCode = LIVE_KEY_FOUND;
-  if (options.json)
-    await print(
-      JSON.stringify(
-        leaks.map((leak) => leakJson(leak, revoked)),
-        null,
-        2,
-      ).split("\n"),
-    );
-  else await print(leaks.flatMap((leak) => leakLines(leak, revoked)));
-  note(`Found ${found.length}, of which ${live.length} live. Revoked ${revoked.size}.`);
+  await printLeaks(leaks ?? found.map((key) => ({ key })), revocations.done, options);
+  note(`Found ${found.length}, of which ${live.length} live. Revoked ${revocations.done.size}.`);
   if (own.length > 0) note("STRATHON_API_KEY was among them, and went last. Run this again with another key.");
+  if (failures.length > 0) throw failures[0];
 }
 
 export function addLeakedCommand(keys: Command): void {

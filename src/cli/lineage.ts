@@ -1,7 +1,8 @@
 // Follows `created_by` down from some keys, through every project that the caller can see.
 import { type CallOptions, Code } from "@connectrpc/connect";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { type ManagementClient, PROJECT_HEADER } from "../client/management.js";
+import { assertUnderstood, type ManagementClient } from "../client/management.js";
+import { PROJECT_HEADER } from "../keys/headers.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { pagesOf, unless } from "./remote.js";
@@ -22,7 +23,9 @@ export function mintedReader({ keys }: ManagementClient): ReadMinted {
     const request = { createdBy: ids.join(), includeRevoked: true, limit: MAX_PAGE, cursor };
     // Only a key of the default project can have minted in another.
     if (projectId === DEFAULT_PROJECT_ID && seesAll) {
-      const page = await keys.listKeys({ ...request, allProjects: true }).catch(unless(Code.PermissionDenied));
+      const page = await keys
+        .listKeys({ ...request, allProjects: true }, { onHeader: assertUnderstood })
+        .catch(unless(Code.PermissionDenied));
       if (page) return page;
       seesAll = false;
       note("Without projects:admin, keys minted in other projects are not seen.");
@@ -34,8 +37,6 @@ export function mintedReader({ keys }: ManagementClient): ReadMinted {
     const minted: ApiKey[] = [];
     const read = (cursor: string): ReturnType<typeof listPage> => listPage(projectId, ids, cursor);
     for await (const page of pagesOf(read, ({ apiKeys }) => apiKeys)) {
-      // It would have listed every key, and they would be revoked.
-      if (page.some((key) => !key.createdBy)) throw new Error("a replica is too old to know who minted a key");
       minted.push(...page.filter(isWanted));
       if (!page.every(isWanted)) break;
     }

@@ -1,6 +1,7 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { Command } from "commander";
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { assertUnderstood } from "../client/management.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { keyIdOf } from "./names.js";
 import { duration, timestampIn } from "./options.js";
@@ -32,12 +33,13 @@ async function listKeys(options: Options): Promise<void> {
   const unusedSince = unusedFor === undefined ? undefined : timestampIn(-unusedFor);
   const expiresBefore = expiresWithin === undefined ? undefined : timestampIn(expiresWithin);
   const createdBy = options.createdBy === undefined ? undefined : await keyIdOf(client, options.createdBy);
-  // Version 0.1.0 ignores `unused_since`, and scripts revoke what this lists.
+  // Scripts revoke what this lists, and version 0.1.0 ignores the filters. Only --unused-for has to work there.
+  const onHeader = search || expiresBefore || createdBy ? assertUnderstood : undefined;
   const isUnused = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
     !unusedSince || !lastUsedAt || timestampMs(lastUsedAt) <= timestampMs(unusedSince);
   const request = { includeRevoked, search, unusedSince, expiresBefore, createdBy, limit: MAX_PAGE };
   const pages = pagesOf(
-    (cursor) => client.keys.listKeys({ ...request, cursor }),
+    (cursor) => client.keys.listKeys({ ...request, cursor }, { onHeader }),
     ({ apiKeys }) => apiKeys.filter(isUnused),
   );
   const revoked = includeRevoked ? ["revoked_at"] : [];

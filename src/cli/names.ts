@@ -18,22 +18,26 @@ function isCalled(text: string, { id, name, keyPrefix }: ApiKey): boolean {
 }
 
 async function keysCalled({ keys }: ManagementClient, text: string, includeRevoked: boolean): Promise<ApiKey[]> {
+  const counts = (key: ApiKey): boolean => includeRevoked || !key.deprecatedAt || stateOf(key) !== "expired";
   const pages = pagesOf(
     (cursor) => keys.listKeys({ search: text, includeRevoked, limit: MAX_PAGE, cursor }),
-    ({ apiKeys }) => apiKeys.filter((key) => isCalled(text, key)),
+    ({ apiKeys }) => apiKeys.filter((key) => isCalled(text, key) && counts(key)),
   );
   const found: ApiKey[] = [];
   for await (const page of pages) if (found.push(...page) > MOST_SHOWN) break;
   return found;
 }
 
-/** Takes an id, a whole name, or the start of a prefix or an id. A revoked key counts only if no other fits. */
+/**
+ * Takes an id, a whole name, or the start of a prefix or an id. A key that is revoked, or rotated and past its grace,
+ * counts only if no other fits.
+ */
 export async function keyIdOf(client: ManagementClient, text: string): Promise<string> {
   if (isUuid(text)) return text;
   if (text === "") throw invalid("key", "must be an id, a prefix or a name");
   if (redact(text) !== text) throw invalid(quote(text), "is a whole key. Give it to `keys leaked` on stdin");
-  const unrevoked = await keysCalled(client, text, false);
-  const found = unrevoked.length > 0 ? unrevoked : await keysCalled(client, text, true);
+  const current = await keysCalled(client, text, false);
+  const found = current.length > 0 ? current : await keysCalled(client, text, true);
   if (!found[0]) throw notFound(`API key ${quote(text)}`);
   if (found.length === 1) return found[0].id;
   const shown = found.slice(0, MOST_SHOWN).map((key) => `${key.id} ${nameOf(key)} ${stateOf(key)}`);

@@ -60,3 +60,6 @@ export async function* pagesOf<Page extends { nextCursor?: string | undefined },
     cursor = page.nextCursor;
   }
 }
+
+/** For a command that makes many calls. It leaves some of a replica's connections to others. */
+export const AT_ONCE = { concurrency: 8 };

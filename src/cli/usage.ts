@@ -11,6 +11,8 @@ import type { Column } from "./table.js";
 
 const COUNTS = ["accepted", "forbidden", "limited", "cost"];
 const BAR_WIDTH = 20;
+/** Leaves room for a name in 80 columns. */
+const SHORT_BAR_WIDTH = 10;
 const USUAL_TOP = 10;
 
 interface Options extends OutputOptions, ProjectOptions {
@@ -29,9 +31,9 @@ function requestsIn({ accepted, forbidden, limited }: Requests): number {
 }
 
 /** Draws each row's requests to the scale of the busiest row, the refused ones lighter. Any at all get a mark. */
-function barsFor(rows: Requests[]): Column<Requests> {
+function barsFor(rows: Requests[], width = BAR_WIDTH): Column<Requests> {
   const most = Math.max(1, ...rows.map(requestsIn));
-  const marks = (count: number): number => Math.ceil((count / most) * BAR_WIDTH);
+  const marks = (count: number): number => Math.ceil((count / most) * width);
   const text = (row: Requests): string =>
     "█".repeat(marks(Number(row.accepted))) + "░".repeat(marks(Number(row.forbidden + row.limited)));
   return { title: "", text };
@@ -47,10 +49,10 @@ async function showUsage({ key, top, interval, since, from, to, json, project }:
   if (top) {
     const { data } = await client.usage.listKeyUsage({ ...period, limit: top === true ? USUAL_TOP : top });
     const field = (name: string): Column<KeyUsage> => fieldColumn(KeyUsageSchema, name);
-    const counts = [...COUNTS.map(field), barsFor(data)];
-    const piped = [field("key_id"), field("key_prefix"), field("name"), ...counts];
+    const counts = COUNTS.map(field);
+    const piped = [field("key_id"), field("key_prefix"), field("name"), ...counts, barsFor(data)];
     const name = { ...field("name"), kind: "free text" } as const;
-    const terminal = [name, { ...field("key_prefix"), title: "PREFIX" }, ...counts];
+    const terminal = [name, { ...field("key_prefix"), title: "PREFIX" }, ...counts, barsFor(data, SHORT_BAR_WIDTH)];
     await printList(KeyUsageSchema, [data], { piped, terminal }, { json });
   } else {
     const keyId = key === undefined ? undefined : await keyIdOf(client, key);

@@ -67,6 +67,8 @@ function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unkno
 }
 
 function fromQuery({ name, scalar, fieldKind }: DescField, text: string): unknown {
+  // Protobuf would take it as left out, and the list would be of other keys than were meant.
+  if (text === "" && (name === "project_id" || name === "created_by")) throw invalid(name, "must not be empty");
   // An unescaped "+" in a query has become a space.
   if (fieldKind === "message") return toTimestamp(checkTime(name, text.replace(/(T[\d:.,]+) (?=\d)/i, "$1+")));
   if (scalar === ScalarType.BOOL) return checkBoolean(name, text);

@@ -26,9 +26,12 @@ async function* allKeys(
   first: ListKeysResponse,
 ): AsyncIterable<string> {
   yield '{"api_keys":[';
-  for (let page = first, comma = ""; ; comma = ",") {
+  for (let page = first, comma = ""; ; ) {
     const keys = page.apiKeys.map((key) => JSON.stringify(encodeMessage(ApiKeySchema, key)));
-    if (keys.length > 0) yield comma + keys.join(",");
+    if (keys.length > 0) {
+      yield comma + keys.join(",");
+      comma = ",";
+    }
     const cursor = page.nextCursor;
     if (!cursor) break;
     page = await listKeys.run(backend, call, async () => ({ ...request, limit: MAX_PAGE, cursor }));

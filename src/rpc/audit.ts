@@ -3,7 +3,7 @@ import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { type AuditEvent, getEvent, listEvents } from "../store/audit.js";
-import { isIndexed } from "../store/audit-conditions.js";
+import { patiently } from "../store/patiently.js";
 import { parseFilter } from "./audit-filter.js";
 import { operation } from "./operation.js";
 import { readPage } from "./paging.js";
@@ -35,10 +35,9 @@ export const listAuditEvents = operation(
   "none",
   async (request, { pools, projectId }) => {
     const filter = parseFilter(request.filter);
-    const sql = !filter || isIndexed(filter) ? pools.management : pools.reports;
     const { rows, nextCursor } = await readPage(
       request,
-      (page) => listEvents(sql, projectId, filter, page),
+      (page) => patiently(pools, (sql) => listEvents(sql, projectId, filter, page)),
       (event) => event.occurredAt,
     );
     return { events: rows.map(toEvent), nextCursor };

@@ -7,6 +7,7 @@ import { digestOf, keyFromToken, matchDigest, prefixOf } from "../keys/token.js"
 import * as store from "../store/find-keys.js";
 import { getKey as readKey } from "../store/keys.js";
 import { readLimitUses } from "../store/limits.js";
+import { patiently } from "../store/patiently.js";
 import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { assertAdmin, enter } from "./enter.js";
 import { toLimitUse } from "./limits.js";
@@ -46,11 +47,9 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
     unusedSince: checkTimestamp("unused_since", request.unusedSince),
     createdBy: checkMinters(request.createdBy),
   };
-  // One key can have minted all the others.
-  const sql = request.createdBy ? session.pools.reports : session.sql;
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => store.listKeys(sql, filter, page),
+    (page) => patiently(session.pools, (sql) => store.listKeys(sql, filter, page)),
     (key) => key.createdAt,
   );
   const ids = rows.map(({ id }) => id);

@@ -5,10 +5,11 @@ import { assertMayGrant, scopesForNewKey, scopesGranted } from "../keys/escalati
 import { Failure, invalid } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { type Birth, type Key, newKey } from "../keys/key.js";
+import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import { claim } from "../store/idempotency.js";
 import * as store from "../store/keys.js";
-import type { Tx } from "../store/transaction.js";
+import { queueOnKey, type Tx } from "../store/transaction.js";
 import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { changedSettings, newSettings } from "./key-settings.js";
 import { operation, type Session } from "./operation.js";
@@ -18,6 +19,8 @@ const rpc = ApiKeyService.method;
 const MAX_IDEMPOTENCY_KEY = 255;
 
 async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
+  // Only the default project's keys write elsewhere.
+  if (projectId === DEFAULT_PROJECT_ID) await queueOnKey(tx, checkId(id), "change");
   const [key] = await store.lockKeys(tx, [checkId(id)], projectId);
   if (!key) throw NO_SUCH_KEY;
   return key;

@@ -15,7 +15,7 @@ import { waitOutLeases } from "../lease/wait.js";
 import { confirmEarlierCommits } from "../store/confirm.js";
 import type { Pools } from "../store/connection/pools.js";
 import { holdLiveKey } from "../store/live-keys.js";
-import { lockProject, type Tx, transaction } from "../store/transaction.js";
+import { lockProject, queueOnKey, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../usage/usage.js";
 import type { JustEnded } from "../verify/just-ended.js";
 import type { LiveKeys } from "../verify/live-keys.js";
@@ -62,7 +62,7 @@ export interface Backend {
  */
 type Effect = "none" | "add" | "change" | "change elsewhere";
 
-/** An earlier attempt that died or timed out may be the cause: it ended the key, or the caller's own. */
+/** An earlier attempt that died or timed out may be the cause: it made the key, ended it, or ended the caller's own. */
 const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied", "already_exists"];
 
 /** An authenticated call. */
@@ -105,7 +105,9 @@ async function openSession(
     projectId,
     write: (work) =>
       transaction(backend.pools.management, { actor, requestId, sourceIp, userAgent }, async (tx) => {
-        if (effect === "add" || effect === "change") await lockProject(tx, projectId, effect);
+        const writesKeys = effect === "add" || effect === "change";
+        if (!writesKeys || projectId !== key.projectId) await queueOnKey(tx, key.id, "act");
+        if (writesKeys) await lockProject(tx, projectId, effect);
         const caller = await holdLiveKey(tx, key.id);
         if (!caller) throw INVALID_KEY;
         const refusal = refusalOf(caller, [needs], call.address);
@@ -153,7 +155,9 @@ export function operation<I extends DescMessage, O extends DescMessage>(
         if (changes) await waitOutLeases();
         return create(method.output, response);
       } catch (error) {
-        failure = changes ? await settle(toFailure(error), backend) : toFailure(error);
+        failure = toFailure(error);
+        const isRepeat = effect === "add" && failure.code === "already_exists";
+        if (changes || isRepeat) failure = await settle(failure, backend);
         throw failure;
       } finally {
         const ms = Math.round(performance.now() - startedAt);

@@ -12,8 +12,10 @@ import { newKey } from "../keys/key.js";
 import { checkLimits } from "../keys/limits.js";
 import type { Project } from "../keys/project.js";
 import { quote } from "../keys/token.js";
+import type { Pools } from "../store/connection/pools.js";
 import { insertKeys } from "../store/keys.js";
 import { readLimitUses } from "../store/limits.js";
+import { patiently } from "../store/patiently.js";
 import * as store from "../store/projects.js";
 import { toLimit, toLimitUse } from "./limits.js";
 import { operation } from "./operation.js";
@@ -29,6 +31,10 @@ function toProject(project: Project, keyCounts: Map<string, number>): MessageIni
     deletedAt: toTimestamp(project.deletedAt),
     resourceCounts: { apiKeys: keyCounts.get(project.id) },
   };
+}
+
+function countKeys(pools: Pools, ids: string[]): Promise<Map<string, number>> {
+  return patiently(pools, (sql) => store.countKeys(sql, ids));
 }
 
 /** Takes any text for a slug, since an imported one need not follow the rules for new ones. */
@@ -59,14 +65,14 @@ export const createProject = operation(
 export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { sql, pools }) => {
   const projects = await store.listProjects(sql, request.includeDeleted);
   const ids = projects.map(({ id }) => id);
-  const keyCounts = await store.countKeys(pools.reports, ids);
+  const keyCounts = await countKeys(pools, ids);
   return { projects: projects.map((project) => toProject(project, keyCounts)) };
 });
 
-export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql }) => {
+export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql, pools }) => {
   const project = await find(request.slug, (slug) => store.getProject(sql, slug));
   const uses = await readLimitUses(sql, "project", project.id, project.limits);
-  return { project: toProject(project, await store.countKeys(sql, [project.id])), limitsUsed: uses.map(toLimitUse) };
+  return { project: toProject(project, await countKeys(pools, [project.id])), limitsUsed: uses.map(toLimitUse) };
 });
 
 function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): Partial<Project> {
@@ -80,15 +86,20 @@ function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): Pa
   return settings;
 }
 
-export const updateProject = operation(rpc.updateProject, "projects:manage", "change elsewhere", (request, { write }) =>
-  write(async (tx) => {
-    const settings = changedSettings(request);
-    const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
-    const after = { ...before, ...settings };
-    const keyCounts = await store.countKeys(tx.sql, [after.id]);
-    await store.changeProject(tx, before, after);
-    return { project: toProject(after, keyCounts) };
-  }),
+export const updateProject = operation(
+  rpc.updateProject,
+  "projects:manage",
+  "change elsewhere",
+  async (request, { write, pools }) => {
+    const project = await write(async (tx) => {
+      const settings = changedSettings(request);
+      const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
+      const after = { ...before, ...settings };
+      await store.changeProject(tx, before, after);
+      return after;
+    });
+    return { project: toProject(project, await countKeys(pools, [project.id])) };
+  },
 );
 
 export const deleteProject = operation(

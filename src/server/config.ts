@@ -76,8 +76,12 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     throw invalid("STRATHON_AUTH_TLS_CERT_FILE", "goes with STRATHON_AUTH_TLS_KEY_FILE; set both");
 
   const defaultScopes = read("STRATHON_AUTH_DEFAULT_SCOPES", (name, value) => checkScopes(name, split(value)));
-  if (defaultScopes?.includes("*")) {
-    throw invalid("STRATHON_AUTH_DEFAULT_SCOPES", 'cannot hold "*", since any key that mints may hand these out');
+  const mighty = defaultScopes?.find((scope) => scope === "*" || scope === "projects:admin");
+  if (mighty) {
+    throw invalid(
+      "STRATHON_AUTH_DEFAULT_SCOPES",
+      `cannot hold "${mighty}", since any key that mints may hand these out`,
+    );
   }
 
   const dataDir = databaseUrl

@@ -56,10 +56,3 @@ export function conditionOf(sql: ISql, filter: Filter): Fragment {
   );
   return filter.operator === "not" ? sql`((${joined}) is not true)` : sql`(${joined})`;
 }
-
-/** Whether an index answers it. Any other may have to read all of a project's events. */
-export function isIndexed(filter: Filter): boolean {
-  if ("parts" in filter) return filter.operator === "and" && filter.parts.every(isIndexed);
-  if (filter.field === "occurred_at") return true;
-  return filter.operator === "eq" && ["action", "actor_id", "resource_id"].includes(filter.field);
-}

@@ -35,11 +35,23 @@ export function transaction<T>(pool: Sql, origin: Origin, work: (tx: Tx) => Prom
   });
 }
 
+async function lock({ sql }: Tx, id: string, isShared: boolean): Promise<void> {
+  if (isShared) await sql`select pg_advisory_xact_lock_shared(${LOCK_SPACE}, hashtext(${id}))`;
+  else await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, hashtext(${id}))`;
+}
+
 /**
  * Orders the writes to one project's keys. Adding keys can go on side by side; changing keys excludes all else,
  * so that two keys that revoke each other cannot deadlock, and a deletion cannot miss a key being minted.
  */
-export async function lockProject({ sql }: Tx, projectId: string, intent: "add" | "change"): Promise<void> {
-  if (intent === "add") await sql`select pg_advisory_xact_lock_shared(${LOCK_SPACE}, hashtext(${projectId}))`;
-  else await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, hashtext(${projectId}))`;
+export function lockProject(tx: Tx, projectId: string, intent: "add" | "change"): Promise<void> {
+  return lock(tx, projectId, intent === "add");
+}
+
+/**
+ * Orders a key's writes outside its project against changes to that key. Its row's lock is not enough: new shares of
+ * a row pass whoever waits to change it, so a busy key could put off its own revocation. This queue is fair.
+ */
+export function queueOnKey(tx: Tx, keyId: string, intent: "act" | "change"): Promise<void> {
+  return lock(tx, keyId, intent === "act");
 }

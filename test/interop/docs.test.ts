@@ -15,14 +15,15 @@ function blocks(page, language) {
   return [...readFileSync(ROOT + page, "utf8").matchAll(fence)].map(([, text]) => text);
 }
 
-async function runShellExamples(page, pattern) {
+async function runShellExamples(page, pattern, prepare = async () => ({})) {
   const service = await startService();
   const script = blocks(page, "sh")
     .filter((text) => pattern.test(text))
     .join("")
     .replaceAll("localhost:4318", `127.0.0.1:${service.port}`);
-  const output = await must("bash", ["-euo", "pipefail", "-c", script], {
-    env: { PATH, STRATHON_ENDPOINT: service.origin },
+  const { edit = (text) => text, env } = await prepare(service);
+  const output = await must("bash", ["-euo", "pipefail", "-c", edit(script)], {
+    env: { PATH, STRATHON_ENDPOINT: service.origin, ...env },
   });
   return { service, output };
 }
@@ -32,12 +33,58 @@ test("the README's curl examples mint, use, list and revoke a key", async () => 
   expect(output).toMatch(/"key":"stra_[\w-]{43}".*"lease_ms":\d+.*"api_keys":\[.*\{"detail":"Invalid API key"\}$/s);
 });
 
-test("the rotation runbook", async () => {
-  const { service, output } = await runShellExamples("docs/rotation.md", /./);
-  expect(output).toMatch(/Invalid API key.*name +ingest/s);
+test("the runbooks that retire the dev key and rotate a key, whose reader can then administer everything", async () => {
+  const then = `npx strathon-auth projects create --name Acme --slug acme > /dev/null
+    npx strathon-auth keys revoke "first key" --project acme
+    npx strathon-auth audit list --project acme`;
+  const { service, output } = await runShellExamples("docs/rotation.md", /^(?!.*leaked)/s, async () => ({
+    edit: (script) => script + then,
+  }));
+  expect(output).toMatch(/Invalid API key.*name +ingest.*api_key.revoke.*\(admin\)/s);
   expect(await service.status(DEV_KEY)).toBe(401);
   const live = await service.sql`select name from strathon_auth.api_keys where revoked_at is null order by created_at`;
-  expect(live.map(({ name }) => name)).toEqual(["production deploy", "ingest"]);
+  expect(live.map(({ name }) => name)).toEqual(["admin", "ingest"]);
+});
+
+test("the leak runbook", async () => {
+  const keys = [];
+  const { service, output } = await runShellExamples("docs/rotation.md", /leaked/, async (service) => {
+    const { api_key } = await service.project(["*"], "acme");
+    keys.push(api_key, (await service.mint({ name: "back door" }, api_key)).key);
+    const file = join(tempDir(), "leak.txt");
+    writeFileSync(file, `+export KEY="${api_key}"\n`);
+    return { edit: (script) => script.replaceAll("leak.txt", file), env: { STRATHON_API_KEY: DEV_KEY } };
+  });
+  expect(output).toMatch(/project +acme.*back door.*: live.*exit code 6.*back door.*: revoked just now.*exit code 6/s);
+  expect(await Promise.all(keys.map((key) => service.status(key)))).toEqual([401, 401]);
+});
+
+test("the API reference's call in another project", async () => {
+  expect((await runShellExamples("docs/api.md", /Strathon-Project/)).output).toMatch(/"api_keys":.*"name":"first key"/);
+});
+
+test("the replacement for a Strathon receiver's dependency, among stand-ins for what its module holds", async () => {
+  const service = await startService();
+  const port = await freePort();
+  const code = `
+import types, uvicorn
+from uuid import UUID
+from fastapi import FastAPI, HTTPException, Request
+auth = types.SimpleNamespace(ApiKeyContext=dict)
+async def _authenticated(*given): return "stock"
+${blocks("docs/moving-from-strathon.md", "python")[0]}
+app = FastAPI()
+@app.get("/")
+async def ask(request: Request): return await _authenticated(request, None, request.headers.get("authorization"))
+uvicorn.run(app, port=${port})`;
+  await accepting(port, start("python", ["-c", code], { env: { PATH, STRATHON_ENDPOINT: service.origin } }));
+  const ask = (key) => http(`http://127.0.0.1:${port}`, "GET", "/", { key });
+  const { id, key } = await service.mint({ allowed_ips: ["127.0.0.1"] });
+  expect((await ask(key)).json).toMatchObject({ key_id: id, project_id: DEFAULT_PROJECT, scopes: ["traces:write"] });
+  await service.rest("DELETE", `/v1/api_keys/${id}`);
+  expect([(await ask(key)).status, (await ask("session")).json]).toEqual([401, "stock"]);
+  await service.stop();
+  expect((await ask(DEV_KEY)).status).toBe(503);
 });
 
 test("the recipes for limits", async () => {

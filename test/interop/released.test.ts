@@ -9,9 +9,18 @@ import ts from "typescript";
 import { beforeAll, describe, expect, test } from "vitest";
 import { defer, tempDir } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
-import { eventually, listening, MAIN, must, ROOT, run, start } from "../support/process.js";
+import { cli, eventually, listening, MAIN, must, ROOT, run, start } from "../support/process.js";
 import { buildRelease, RELEASES } from "../support/release.js";
-import { DEFAULT_PROJECT, DEV_KEY, http, inHours, load, UNKNOWN_ID, whenListening } from "../support/service.js";
+import {
+  DEFAULT_PROJECT,
+  DEV_KEY,
+  DEV_KEY_ID,
+  http,
+  inHours,
+  load,
+  UNKNOWN_ID,
+  whenListening,
+} from "../support/service.js";
 
 const TODAY = { root: ROOT, main: MAIN };
 const LISTEN = { STRATHON_AUTH_HOST: "127.0.0.1", STRATHON_AUTH_PORT: "0", STRATHON_SEED_DEV_KEY: "true" };
@@ -291,6 +300,22 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       expect(new Set((await busy.stop()).map(({ value }) => value))).toEqual(new Set([200]));
     });
 
+    test("a key that its replica mints has a minter, and today's CLI believes nothing that it has ignored", async () => {
+      const { id } = await replicas.released.mint();
+      expect((await change(replicas.current, "GET", `/v1/api_keys/${id}`)).created_by).toBe(DEV_KEY_ID);
+      const lines = ["create --name n --project acme", `revoke ${UNKNOWN_ID} --project acme`, "list --search x"];
+      const remote = { STRATHON_ENDPOINT: replicas.released.origin, STRATHON_API_KEY: DEV_KEY };
+      for (const line of lines) {
+        const result = await cli(["keys", ...line.split(" ")], remote);
+        expect(result).toMatchObject({
+          code: 1,
+          stdout: "",
+          stderr: expect.stringContaining("version 0.1.0 answered"),
+        });
+      }
+      expect((await cli(["keys", "list", "--unused-for", "1y", "--json"], remote)).stdout).toBe("[]\n");
+    });
+
     test("a rotation on its replica neither drops a limit nor refills it, and its client stops at one", async () => {
       const { current, released } = replicas;
       const old = await current.mint({ limits: [{ amount: 2, per: "total" }] });
@@ -363,9 +388,10 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
     test("every route is still described, with all its fields, and answers as it did", async () => {
       const both = (ask) => Promise.all([replicas.released, replicas.current].map(ask));
       const [was, is] = await both((replica) => change(replica, "GET", "/openapi.json"));
-      // A request may come to need less.
+      // A request may come to need less, and a field of one to take a list of types.
+      const offered = outline(is).map((line) => (/requestBody .* type $/.test(line) ? [line, line.trimEnd()] : line));
       const promised = outline(was).filter((line) => !/requestBody .* schema required/.test(line));
-      expect(missing(promised, outline(is))).toEqual([]);
+      expect(missing(promised, offered.flat())).toEqual([]);
 
       const described = Object.entries(was.paths).flatMap(([path, verbs]) =>
         Object.keys(verbs).map((verb) => [verb.toUpperCase(), path]),

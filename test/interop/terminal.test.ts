@@ -1,11 +1,14 @@
 // What differs on a terminal. `script` supplies one.
 import { expect, test } from "vitest";
 import { createDatabase } from "../support/database.js";
-import { MAIN, ROOT, start } from "../support/process.js";
+import { eventually, MAIN, ROOT, start } from "../support/process.js";
 import { DEV_KEY, startService } from "../support/service.js";
 
-function onTerminal(line, env) {
-  return start("script", ["-qefc", `exec "${process.execPath}" "${MAIN}" ${line}`, "/dev/null"], { env, input: null });
+function onTerminal(line, env, columns = 80) {
+  return start("script", ["-qefc", `stty cols ${columns}; exec "${process.execPath}" "${MAIN}" ${line}`, "/dev/null"], {
+    env,
+    input: null,
+  });
 }
 
 test("destroying asks first", async () => {
@@ -23,7 +26,7 @@ test("destroying asks first", async () => {
       ["y\r", 0, 401],
     ]) {
       const program = onTerminal(line, env);
-      await program.says(/\[y\/N\]/);
+      await program.says(/(?:"test" \(stra_.{7}\), (?:never|last) used|Delete project).*\[y\/N\]/);
       program.child.stdin.write(typed);
       expect([(await program.exited).code, await service.status(secret)]).toEqual([code, status]);
     }
@@ -38,6 +41,46 @@ test("a pasted key is not echoed", async () => {
   program.child.stdin.write(`${DEV_KEY}\r`);
   const { stdout } = await program.exited;
   expect([stdout.includes("Local development"), stdout.includes(DEV_KEY)]).toEqual([true, false]);
+});
+
+test("a leak can be pasted, unseen, and is revoked only after a yes", async () => {
+  const service = await startService();
+  const { key } = await service.mint();
+  const program = onTerminal("keys leaked --revoke", { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY });
+  await program.says(/Paste the text/);
+  program.child.stdin.write(`a line\rKEY=${key}\r\x04`);
+  await program.says(/Revoke "test" .*never used.*\[y\/N\]/);
+  program.child.stdin.write("y\r");
+  const { code, stdout } = await program.exited;
+  expect([code, stdout.includes(key), await service.status(key)]).toEqual([6, false, 401]);
+});
+
+test("tables fit the terminal, with the name first and times in words", async () => {
+  const service = await startService();
+  const env = { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY };
+  const scopes = Array.from({ length: 20 }, (_, n) => `resource${n}:write`);
+  for (const name of ["鍵🔑".repeat(100), "agent\u001b[2J"])
+    await service.verify((await service.mint({ name, scopes })).key);
+  await service.sql`update strathon_auth.api_keys set expires_at = now() + interval '3 days' where name like 'agent%'`;
+  await eventually(async () => expect((await service.rest("GET", "/v1/usage/keys")).json.data).toHaveLength(2));
+  for (const [line, atLeast80] of [
+    [
+      "keys list",
+      /^NAME +PREFIX .*\nagent\\u001b\S* +stra_\S{7} +live +(\d+ seconds? ago|just now) +in 3 days.*\n(鍵🔑)+鍵?…/,
+    ],
+    ["audit list", /^RESOURCE +ACTION +WHEN +BY +EVENT.*\nagent\S+ +api_key.create .* Local dev/],
+    ["projects list", /^NAME +SLUG +KEYS +CREATED\nDefault +default +3 /],
+    ["usage --top", /^NAME +PREFIX +ACCEPTED.*\n.*█/],
+    ["usage", /^START.*█/s],
+  ]) {
+    for (const columns of [30, 80, 200]) {
+      const stdout = (await onTerminal(line, env, columns).exited).stdout.replaceAll("\r", "");
+      // Each of these two takes two cells.
+      const widths = stdout.split("\n").map((text) => text.replace(/鍵|🔑/gu, "..").length);
+      expect(Math.max(...widths), stdout).toBeLessThanOrEqual(columns);
+      if (columns >= 80) expect(stdout).toMatch(atLeast80);
+    }
+  }
 });
 
 test("logs are readable lines, and Ctrl-C stops the service", async () => {

@@ -60,10 +60,10 @@ function connectEs(protocol, baseUrl) {
 /** Calls an RPC by name. Resolves with `{ code: "ok", ...response }` or `{ code, message }`. */
 export function rpcClient(protocol, origin) {
   const call = protocol === "grpc-js" ? grpcJs(origin) : connectEs(protocol, origin);
-  return (name, request, key) =>
+  return (name, request, key, headers = {}) =>
     call(
       METHODS.find((method) => method.name === name),
       request,
-      key ? { authorization: `Bearer ${key}` } : {},
+      key ? { authorization: `Bearer ${key}`, ...headers } : headers,
     );
 }

@@ -38,7 +38,7 @@ export function http(origin, method, path, { key, body, headers = {}, ...options
 export async function whenListening(program, env = {}) {
   const port = Number((await program.says(/listening on https?:\/\/\S+:(\d+)/))[1]);
   const origin = `http://127.0.0.1:${port}`;
-  const rest = (method, path, body, key = DEV_KEY) => http(origin, method, path, { key, body });
+  const rest = (method, path, body, key = DEV_KEY, headers = {}) => http(origin, method, path, { key, body, headers });
   async function created(path, body, key) {
     const response = await rest("POST", path, body, key);
     expect(response.status, response.text).toBe(201);

@@ -1,0 +1,6 @@
+// The headers of a management call that the service and its client must agree on.
+export const PROJECT_HEADER = "strathon-project";
+export const IDEMPOTENCY_HEADER = "idempotency-key";
+
+/** On every answer. Version 0.1.0 lacks it, and silently ignores the two above and the filters on keys. */
+export const REVISION_HEADER = "strathon-revision";
