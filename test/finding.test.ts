@@ -1,5 +1,5 @@
 import { beforeAll, expect, test } from "vitest";
-import { blocked, bulkKey, holdTransaction, insertBulkKeys } from "./support/database.js";
+import { bulkKey, holdTransaction, insertBulkKeys } from "./support/database.js";
 import { eventually } from "./support/process.js";
 import { rpcClient } from "./support/protocols.js";
 import { DEV_KEY, DEV_KEY_ID, inHours, randomKey, startService, UNKNOWN_ID } from "./support/service.js";
@@ -63,11 +63,14 @@ test("a whole list is valid JSON when its first page is empty", async () => {
 test("a list that runs out of time gets a longer second try", async () => {
   const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
   const listing = names({ search: "Local development" });
-  const waiting = () =>
-    service.sql`select pid from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
-  await blocked(service.sql, 1);
-  const [first] = await waiting();
-  await eventually(async () => expect((await waiting()).filter(({ pid }) => pid !== first.pid)).toHaveLength(1));
+  const tries = new Set();
+  await eventually(async () => {
+    const waiting = await service.sql`
+      select pid from pg_stat_activity
+      where datname = current_database() and wait_event_type = 'Lock' and query like '%as created_by%'`;
+    for (const { pid } of waiting) tries.add(pid);
+    expect(tries.size).toBe(2);
+  });
   await commit();
   expect(await listing).toEqual(["Local development"]);
 });

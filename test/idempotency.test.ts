@@ -31,7 +31,7 @@ test("simultaneous and repeated mints make one key, across replicas and protocol
 
 test("a crash before the commit leaves the Idempotency-Key free, and one after it leaves it spent", async () => {
   const first = await startService();
-  const commit = await holdTransaction(first.sql, (sql) => sql`lock table strathon_auth.audit_events`);
+  const commit = await holdTransaction(first.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const cutOff = mint(first, "a").catch(() => "no answer");
   await blocked(first.sql, 1);
   await first.stop("SIGKILL");

@@ -13,7 +13,7 @@ beforeAll(async () => {
 });
 
 async function race(first, second) {
-  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
+  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const ahead = service.rest(...first);
   await blocked(service.sql, 1);
   const behind = other.rest(...second);
@@ -86,7 +86,7 @@ test.each([
   ["projects", (key) => ["POST", "/v1/projects", { name: "n", slug: `p-${randomUUID()}` }, key]],
 ])("a key that is busy making things (%s) cannot pass its own revoke", async (_, making) => {
   const [{ slug }, { id, key }] = [await service.project(), await service.mint({ scopes: ["*"] })];
-  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
+  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const calls = [];
   for (const call of [making(key, slug), revocation(id), making(key, slug)])
     await blocked(service.sql, calls.push(service.rest(...call)));
