@@ -52,6 +52,28 @@ test("expires_before and unused_since, which sees a use that is not yet written"
   expect(await names({ unused_since: inHours(-1), search: "later" }, api_key)).toEqual([]);
 });
 
+test("expires_after, rotated and near_limit, which a successor shares and a past window ends", async () => {
+  const { api_key } = await service.project();
+  const limits = [
+    { amount: 1000, per: "total" },
+    { amount: 10, per: "month" },
+  ];
+  const [near, far, past] = await Promise.all(
+    ["near", "far", "past"].map((name) => service.mint({ name, limits }, api_key)),
+  );
+  for (const [{ key }, cost] of [
+    [near, 8],
+    [far, 7],
+    [past, 10],
+  ])
+    await service.verify(key, `?cost=${cost}`);
+  await service.sql`update strathon_auth.limit_counters set resets_at = now() where meter_id = ${past.id} and per = 'month'`;
+  await service.rest("POST", `/v1/api_keys/${near.id}/rotate`, { grace_period_hours: 1 }, api_key);
+  expect(await names({ near_limit: true }, api_key)).toEqual(["near", "near"]);
+  expect(await names({ rotated: true, expires_after: inHours(0.5) }, api_key)).toEqual(["near"]);
+  expect(await names({ expires_after: inHours(2) }, api_key)).toEqual(["far", "first key", "near", "past"]);
+});
+
 test("a whole list is valid JSON when its first page is empty", async () => {
   const { id: projectId, api_key } = await service.project();
   await insertBulkKeys(service.sql, 101, { projectId, createdAt: service.sql`now() - n * interval '1 day'` });
@@ -63,15 +85,12 @@ test("a whole list is valid JSON when its first page is empty", async () => {
 test("a list that runs out of time gets a longer second try", async () => {
   const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
   const listing = names({ search: "Local development" });
-  const tries = new Set();
   await eventually(async () => {
-    const waiting = await service.sql`
-      select pid from pg_stat_activity
-      where datname = current_database() and wait_event_type = 'Lock' and query like '%as created_by%'`;
-    for (const { pid } of waiting) tries.add(pid);
-    expect(tries.size).toBe(2);
-  });
-  await commit();
+    const patient = await service.sql`
+      select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'
+        and query like '%as created_by%' and query_start < now() - interval '2 s'`;
+    expect(patient).toHaveLength(1);
+  }).finally(commit);
   expect(await listing).toEqual(["Local development"]);
 });
 

@@ -8,11 +8,12 @@ const MAY_IMPORT = {
   ...Object.fromEntries(SERVICE.map((layer, index) => [layer, SERVICE.slice(0, index + 1)])),
   gateway: ["keys", "verify", "rpc", "wire", "gateway"],
   client: ["keys", "lease", "client"],
+  console: ["keys", "client", "console"],
   cli: [...SERVICE, "client", "cli"],
 };
 
 const sources = readdirSync(join(ROOT, "src"), { recursive: true })
-  .filter((path) => path.endsWith(".ts"))
+  .filter((path) => /\.tsx?$/.test(path))
   .map((path) => ({ path, layer: path.split("/")[0], text: readFileSync(join(ROOT, "src", path), "utf8") }));
 
 test("imports point one way", () => {

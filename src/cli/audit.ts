@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { type AuditEvent, AuditEventSchema, GetAuditEventResponseSchema } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { when } from "../client/words.js";
 import { checkInteger } from "../keys/input.js";
 import { parseFilter } from "../rpc/audit-filter.js";
 import { MAX_PAGE } from "../rpc/paging.js";
@@ -7,7 +8,6 @@ import { eventIdOf } from "./names.js";
 import { duration } from "./options.js";
 import { fieldColumn, type OutputOptions, printList, printOne, type Views } from "./output.js";
 import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
-import { when } from "./words.js";
 
 const VIEWS: Views<AuditEvent> = {
   piped: ["id", "occurred_at", "action", "resource", "source_ip", "actor"].map((name) =>

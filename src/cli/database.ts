@@ -13,6 +13,7 @@ Variables, with their defaults:
   STRATHON_AUTH_DATA_DIR                holds the embedded database
   STRATHON_AUTH_HOST                    where to listen (localhost)
   STRATHON_AUTH_PORT                    0 picks a free one (4318)
+  STRATHON_AUTH_CONSOLE                 serve the web console at /console/ (true)
   STRATHON_AUTH_TLS_CERT_FILE           a PEM certificate (no TLS)
   STRATHON_AUTH_TLS_KEY_FILE            its key
   STRATHON_AUTH_DEFAULT_SCOPES          (traces:write,policies:read)

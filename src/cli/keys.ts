@@ -9,6 +9,8 @@ import {
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { ManagementClient } from "../client/management.js";
+import { unless } from "../client/services.js";
+import { fromNow, lastUseOf, nameOf } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
 import { IDEMPOTENCY_HEADER } from "../keys/headers.js";
 import { checkMetadata } from "../keys/input.js";
@@ -19,9 +21,8 @@ import { addListCommand } from "./list-keys.js";
 import { keyIdOf } from "./names.js";
 import { duration, type ExpiryOptions, expiryOf, list, maskOf, pairs, withExpiry } from "./options.js";
 import { type OutputOptions, printOne, printSecret } from "./output.js";
-import { connect, type ProjectOptions, projectCommand, remoteCommand, unless } from "./remote.js";
+import { connect, type ProjectOptions, projectCommand, remoteCommand } from "./remote.js";
 import { confirm, hiddenLines, note, print } from "./terminal.js";
-import { fromNow, lastUseOf, nameOf } from "./words.js";
 
 interface Options extends OutputOptions, ProjectOptions {
   idempotencyKey?: string;

@@ -1,10 +1,10 @@
 // What `keys leaked` says of each key that it finds.
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { lastUseOf, nameOf, stateOf, when } from "../client/words.js";
 import { encodeMessage } from "../gateway/encode.js";
 import { redact } from "../keys/token.js";
 import type { OutputOptions } from "./output.js";
 import { print } from "./terminal.js";
-import { lastUseOf, nameOf, stateOf, when } from "./words.js";
 
 const MOST_SHOWN = 20;
 

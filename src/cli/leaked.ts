@@ -3,6 +3,8 @@ import { Code } from "@connectrpc/connect";
 import type { Command } from "commander";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { ManagementClient } from "../client/management.js";
+import { unless } from "../client/services.js";
+import { isLive, lastUseOf, nameOf } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
 import { readVariable } from "../server/environment.js";
 import { LIVE_KEY_FOUND } from "./exit.js";
@@ -10,11 +12,10 @@ import { type Leak, printLeaks, type Requests } from "./leak-report.js";
 import { generations, inProject, mintedReader, type ReadMinted } from "./lineage.js";
 import { duration } from "./options.js";
 import type { OutputOptions } from "./output.js";
-import { AT_ONCE, connect, type ProjectOptions, projectCommand, unless } from "./remote.js";
+import { AT_ONCE, connect, type ProjectOptions, projectCommand } from "./remote.js";
 import { createRevocations } from "./revocations.js";
 import { keysIn } from "./scan.js";
 import { confirm, hiddenLines, note } from "./terminal.js";
-import { lastUseOf, nameOf, stateOf } from "./words.js";
 
 interface Options extends OutputOptions, ProjectOptions {
   revoke?: boolean;
@@ -83,7 +84,7 @@ async function answerLeak(options: Options): Promise<void> {
   await searcher.keys.listKeys({ limit: 1 });
 
   const found = await findKeys(searcher);
-  const live = found.filter((key) => ["live", "rotated"].includes(stateOf(key)));
+  const live = found.filter(isLive);
   const readMinted = mintedReader(client);
   const failures: unknown[] = [];
   const carryOn = (error: unknown): undefined => void failures.push(error);

@@ -1,11 +1,12 @@
 // Follows `created_by` down from some keys, through every project that the caller can see.
 import { type CallOptions, Code } from "@connectrpc/connect";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { assertUnderstood, type ManagementClient } from "../client/management.js";
+import type { ManagementClient } from "../client/management.js";
+import { assertUnderstood, unless } from "../client/services.js";
 import { PROJECT_HEADER } from "../keys/headers.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { MAX_PAGE } from "../rpc/paging.js";
-import { pagesOf, unless } from "./remote.js";
+import { pagesOf } from "./remote.js";
 import { note } from "./terminal.js";
 
 /** Gives the keys that these minted, revoked or not, as far as they are wanted. Newer ones must be, if older ones are. */

@@ -1,14 +1,14 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { Command } from "commander";
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { assertUnderstood } from "../client/management.js";
+import { assertUnderstood } from "../client/services.js";
+import { stateOf, when } from "../client/words.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { keyIdOf } from "./names.js";
 import { duration, timestampIn } from "./options.js";
 import { fieldColumn, type OutputOptions, printList } from "./output.js";
 import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
 import type { Column } from "./table.js";
-import { stateOf, when } from "./words.js";
 
 interface Options extends OutputOptions, ProjectOptions {
   includeRevoked?: boolean;
@@ -16,6 +16,9 @@ interface Options extends OutputOptions, ProjectOptions {
   unusedFor?: number;
   expiresWithin?: number;
   createdBy?: string;
+  rotated?: boolean;
+  nearLimit?: boolean;
+  excludeExpired?: boolean;
 }
 
 const ON_TERMINAL: Column<ApiKey>[] = [
@@ -28,16 +31,18 @@ const ON_TERMINAL: Column<ApiKey>[] = [
 ];
 
 async function listKeys(options: Options): Promise<void> {
-  const { includeRevoked, search, unusedFor, expiresWithin } = options;
+  const { includeRevoked, search, unusedFor, expiresWithin, rotated, nearLimit } = options;
   const client = connect(options);
   const unusedSince = unusedFor === undefined ? undefined : timestampIn(-unusedFor);
   const expiresBefore = expiresWithin === undefined ? undefined : timestampIn(expiresWithin);
+  const expiresAfter = options.excludeExpired ? timestampIn(0) : undefined;
   const createdBy = options.createdBy === undefined ? undefined : await keyIdOf(client, options.createdBy);
+  const filters = { search, expiresBefore, expiresAfter, createdBy, rotated, nearLimit };
   // Scripts revoke what this lists, and version 0.1.0 ignores the filters. Only --unused-for has to work there.
-  const onHeader = search || expiresBefore || createdBy ? assertUnderstood : undefined;
+  const onHeader = Object.values(filters).some(Boolean) ? assertUnderstood : undefined;
   const isUnused = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
     !unusedSince || !lastUsedAt || timestampMs(lastUsedAt) <= timestampMs(unusedSince);
-  const request = { includeRevoked, search, unusedSince, expiresBefore, createdBy, limit: MAX_PAGE };
+  const request = { ...filters, includeRevoked, unusedSince, limit: MAX_PAGE };
   const pages = pagesOf(
     (cursor) => client.keys.listKeys({ ...request, cursor }, { onHeader }),
     ({ apiKeys }) => apiKeys.filter(isUnused),
@@ -54,6 +59,9 @@ export function addListCommand(keys: Command): void {
     .option("--expires-within <duration>", "only keys that will have expired by then", duration("--expires-within"))
     .option("--unused-for <duration>", "only keys not used for this long, such as 90d", duration("--unused-for"))
     .option("--created-by <key>", "only keys that this one minted")
+    .option("--rotated", "only keys that have a successor")
+    .option("--near-limit", "only keys that have used 80% of a limit")
+    .option("--exclude-expired", "leave expired keys out")
     .option("--include-revoked", "list revoked keys too")
     .action(listKeys);
 }

@@ -1,12 +1,12 @@
 // From what an operator types to an id.
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { ManagementClient } from "../client/management.js";
+import { nameOf, stateOf } from "../client/words.js";
 import { invalid, notFound } from "../keys/failure.js";
 import { isStartOfId, isUuid } from "../keys/input.js";
 import { quote, redact } from "../keys/token.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { pagesOf } from "./remote.js";
-import { nameOf, stateOf } from "./words.js";
 
 const MOST_SHOWN = 5;
 

@@ -1,10 +1,10 @@
 // Tables for people, and for scripts the same JSON as the REST gateway gives.
 import { type DescMessage, type Message, type MessageShape, ScalarType } from "@bufbuild/protobuf";
+import { fromNow } from "../client/words.js";
 import { encodeMessage } from "../gateway/encode.js";
 import { describeLimit, type Limit } from "../keys/limits.js";
 import { type Column, createTable } from "./table.js";
 import { note, print, terminalWidth } from "./terminal.js";
-import { fromNow } from "./words.js";
 
 export interface OutputOptions {
   json?: boolean;

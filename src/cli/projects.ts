@@ -6,6 +6,7 @@ import {
   ProjectSchema,
   UpdateProjectResponseSchema,
 } from "../../gen/strathon/auth/v1/project_pb.js";
+import { when } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
 import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
 import { list, maskOf } from "./options.js";
@@ -13,7 +14,6 @@ import { fieldColumn, type OutputOptions, printList, printOne, printSecret, type
 import { connect, remoteCommand } from "./remote.js";
 import type { Column } from "./table.js";
 import { confirm, note, print } from "./terminal.js";
-import { when } from "./words.js";
 
 interface SettingsOptions extends LimitOptions, OutputOptions {
   name?: string;

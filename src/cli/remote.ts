@@ -1,4 +1,3 @@
-import { type Code, ConnectError } from "@connectrpc/connect";
 import type { Command } from "commander";
 import { createManagementClient, type ManagementClient } from "../client/management.js";
 import { invalid } from "../keys/failure.js";
@@ -40,13 +39,6 @@ export function projectCommand(parent: Command, usage: string, description: stri
     "--project <slug or id>",
     "act in this project; any but your own needs projects:admin",
   );
-}
-
-/** For `catch`: gives undefined for these codes, and throws any other error on. */
-export function unless(...codes: Code[]): (error: unknown) => undefined {
-  return (error) => {
-    if (!codes.includes(ConnectError.from(error).code)) throw error;
-  };
 }
 
 /** Follows `next_cursor` to the end. */

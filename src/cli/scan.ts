@@ -1,5 +1,5 @@
 import { DEV_KEY } from "../keys/dev-key.js";
-import { digestOf } from "../keys/token.js";
+import { digestOf } from "../keys/secret.js";
 
 /** Looks ahead, so that no match hides one that overlaps it. What stands before or after a key does not matter. */
 const KEY = new RegExp(`stra_(?=(${DEV_KEY.slice("stra_".length)}|[\\w-]{43}))`, "g");

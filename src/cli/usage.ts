@@ -1,5 +1,6 @@
 import { type Command, Option } from "commander";
 import { type KeyUsage, KeyUsageSchema, UsageIntervalSchema } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { type Requests, requestsIn } from "../client/words.js";
 import { checkInteger, checkTime } from "../keys/input.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
@@ -22,12 +23,6 @@ interface Options extends OutputOptions, ProjectOptions {
   since?: number;
   from?: string;
   to?: string;
-}
-
-type Requests = Record<"accepted" | "forbidden" | "limited", bigint>;
-
-function requestsIn({ accepted, forbidden, limited }: Requests): number {
-  return Number(accepted) + Number(forbidden) + Number(limited);
 }
 
 /** Draws each row's requests to the scale of the busiest row, the refused ones lighter. Any at all get a mark. */

@@ -1,7 +1,7 @@
 // From a REST request to its RPC's message. Only names and types are checked here; the handlers hold the rules.
 import { create, type DescField, type Message, ScalarType } from "@bufbuild/protobuf";
 import { invalid } from "../keys/failure.js";
-import { checkBoolean, checkInteger, checkTime } from "../keys/input.js";
+import { checkBoolean, checkInteger, checkTime, percentDecode } from "../keys/input.js";
 import { amountProblem } from "../keys/limits.js";
 import { fromEpoch, type Micros } from "../keys/time.js";
 import { quote } from "../keys/token.js";
@@ -80,15 +80,6 @@ function fieldNamed(fields: DescField[], name: string, what: string): DescField 
   if (field) return field;
   const known = fields.map((candidate) => candidate.name).join(", ");
   throw invalid(quote(name), `unknown ${what}; this route takes ${known || "none"}`);
-}
-
-/** Malformed escapes are left as they are, for the field's own check to refuse. */
-export function percentDecode(text: string): string {
-  try {
-    return decodeURIComponent(text);
-  } catch {
-    return text;
-  }
 }
 
 export async function decodeRequest(

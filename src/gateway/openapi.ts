@@ -1,6 +1,7 @@
 // The OpenAPI description, derived from the route table and the protobuf messages so that it cannot drift from them.
 import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { VerifyKeyResponseSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { MAX_IDEMPOTENCY_KEY } from "../keys/headers.js";
 import { isFlattened, isNullWhenEmpty, isOmittedWhenEmpty, ownMessage, restName } from "./encode.js";
 import { inputFields, ROUTES, type Route, takesBody } from "./routes.js";
 
@@ -12,17 +13,17 @@ const LIMIT_HEADERS = {
   "RateLimit-Policy": { description: "For a key under limits: the amount and window of each.", schema: TEXT },
   RateLimit: { description: "For a key under limits: what remains of each, and for how long.", schema: TEXT },
 };
-const PROJECT_HEADER = {
+const PROJECT_PARAMETER = {
   name: "Strathon-Project",
   in: "header",
   description: "The slug or id of the project to act in. Any but the caller's own needs projects:admin.",
   schema: TEXT,
 };
-const IDEMPOTENCY_HEADER = {
+const IDEMPOTENCY_PARAMETER = {
   name: "Idempotency-Key",
   in: "header",
   description: "A repeat makes nothing, and gets a 409 that names the key.",
-  schema: { ...TEXT, minLength: 1, maxLength: 255 },
+  schema: { ...TEXT, minLength: 1, maxLength: MAX_IDEMPOTENCY_KEY },
 };
 const SCALARS: Partial<Record<ScalarType, string>> = {
   [ScalarType.BOOL]: "boolean",
@@ -115,8 +116,8 @@ function describeRoute(route: Route): Json {
     parameters: [
       ...inPath,
       ...(takesBody(route) ? [] : inQuery),
-      PROJECT_HEADER,
-      ...(mints ? [IDEMPOTENCY_HEADER] : []),
+      PROJECT_PARAMETER,
+      ...(mints ? [IDEMPOTENCY_PARAMETER] : []),
     ],
     requestBody: takesBody(route) ? requestBody(route) : undefined,
     responses: {

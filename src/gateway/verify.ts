@@ -2,6 +2,7 @@
 
 import { ANSWERS, jsonHeaders } from "../keys/answers.js";
 import { Failure, invalid } from "../keys/failure.js";
+import { percentDecode } from "../keys/input.js";
 import { type LimitState, limitHeaders } from "../keys/limit-state.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
 import { formatTime } from "../keys/time.js";
@@ -12,7 +13,6 @@ import type { Grant } from "../verify/verifier.js";
 import { grpcErrorHeaders } from "../wire/direct.js";
 import { remembering } from "../wire/remember.js";
 import { addressOf, authorizationOf, type Request, type Response } from "../wire/request.js";
-import { percentDecode } from "./decode.js";
 import { sendFailure, sendJsonText } from "./respond.js";
 
 export const FORWARD_AUTH = "/v1/forward_auth/";

@@ -94,3 +94,12 @@ export function checkInteger(field: string, text: string, min: number, max: numb
   if (/^\d+$/.test(text.trim()) && Number(text) >= min && Number(text) <= max) return Number(text);
   throw invalid(field, `must be a whole number from ${min} to ${max}`);
 }
+
+/** Text with a malformed escape is left as it is. */
+export function percentDecode(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}

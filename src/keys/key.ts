@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { type Limit, limitsOrNull } from "./limits.js";
+import { digestOf, mintKey } from "./secret.js";
 import { formatOptionalTime, formatTime, type Micros } from "./time.js";
-import { digestOf, mintKey, prefixOf } from "./token.js";
+import { prefixOf } from "./token.js";
 
 /** What an operator can set on a key. */
 export interface KeySettings {

@@ -1,4 +1,4 @@
-import { hash, randomBytes, timingSafeEqual } from "node:crypto";
+// A key as text: its shape, its place in a header, and how it is kept out of messages.
 import { type Failure, INVALID_KEY, MISSING_HEADER } from "./failure.js";
 
 export const PREFIX_LENGTH = 12;
@@ -8,19 +8,9 @@ const KEY_SHAPE = /^stra_[\w-]{7,507}$/;
 const BEARER = /^[ \t]*bearer[ \t]/i;
 // "orchestra_" and 43 more characters is a name. A key has a capital letter, but for one in five billion.
 const KEY_IN_TEXT = /(stra_(?=[\w-]{0,42}[A-Z]|dev_local_)[\w-]{7})[\w-]{36,}/g;
-const DUMMY_DIGEST = Buffer.alloc(32);
-
-export function mintKey(): string {
-  return `stra_${randomBytes(32).toString("base64url")}`;
-}
 
 export function prefixOf(key: string): string {
   return key.slice(0, PREFIX_LENGTH);
-}
-
-/** SHA-256 in hex. A key has 256 random bits, so a slow hash would add nothing. */
-export function digestOf(key: string): string {
-  return hash("sha256", key, "hex");
 }
 
 /** The token if it could be a key, without the white space around it. */
@@ -49,13 +39,6 @@ export function hasRivalAuthorization(rawHeaders: readonly string[]): boolean {
     if (rawHeaders[at + 1] !== first) return true;
   }
   return false;
-}
-
-/** The candidate with this digest. Compares all in constant time, and a dummy when there are none. */
-export function matchDigest<T extends { keyHash: Uint8Array }>(digest: string, candidates: T[] = []): T | undefined {
-  const wanted = Buffer.from(digest, "hex");
-  if (candidates.length === 0) timingSafeEqual(wanted, DUMMY_DIGEST);
-  return candidates.filter(({ keyHash }) => timingSafeEqual(wanted, keyHash))[0];
 }
 
 /** Cuts every key in the text down to its prefix. */

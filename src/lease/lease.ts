@@ -7,6 +7,9 @@ export const MAX_BATCH = 1000;
 /** The most verifications that may wait for lookups, and again for permits. */
 export const MAX_WAITING = 20_000;
 
+/** How long a verification waits for a lookup, and again for permits, before it is answered 503. */
+export const DEADLINE_MS = 1500;
+
 /** A value that may be reused until `until`, a reading of `performance.now()`. */
 export interface Lease<T> {
   value: T;

@@ -3,7 +3,8 @@ import { ApiKeyService, type ListKeysRequest } from "../../gen/strathon/auth/v1/
 import { Failure, invalid } from "../keys/failure.js";
 import { checkId, checkSearch } from "../keys/input.js";
 import { holds } from "../keys/scopes.js";
-import { digestOf, keyFromToken, matchDigest, prefixOf } from "../keys/token.js";
+import { digestOf, matchDigest } from "../keys/secret.js";
+import { keyFromToken, prefixOf } from "../keys/token.js";
 import * as store from "../store/find-keys.js";
 import { getKey as readKey } from "../store/keys.js";
 import { readLimitUses } from "../store/limits.js";
@@ -46,6 +47,9 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
     expiresBefore: checkTimestamp("expires_before", request.expiresBefore),
     unusedSince: checkTimestamp("unused_since", request.unusedSince),
     createdBy: checkMinters(request.createdBy),
+    expiresAfter: checkTimestamp("expires_after", request.expiresAfter),
+    rotated: request.rotated,
+    nearLimit: request.nearLimit,
   };
   const { rows, nextCursor } = await readPage(
     request,

@@ -3,6 +3,7 @@ import { randomUUID } from "node:crypto";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { assertMayGrant, scopesForNewKey, scopesGranted } from "../keys/escalation.js";
 import { Failure, invalid } from "../keys/failure.js";
+import { MAX_IDEMPOTENCY_KEY } from "../keys/headers.js";
 import { checkId } from "../keys/input.js";
 import { type Birth, type Key, newKey } from "../keys/key.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
@@ -16,7 +17,6 @@ import { operation, type Session } from "./operation.js";
 import { checkExpiry } from "./timestamps.js";
 
 const rpc = ApiKeyService.method;
-const MAX_IDEMPOTENCY_KEY = 255;
 
 async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
   // Only the default project's keys write elsewhere.

@@ -1,15 +1,10 @@
-/** Background work that is repeated, one run at a time. */
-export interface Chore {
-  /** Runs it now, or again as soon as the current run ends. */
-  wake(): void;
-}
-
+/** Repeats background work, one run at a time. What it returns runs it now, or again as soon as the current run ends. */
 export function startChore(
   work: () => Promise<void>,
   everyMs: number,
   stopping: AbortSignal,
   onFault: (error: unknown) => void,
-): Chore {
+): () => void {
   let running = false;
   let wanted = false;
 
@@ -26,5 +21,5 @@ export function startChore(
 
   setInterval(wake, everyMs).unref();
   void wake();
-  return { wake };
+  return wake;
 }

@@ -25,6 +25,7 @@ export interface Config {
   usageDays: number;
   cloud: boolean;
   seedDevKey: boolean;
+  console: boolean;
   host: string;
   port: number;
   metricsPort: number | undefined;
@@ -96,6 +97,7 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     usageDays: integer("STRATHON_AUTH_USAGE_DAYS", 1, MAX_USAGE_DAYS) ?? 90,
     cloud,
     seedDevKey: read("STRATHON_SEED_DEV_KEY", checkBoolean) ?? false,
+    console: read("STRATHON_AUTH_CONSOLE", checkBoolean) ?? true,
     host: text("STRATHON_AUTH_HOST")?.replace(/^\[(.*)\]$/, "$1") ?? "localhost",
     port: integer("STRATHON_AUTH_PORT", 0, 65_535) ?? 4318,
     metricsPort: integer("STRATHON_AUTH_METRICS_PORT", 0, 65_535),

@@ -5,7 +5,7 @@ import { isHeaderNamed } from "../keys/token.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend } from "../rpc/operation.js";
 import { serveStream } from "../wire/direct-stream.js";
-import { createRpcHandlers } from "../wire/handlers.js";
+import { createRpcHandlers, type Handler } from "../wire/handlers.js";
 import type { Readiness } from "../wire/health.js";
 import type { Request, Response } from "../wire/request.js";
 import type { Handlers } from "./http.js";
@@ -27,8 +27,13 @@ function targetOf({ url = "" }: Request): string {
 }
 
 /** Every request enters here. Routing is on the raw target, so `..` and escapes in it can never change the route. */
-export function createDispatcher(backend: Backend, readiness: Readiness, onFault: (error: unknown) => void): Handlers {
-  const rpcs = createRpcHandlers(backend, readiness);
+export function createDispatcher(
+  backend: Backend,
+  readiness: Readiness,
+  consoleFiles: Map<string, Handler> | undefined,
+  onFault: (error: unknown) => void,
+): Handlers {
+  const exact = new Map([...createRpcHandlers(backend, readiness), ...(consoleFiles ?? [])]);
   const gateway = createGateway(backend, readiness);
 
   function route(request: Request, response: Response): Promise<void> {
@@ -36,8 +41,10 @@ export function createDispatcher(backend: Backend, readiness: Readiness, onFault
     const target = targetOf(request);
     const mark = target.indexOf("?");
     const path = mark < 0 ? target : target.slice(0, mark);
-    const rpc = rpcs.get(path);
-    return rpc ? rpc(request, response) : gateway(path, mark < 0 ? "" : target.slice(mark + 1), request, response);
+    const handler = exact.get(path);
+    return handler
+      ? handler(request, response)
+      : gateway(path, mark < 0 ? "" : target.slice(mark + 1), request, response);
   }
 
   function serve(request: Request, response: Response): void {

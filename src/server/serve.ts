@@ -10,6 +10,7 @@ import { createLiveKeys } from "../verify/live-keys.js";
 import { createSpend } from "../verify/spend.js";
 import { createVerifier } from "../verify/verifier.js";
 import type { Config } from "./config.js";
+import { CONSOLE_PATH, createConsoleHandlers } from "./console.js";
 import { type Database, withDatabase } from "./database.js";
 import { createDispatcher } from "./dispatch.js";
 import { attendToFirstKey } from "./first-key.js";
@@ -26,6 +27,8 @@ import { startUpkeep } from "./upkeep.js";
 // Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;
 const LAST_WRITES_MS = 3000;
+/** A browser does not open these. */
+const EVERY_ADDRESS = /\/\/(?:0\.0\.0\.0|\[::\]):/;
 
 async function run(config: Config, { target, sql, applied, stopping }: Database, log: Logger): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
@@ -46,6 +49,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const dispatch = createDispatcher(
     { pools, sweep, keys, justEnded, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
     { ready: async () => (await keys.ready()) && !stopping.aborted, stopping },
+    config.console ? await createConsoleHandlers() : undefined,
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );
 
@@ -66,6 +70,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const origin = `${tls ? "https" : "http"}://${host.includes(":") ? `[${host}]` : host}:${listener.port}`;
   const database = config.databaseUrl ? "DATABASE_URL" : config.dataDir;
   log.info({ port: listener.port, metrics_port: scrape?.port, database }, `listening on ${origin}`);
+  if (config.console) log.info(`the console is at ${origin.replace(EVERY_ADDRESS, "//localhost:")}${CONSOLE_PATH}`);
 
   if (!stopping.aborted) await once(stopping, "abort");
   log.info("stopping");

@@ -26,5 +26,5 @@ export function startUpkeep(
 
   startChore(fold, LOOK_EVERY_MS, stopping, onFault);
   startChore(prune, PRUNE_EVERY_MS, stopping, onFault);
-  return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault).wake };
+  return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault) };
 }

@@ -14,6 +14,9 @@ export interface KeyFilter {
   /** Goes by the totals, which can lack the last minute's uses. */
   unusedSince: Micros | undefined;
   createdBy: string[];
+  expiresAfter: Micros | undefined;
+  rotated: boolean;
+  nearLimit: boolean;
 }
 
 /** A regular expression for just this text. `lower` and `ilike` would know only ASCII in a database of locale C. */
@@ -36,12 +39,22 @@ function matches(sql: ISql, search: string): Fragment {
   return sql`(${sql`or`.join(ways)})`;
 }
 
+function isNearLimit(sql: ISql): Fragment {
+  return sql`limits is not null and (
+    select bool_or(drawn >= 0.8 * (own ->> 'amount')::bigint)
+    from strathon_auth.limit_counters c, jsonb_array_elements(limits) own
+    where c.meter_id = coalesce(k.meter_id, k.id) and resets_at > now() and per = own ->> 'per')`;
+}
+
 export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[]> {
-  const { projectId, includeRevoked, search, expiresBefore, unusedSince, createdBy } = filter;
+  const { projectId, includeRevoked, search, expiresBefore, expiresAfter, unusedSince, createdBy } = filter;
   const conditions = [projectId === undefined ? sql`true` : sql`project_id = ${projectId}`];
   if (!includeRevoked) conditions.push(sql`revoked_at is null`);
   if (search) conditions.push(matches(sql, search));
   if (expiresBefore !== undefined) conditions.push(sql`expires_at < ${expiresBefore}::timestamptz`);
+  if (expiresAfter !== undefined) conditions.push(sql`(expires_at <= ${expiresAfter}::timestamptz) is not true`);
+  if (filter.rotated) conditions.push(sql`deprecated_at is not null`);
+  if (filter.nearLimit) conditions.push(isNearLimit(sql));
   if (unusedSince !== undefined) {
     conditions.push(sql`
       coalesce((select last_used_at from strathon_auth.api_key_usage where key_id = k.id), created_at)

@@ -3,7 +3,7 @@ import type { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import type { Limit } from "../keys/limits.js";
 import { createBatcher } from "../lease/batcher.js";
-import { LEASE_MS } from "../lease/lease.js";
+import { DEADLINE_MS, LEASE_MS } from "../lease/lease.js";
 import { DRAW_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { drawPermits } from "../store/limits.js";
 import { Allowance } from "./allowance.js";
@@ -26,7 +26,7 @@ export interface Allowances {
 
 export function createAllowances(pools: Pools, observer: DrawObserver): Allowances {
   const byMeter = new Map<string, Allowance[]>();
-  const enqueue = createBatcher({ run, maxInFlight: DRAW_CONNECTIONS, deadlineMs: 1500 });
+  const enqueue = createBatcher({ run, maxInFlight: DRAW_CONNECTIONS, deadlineMs: DEADLINE_MS });
   const sweeper = setInterval(sweep, SWEEP_EVERY_MS).unref();
 
   /** A changed amount gets an allowance of its own, so permits drawn under the old one are never spent under the new. */

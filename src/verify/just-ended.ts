@@ -1,8 +1,9 @@
 // A client serves a key for up to a lease after it is revoked, and reports that up to a second later.
 import { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
-import { digestOf, matchDigest } from "../keys/token.js";
+import { digestOf, matchDigest } from "../keys/secret.js";
 import { createBatcher } from "../lease/batcher.js";
+import { DEADLINE_MS } from "../lease/lease.js";
 import type { Pools } from "../store/connection/pools.js";
 import { findJustEnded } from "../store/live-keys.js";
 
@@ -20,7 +21,7 @@ export function createJustEnded(pools: Pools): JustEnded {
       return ids.map((id) => byId.get(id));
     },
     maxInFlight: 1,
-    deadlineMs: 1500,
+    deadlineMs: DEADLINE_MS,
   });
   return async (secret, id) => {
     const { batch, index } = enqueue(id);

@@ -1,8 +1,9 @@
 // Finds the live key for a secret, from memory while a lease runs and otherwise from Postgres.
-import { DEV_KEY_DIGEST } from "../keys/dev-key.js";
+
 import { type Failure, INVALID_KEY } from "../keys/failure.js";
-import { digestOf, matchDigest, prefixOf } from "../keys/token.js";
-import { LEASE_MS, type Lease } from "../lease/lease.js";
+import { DEV_KEY_DIGEST, digestOf, matchDigest } from "../keys/secret.js";
+import { prefixOf } from "../keys/token.js";
+import { DEADLINE_MS, LEASE_MS, type Lease } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
@@ -42,7 +43,7 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, observer }: Li
   const renewal = createRenewal(() => readStamps(pools.lookups), observer.databaseFailed);
   const cache = createKeptKeys(cacheBytes, renewal, observer.dropped);
   // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
-  const leases = createLeases({ lookUp, cache, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: 1500 });
+  const leases = createLeases({ lookUp, cache, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: DEADLINE_MS });
 
   async function lookUp(questions: Question<string>[]): Promise<Answer<StampedKey>[]> {
     const prefixes = questions.map(({ query }) => query);

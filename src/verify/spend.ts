@@ -4,11 +4,10 @@ import { type Failure, unavailable } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import { describeLimit } from "../keys/limits.js";
-import { LEASE_MS, MAX_WAITING } from "../lease/lease.js";
+import { DEADLINE_MS, LEASE_MS, MAX_WAITING } from "../lease/lease.js";
 import type { Allowance } from "./allowance.js";
 import type { Allowances } from "./allowances.js";
 
-const DEADLINE_MS = 1500;
 const NO_PERMITS = unavailable(new Error("permits could not be drawn in time"));
 
 export type Spending = LimitState[] | Failure;

@@ -87,13 +87,19 @@ uvicorn.run(app, port=${port})`;
   expect((await ask(DEV_KEY)).status).toBe(503);
 });
 
+test("the command line's first example", async () => {
+  const { service, output } = await runShellExamples("docs/cli.md", /./);
+  expect([output.includes("checkout agent"), await service.status(output.split("\n")[0])]).toEqual([true, 401]);
+});
+
 test("the recipes for limits", async () => {
   const { output } = await runShellExamples("docs/limits.md", /./);
   expect(output).toMatch(/0 of 1000000 per month.*ratelimit: "total";r=4960.*limits +10000 in total/s);
 });
 
-test("the API reference's buf curl", async () => {
-  expect((await runShellExamples("docs/api.md", /buf curl/)).output).toContain(`"projectId": "${DEFAULT_PROJECT}"`);
+test("the API reference's verifications, with curl and buf curl", async () => {
+  const { output } = await runShellExamples("docs/api.md", /buf curl|v1\/verify/);
+  expect(output).toMatch(new RegExp(`"project_id":"${DEFAULT_PROJECT}".*"projectId": "${DEFAULT_PROJECT}"`, "s"));
 });
 
 test("the recipe that passes the header on", async () => {

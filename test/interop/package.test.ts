@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
@@ -6,12 +6,15 @@ import { isRunning, postmasterPid } from "../support/cluster.js";
 import { createDatabase } from "../support/database.js";
 import { eventually, must, ROOT, run, start } from "../support/process.js";
 import { DEFAULT_PROJECT, DEV_KEY, whenListening } from "../support/service.js";
+import { launch, open } from "./browser.js";
 import { NOBODY, openDir } from "./tools.js";
 
 const ENV = { STRATHON_AUTH_PORT: "0", STRATHON_SEED_DEV_KEY: "true" };
 let tarball = null;
+let browser = null;
 
 beforeAll(async () => {
+  browser = await launch();
   const directory = tempDir();
   tarball = join(directory, (await must("npm", ["pack", "--silent", "--pack-destination", directory])).trim());
 });
@@ -38,7 +41,7 @@ async function expectServes(command, args, { env, ...options }, meanwhile = () =
 test.each([
   ["a tarball", () => tarball],
   ["a git URL", () => `git+file://${ROOT}`],
-])("installed from %s, it serves and its client imports with types", async (_, source) => {
+])("installed from %s, it serves, its console loads, and its client imports with types", async (_, source) => {
   const cwd = await install(tempDir(), source(), "@types/node@20");
   for (const path of ["proto/strathon/auth/v1/api_key.proto", "migrations/0001_keys.sql"]) {
     expect(existsSync(join(cwd, "node_modules/strathon-auth", path))).toBe(true);
@@ -64,8 +67,32 @@ test.each([
     { cwd, env: { STRATHON_AUTH_DATA_DIR: join(cwd, "data") } },
     async ({ origin }) => {
       expect(await must("node", ["use.js"], { cwd, env: { STRATHON_ENDPOINT: origin } })).toBe(`${DEFAULT_PROJECT}\n`);
+      await (await open(browser, `${origin}/console/`, DEV_KEY)).shows(/The public dev key is live/);
     },
   );
+});
+
+test("every link in the packaged docs leads to a packaged file, and to a heading that is there", async () => {
+  const cwd = tempDir();
+  await must("tar", ["-xzf", tarball, "--strip-components=1"], { cwd });
+  const prose = (file) => readFileSync(file, "utf8").replace(/^```.*?^```/gms, "");
+  const anchors = (file) =>
+    [...prose(file).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
+    );
+  const pages = readdirSync(cwd, { recursive: true }).filter((path) => path.endsWith(".md"));
+  const links = pages.flatMap((page) =>
+    [...prose(join(cwd, page)).matchAll(/\]\((?!https:)(.*?)\)/g)].map(([, link]) => [page, link]),
+  );
+  const broken = links.filter(([page, link]) => {
+    const [path, anchor] = link.split("#");
+    const file = path ? join(cwd, page, "..", path) : join(cwd, page);
+    return !existsSync(file) || (anchor && !anchors(file).includes(anchor));
+  });
+  expect([broken, links.length > 50]).toEqual([[], true]);
 });
 
 test("with --omit=optional it serves on DATABASE_URL, and says why not without one", async () => {

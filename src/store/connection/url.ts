@@ -1,17 +1,9 @@
 // libpq's URL grammar, which is not the web's: it takes several hosts, and "+" and "#" stand for themselves.
 import { type Failure, invalid } from "../../keys/failure.js";
+import { percentDecode } from "../../keys/input.js";
 
 const URL_PARTS = /^postgres(?:ql)?(?:\+\w+)?:\/\/(?:([^/@]*(?:@[^/?@]*)*)@)?([^/?]*)(?:\/([^?@]*))?(?:\?(.*))?$/i;
 const HOST_AND_PORT = /^(?:\[([^\]]+)\]|([\w.%~-]*))(?::(\d*))?$/;
-
-/** A "%" that starts no escape is left as it is. */
-function decode(text: string): string {
-  try {
-    return decodeURIComponent(text);
-  } catch {
-    return text;
-  }
-}
 
 function splitAt(text: string, mark: string): [before: string, after: string | undefined] {
   const at = text.indexOf(mark);
@@ -37,5 +29,5 @@ export function parseUrl(setting: string, url: string): [name: string, value: st
   const host = addresses.map((address) => address?.[1] ?? address?.[2]).join(",");
   const port = addresses.some((address) => address?.[3]) ? addresses.map((address) => address?.[3]).join(",") : "";
   const all = [...Object.entries({ user, password, host, port, dbname }), ...pairs];
-  return all.map(([name, value = ""]) => [decode(name), decode(value)]);
+  return all.map(([name, value = ""]) => [percentDecode(name), percentDecode(value)]);
 }

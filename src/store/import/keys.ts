@@ -1,8 +1,9 @@
 import { isIPv6, SocketAddress } from "node:net";
 import { isRange } from "../../keys/address.js";
-import { DEV_KEY_DIGEST, DEV_KEY_ID } from "../../keys/dev-key.js";
+import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import type { Key } from "../../keys/key.js";
 import { endingBy } from "../../keys/rotation.js";
+import { DEV_KEY_DIGEST } from "../../keys/secret.js";
 import type { Micros } from "../../keys/time.js";
 import { PREFIX_LENGTH, quote } from "../../keys/token.js";
 import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation } from "../keys.js";

@@ -1031,7 +1031,13 @@ type ListKeysRequest struct {
 	// In place of the metadata `strathon-project`.
 	ProjectId string `protobuf:"bytes,8,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
 	// Applies `created_by` to every project. Needs `projects:admin`.
-	AllProjects   bool `protobuf:"varint,9,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
+	AllProjects bool `protobuf:"varint,9,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
+	// Keys that still work at this time, as far as their expiry goes. That includes those that have none.
+	ExpiresAfter *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=expires_after,json=expiresAfter,proto3" json:"expires_after,omitempty"`
+	// Keys that have a successor.
+	Rotated bool `protobuf:"varint,11,opt,name=rotated,proto3" json:"rotated,omitempty"`
+	// Keys that have used 80% or more of one of their own limits, in its current window.
+	NearLimit     bool `protobuf:"varint,12,opt,name=near_limit,json=nearLimit,proto3" json:"near_limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1125,6 +1131,27 @@ func (x *ListKeysRequest) GetProjectId() string {
 func (x *ListKeysRequest) GetAllProjects() bool {
 	if x != nil {
 		return x.AllProjects
+	}
+	return false
+}
+
+func (x *ListKeysRequest) GetExpiresAfter() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAfter
+	}
+	return nil
+}
+
+func (x *ListKeysRequest) GetRotated() bool {
+	if x != nil {
+		return x.Rotated
+	}
+	return false
+}
+
+func (x *ListKeysRequest) GetNearLimit() bool {
+	if x != nil {
+		return x.NearLimit
 	}
 	return false
 }
@@ -1830,7 +1857,7 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
 	"\x11CreateKeyResponse\x121\n" +
 	"\aapi_key\x18\x01 \x01(\v2\x18.strathon.auth.v1.ApiKeyR\x06apiKey\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\"\xf2\x02\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\"\xec\x03\n" +
 	"\x0fListKeysRequest\x12'\n" +
 	"\x0finclude_revoked\x18\x01 \x01(\bR\x0eincludeRevoked\x12\x19\n" +
 	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
@@ -1842,7 +1869,12 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"created_by\x18\a \x01(\tR\tcreatedBy\x12\x1d\n" +
 	"\n" +
 	"project_id\x18\b \x01(\tR\tprojectId\x12!\n" +
-	"\fall_projects\x18\t \x01(\bR\vallProjectsB\b\n" +
+	"\fall_projects\x18\t \x01(\bR\vallProjects\x12?\n" +
+	"\rexpires_after\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\fexpiresAfter\x12\x18\n" +
+	"\arotated\x18\v \x01(\bR\arotated\x12\x1d\n" +
+	"\n" +
+	"near_limit\x18\f \x01(\bR\tnearLimitB\b\n" +
 	"\x06_limit\"}\n" +
 	"\x10ListKeysResponse\x123\n" +
 	"\bapi_keys\x18\x01 \x03(\v2\x18.strathon.auth.v1.ApiKeyR\aapiKeys\x12$\n" +
@@ -1969,40 +2001,41 @@ var file_strathon_auth_v1_api_key_proto_depIdxs = []int32{
 	0,  // 19: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
 	28, // 20: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
 	28, // 21: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
-	0,  // 22: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
-	0,  // 23: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 24: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
-	0,  // 25: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	29, // 26: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	28, // 27: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	27, // 28: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	1,  // 29: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 30: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	28, // 31: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 32: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	4,  // 33: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
-	6,  // 34: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
-	10, // 35: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
-	12, // 36: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
-	14, // 37: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
-	16, // 38: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
-	18, // 39: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
-	20, // 40: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
-	22, // 41: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
-	5,  // 42: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
-	7,  // 43: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
-	11, // 44: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
-	13, // 45: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
-	15, // 46: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
-	17, // 47: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
-	19, // 48: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
-	21, // 49: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
-	23, // 50: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
-	42, // [42:51] is the sub-list for method output_type
-	33, // [33:42] is the sub-list for method input_type
-	33, // [33:33] is the sub-list for extension type_name
-	33, // [33:33] is the sub-list for extension extendee
-	0,  // [0:33] is the sub-list for field type_name
+	28, // 22: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
+	0,  // 23: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
+	0,  // 24: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 25: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
+	0,  // 26: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	29, // 27: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	28, // 28: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	27, // 29: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	1,  // 30: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 31: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	28, // 32: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 33: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	4,  // 34: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
+	6,  // 35: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
+	10, // 36: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
+	12, // 37: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
+	14, // 38: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
+	16, // 39: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
+	18, // 40: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
+	20, // 41: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
+	22, // 42: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
+	5,  // 43: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
+	7,  // 44: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
+	11, // 45: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
+	13, // 46: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
+	15, // 47: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
+	17, // 48: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
+	19, // 49: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
+	21, // 50: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
+	23, // 51: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
+	43, // [43:52] is the sub-list for method output_type
+	34, // [34:43] is the sub-list for method input_type
+	34, // [34:34] is the sub-list for extension type_name
+	34, // [34:34] is the sub-list for extension extendee
+	0,  // [0:34] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_api_key_proto_init() }

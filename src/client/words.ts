@@ -1,4 +1,4 @@
-// Times and keys as people speak of them.
+// Times, keys and counts as people speak of them, for the command line and the console.
 import { type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
 
@@ -30,10 +30,20 @@ export function stateOf(key: ApiKey): "revoked" | "expired" | "disabled" | "rota
   return key.deprecatedAt ? "rotated" : "live";
 }
 
+export function isLive(key: ApiKey): boolean {
+  return ["live", "rotated"].includes(stateOf(key));
+}
+
 export function nameOf({ name, keyPrefix }: ApiKey): string {
   return `${JSON.stringify(name)} (${keyPrefix})`;
 }
 
 export function lastUseOf({ lastUsedAt }: ApiKey): string {
   return lastUsedAt ? `last used ${when(lastUsedAt)}` : "never used";
+}
+
+export type Requests = Record<"accepted" | "forbidden" | "limited", bigint>;
+
+export function requestsIn({ accepted, forbidden, limited }: Requests): number {
+  return Number(accepted + forbidden + limited);
 }

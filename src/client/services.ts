@@ -1,0 +1,55 @@
+// The management RPCs over any transport. It runs in a browser too.
+import { type Client, Code, ConnectError, createClient, type Interceptor, type Transport } from "@connectrpc/connect";
+import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { invalid } from "../keys/failure.js";
+import { PROJECT_HEADER, REVISION_HEADER } from "../keys/headers.js";
+
+/** Calls reject with a `ConnectError`. */
+export interface Services {
+  keys: Client<typeof ApiKeyService>;
+  projects: Client<typeof ProjectService>;
+  audit: Client<typeof AuditService>;
+  usage: Client<typeof UsageService>;
+}
+
+export function servicesOn(transport: Transport): Services {
+  return {
+    keys: createClient(ApiKeyService, transport),
+    projects: createClient(ProjectService, transport),
+    audit: createClient(AuditService, transport),
+    usage: createClient(UsageService, transport),
+  };
+}
+
+/** Refuses an answer that would pass for what was asked, from a replica that has ignored part of the question. */
+export function assertUnderstood(responseHeader: Headers): void {
+  if (responseHeader.has(REVISION_HEADER)) return;
+  const problem = "a replica of version 0.1.0 answered, in the caller's own project and with no filter. Upgrade it";
+  throw new ConnectError(problem, Code.FailedPrecondition, responseHeader);
+}
+
+/** Makes each call with this key, and in this project unless the call names its own. */
+export function actingAs(key: string, project: string | undefined): Interceptor {
+  if (project !== undefined && !/^[ -~]+$/.test(project)) throw invalid("project", "must be a project's slug or id");
+  return (next) => async (request) => {
+    request.header.set("authorization", `Bearer ${key}`);
+    if (project !== undefined && !request.header.has(PROJECT_HEADER)) request.header.set(PROJECT_HEADER, project);
+    if (!request.header.has(PROJECT_HEADER)) return next(request);
+    const response = await next(request).catch((error: unknown) => {
+      if (error instanceof ConnectError && error.code === Code.NotFound) assertUnderstood(error.metadata);
+      throw error;
+    });
+    assertUnderstood(response.header);
+    return response;
+  };
+}
+
+/** For `catch`: gives undefined for these codes, and throws any other error on. */
+export function unless(...codes: Code[]): (error: unknown) => undefined {
+  return (error) => {
+    if (!codes.includes(ConnectError.from(error).code)) throw error;
+  };
+}

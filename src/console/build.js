@@ -1,0 +1,13 @@
+// Bundles the console for server/console.ts. The WebAssembly build of esbuild also installs with --omit=optional.
+import { build } from "esbuild-wasm";
+
+await build({
+  entryPoints: ["main.tsx", "style.css", "index.html", "icon.svg"].map((name) => `src/console/${name}`),
+  outdir: "dist/src/console",
+  loader: { ".html": "copy", ".svg": "copy" },
+  banner: { js: "/*! Includes Preact (MIT), Connect (Apache-2.0) and Protobuf-ES (Apache-2.0 and BSD-3-Clause). */" },
+  format: "esm",
+  target: "es2022",
+  bundle: true,
+  minify: true,
+});

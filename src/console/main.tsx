@@ -1,0 +1,46 @@
+import { type JSX, render } from "preact";
+import { useCallback, useState } from "preact/hooks";
+import type { Caller } from "./api.js";
+import { SecretDialog } from "./parts/secret.js";
+import { Shell } from "./shell.js";
+import { SignIn } from "./views/sign-in.js";
+
+/** In sessionStorage, which outlasts a reload but not the tab. */
+const STORED_KEY = "strathon-auth.key";
+
+function App(): JSX.Element {
+  const [caller, setCaller] = useState<Caller>();
+  const [notice, setNotice] = useState<string>();
+  // Kept up here, so that rotating one's own key cannot take its successor off the screen.
+  const [secret, setSecret] = useState<string>();
+
+  const signOut = useCallback((reason?: string): void => {
+    sessionStorage.removeItem(STORED_KEY);
+    setNotice(reason);
+    setCaller(undefined);
+  }, []);
+
+  function onSignedIn(signedIn: Caller): void {
+    sessionStorage.setItem(STORED_KEY, signedIn.secret);
+    setCaller(signedIn);
+  }
+
+  return (
+    <>
+      {caller ? (
+        <Shell caller={caller} signOut={signOut} showSecret={setSecret} />
+      ) : (
+        <SignIn
+          stored={sessionStorage.getItem(STORED_KEY)}
+          notice={notice}
+          onSignedIn={onSignedIn}
+          onRefused={signOut}
+        />
+      )}
+      {secret && <SecretDialog secret={secret} onClose={() => setSecret(undefined)} />}
+    </>
+  );
+}
+
+document.body.replaceChildren();
+render(<App />, document.body);

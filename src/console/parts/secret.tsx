@@ -1,0 +1,54 @@
+import type { CallOptions } from "@connectrpc/connect";
+import type { JSX } from "preact";
+import { useRef, useState } from "preact/hooks";
+import { IDEMPOTENCY_HEADER } from "../../keys/headers.js";
+import { Dialog } from "./dialog.js";
+
+/** The same for every try in one round of a form, so that a repeat after a lost answer mints nothing. */
+export function useMintOnce(round = 0): CallOptions {
+  const [token] = useState(() => crypto.getRandomValues(new Uint32Array(4)).join("-"));
+  return { headers: { [IDEMPOTENCY_HEADER]: `${token}-${round}` } };
+}
+
+function Copyable({ what, text }: { what: string; text: string }): JSX.Element {
+  const element = useRef<HTMLElement>(null);
+  const [outcome, setOutcome] = useState("");
+  async function copy(): Promise<void> {
+    try {
+      await navigator.clipboard.writeText(text);
+      setOutcome("Copied.");
+    } catch {
+      // Browsers give the clipboard only to HTTPS and localhost.
+      if (element.current) getSelection()?.selectAllChildren(element.current);
+      setOutcome("Selected. Press Ctrl+C to copy it.");
+    }
+  }
+  return (
+    <div class="copyable">
+      <code ref={element}>{text}</code>
+      <button type="button" aria-label={`Copy the ${what}`} onClick={copy}>
+        Copy
+      </button>
+      <p class="note" role="status">
+        {outcome}
+      </p>
+    </div>
+  );
+}
+
+export function SecretDialog({ secret, onClose }: { secret: string; onClose(): void }): JSX.Element {
+  const url = new URL("../v1/verify?cost=0", location.href).href.replaceAll("'", "%27");
+  return (
+    <Dialog title="Copy the key now">
+      <p>It is not stored, and cannot be shown again.</p>
+      <Copyable what="key" text={secret} />
+      <p>To try it:</p>
+      <Copyable what="command" text={`curl '${url}' -H 'Authorization: Bearer ${secret}'`} />
+      <div class="actions">
+        <button type="button" class="primary" onClick={onClose}>
+          Done
+        </button>
+      </div>
+    </Dialog>
+  );
+}

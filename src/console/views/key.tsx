@@ -1,0 +1,98 @@
+import type { JSX } from "preact";
+import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
+import { lastUseOf } from "../../client/words.js";
+import { Events } from "../parts/events.js";
+import { Card, Empty, Facts, Page } from "../parts/layout.js";
+import { Meters } from "../parts/limits.js";
+import { Loaded, useLive, useLoad } from "../parts/load.js";
+import { UsageCard } from "../parts/usage.js";
+import { Chips, KeyLink, State, Time } from "../parts/values.js";
+import { href } from "../route.js";
+import { useSession } from "../session.js";
+import { KeyActions } from "./key-actions.js";
+
+const HISTORY_SHOWN = 10;
+
+/** A minter may be in another project, where it cannot be read from here. */
+function OtherKey({ id }: { id: string }): JSX.Element {
+  const { api } = useSession();
+  const name = useLoad(() => api.keys.getKey({ id }), [id]).value?.apiKey?.name;
+  return name === undefined ? <code>{id}</code> : <KeyLink id={id} name={name} />;
+}
+
+function Settings({ of: key }: { of: ApiKey }): JSX.Element {
+  const metadata = Object.entries(key.metadata).map(([name, value]) => (
+    <div key={name}>
+      <bdi class="muted">{name}</bdi> <bdi>{value}</bdi>
+    </div>
+  ));
+  const facts = {
+    Name: <bdi>{key.name}</bdi>,
+    Id: <code>{key.id}</code>,
+    Scopes: <Chips items={key.scopes} />,
+    Addresses: key.allowedIps.length > 0 ? <Chips items={key.allowedIps} /> : "any",
+    Created: <Time at={key.createdAt} />,
+    "Created by": key.createdBy && <OtherKey id={key.createdBy} />,
+    Succeeds: key.rotatedFromId && <OtherKey id={key.rotatedFromId} />,
+    Rotated: key.deprecatedAt && <Time at={key.deprecatedAt} />,
+    Expires: <Time at={key.expiresAt} />,
+    Revoked: key.revokedAt && <Time at={key.revokedAt} />,
+    Metadata: metadata.length > 0 ? metadata : undefined,
+  };
+  return <Facts facts={facts} />;
+}
+
+/** Reads again whenever the key has been read again. */
+function History({ of: key }: { of: ApiKey }): JSX.Element {
+  const { api } = useSession();
+  const load = useLoad(
+    () => api.audit.listAuditEvents({ filter: `resource_id eq "${key.id}"`, limit: HISTORY_SHOWN }),
+    [key],
+  );
+  const links = (
+    <>
+      {load.value?.nextCursor && <a href={href("/audit", { resource: key.id })}>See all</a>}
+      <a href={href("/audit", { actor: key.id })}>Changes it made</a>
+    </>
+  );
+  return (
+    <Card title="History" actions={links}>
+      <Loaded load={load}>
+        {({ events }) => (events.length > 0 ? <Events events={events} /> : <Empty>No change is recorded.</Empty>)}
+      </Loaded>
+    </Card>
+  );
+}
+
+export function KeyPage({ id }: { id: string }): JSX.Element {
+  const { api, may } = useSession();
+  const load = useLive(() => api.keys.getKey({ id }), []);
+  const key = load.value?.apiKey;
+  const actions = key && !key.revokedAt && may("api_keys:write") && <KeyActions of={key} onChange={load.reload} />;
+  return (
+    <Page title={key?.name || "Key"} actions={actions}>
+      <Loaded load={load}>
+        {({ limitsUsed }) =>
+          key && (
+            <>
+              <p class="subtitle">
+                <State of={key} /> <code>{key.keyPrefix}…</code>
+                <span class="muted">{lastUseOf(key)}</span>
+              </p>
+              <UsageCard path={`/keys/${id}`} keyId={id} />
+              <div class="columns">
+                <Card title="Settings">
+                  <Settings of={key} />
+                </Card>
+                <Card title="Limits">
+                  <Meters uses={limitsUsed} />
+                </Card>
+              </div>
+              {may("audit:read") && <History of={key} />}
+            </>
+          )
+        }
+      </Loaded>
+    </Page>
+  );
+}

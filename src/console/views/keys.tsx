@@ -1,0 +1,131 @@
+import { Code } from "@connectrpc/connect";
+import type { JSX } from "preact";
+import { useEffect, useState } from "preact/hooks";
+import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
+import { lastUseOf } from "../../client/words.js";
+import { hasCode, messageOf } from "../api.js";
+import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
+import { Loaded, useLoad } from "../parts/load.js";
+import { Chips, KeyLink, State, Time } from "../parts/values.js";
+import { go, goInPlace, href, keyIn } from "../route.js";
+import { useSession } from "../session.js";
+import { filterCalled, KEY_FILTERS } from "./key-filters.js";
+
+const PAGE = 50;
+const TYPING_MS = 250;
+
+const COLUMNS: Column<ApiKey>[] = [
+  {
+    title: "Name",
+    class: "main",
+    cell: (key) => (
+      <>
+        <KeyLink id={key.id} name={key.name} />
+        <div class="narrow muted">{lastUseOf(key)}</div>
+      </>
+    ),
+  },
+  { title: "Prefix", class: "wide", cell: ({ keyPrefix }) => <code>{keyPrefix}</code> },
+  { title: "State", cell: (key) => <State of={key} /> },
+  { title: "Scopes", class: "wide scopes", cell: ({ scopes }) => <Chips items={scopes} most={2} /> },
+  { title: "Last used", class: "wide", cell: ({ lastUsedAt }) => <Time at={lastUsedAt} /> },
+  { title: "Expires", class: "wide", cell: ({ expiresAt }) => <Time at={expiresAt} /> },
+];
+
+/** Text goes into the address, and from there to the list. A key goes only to IdentifyKey. */
+function Search(): JSX.Element {
+  const { caller, home, query } = useSession();
+  const [text, setText] = useState(query.q ?? "");
+  const [problem, setProblem] = useState("");
+  useEffect(() => setText((typed) => (typed.trim() === (query.q ?? "") ? typed : (query.q ?? ""))), [query.q]);
+  useEffect(() => {
+    let isCurrent = true;
+    const key = keyIn(text);
+    async function search(): Promise<void> {
+      if (key) {
+        const { apiKey } = await home.keys.identifyKey({ key });
+        const project = apiKey?.projectId === caller.projectId ? undefined : apiKey?.projectId;
+        if (isCurrent) go(`/keys/${apiKey?.id}`, { project });
+      } else if (text.trim() !== (query.q ?? "")) {
+        goInPlace("/keys", { q: text.trim(), show: query.show });
+      }
+    }
+    const explain = (error: unknown): void => {
+      if (isCurrent)
+        setProblem(
+          hasCode(error, Code.NotFound) ? "That key belongs to no project that you can see." : messageOf(error),
+        );
+    };
+    const timer = setTimeout(() => search().catch(explain), TYPING_MS);
+    setProblem("");
+    return () => {
+      isCurrent = false;
+      clearTimeout(timer);
+    };
+  }, [text, query.show]);
+
+  return (
+    <div class="search">
+      <input
+        type="search"
+        dir="auto"
+        aria-label="Search"
+        placeholder="Name, prefix, or a whole key"
+        autocomplete="off"
+        spellcheck={false}
+        value={text}
+        onInput={(event) => setText(event.currentTarget.value)}
+      />
+      <p class="note wrong" role="alert">
+        {problem}
+      </p>
+    </div>
+  );
+}
+
+export function Keys(): JSX.Element {
+  const { api, query, may } = useSession();
+  const { q: search, show, cursor } = query;
+  const load = useLoad(
+    () => api.keys.listKeys({ ...filterCalled(show)?.request(), search, cursor, limit: PAGE }),
+    [search, show, cursor],
+  );
+  const create = (
+    <a class="button primary" href={href("/new-key")}>
+      Create key
+    </a>
+  );
+  return (
+    <Page title="Keys" actions={may("api_keys:write") && create}>
+      <div class="filters">
+        <Search />
+        <select
+          aria-label="Show"
+          value={show ?? ""}
+          onChange={(event) => go("/keys", { q: search, show: event.currentTarget.value })}
+        >
+          <option value="">All but revoked keys</option>
+          {Object.entries(KEY_FILTERS).map(([id, { label }]) => (
+            <option key={id} value={id}>
+              {label}
+            </option>
+          ))}
+        </select>
+      </div>
+      <div class="card">
+        <Loaded load={load}>
+          {({ apiKeys, nextCursor }) => (
+            <>
+              {apiKeys.length > 0 ? (
+                <Table columns={COLUMNS} rows={apiKeys} />
+              ) : (
+                <Empty>{search || show ? "No key matches." : "This project has no keys."}</Empty>
+              )}
+              <Pager path="/keys" next={nextCursor} />
+            </>
+          )}
+        </Loaded>
+      </div>
+    </Page>
+  );
+}

@@ -1,0 +1,78 @@
+// Headless Chromium on the console. Whatever goes wrong in a page fails the test that opened it.
+import { readFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { chromium } from "playwright-core";
+import { expect, onTestFinished } from "vitest";
+import { defer } from "../support/cleanup.js";
+import { must } from "../support/process.js";
+
+const AXE = readFileSync(createRequire(import.meta.url).resolve("axe-core/axe.min.js"), "utf8");
+const OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"];
+
+export async function launch() {
+  const executablePath = (await must("sh", ["-c", "command -v chromium"])).trim();
+  const browser = await chromium.launch({ executablePath, args: OFFLINE });
+  defer(() => browser.close());
+  return browser;
+}
+
+/** Opens `url` in a fresh profile, and signs in if given a key. */
+export async function open(browser, url, key, options = {}) {
+  const context = await browser.newContext({ permissions: ["clipboard-read", "clipboard-write"], ...options });
+  context.setDefaultTimeout(20_000);
+  const page = await context.newPage();
+  const problems = [];
+  const requested = [];
+  page.on("console", (message) => ["error", "warning"].includes(message.type()) && problems.push(message.text()));
+  page.on("pageerror", (error) => problems.push(error.stack));
+  page.on("dialog", (dialog) => problems.push(`a script opened a dialog: ${dialog.message()}`));
+  page.on("request", (request) => requested.push(request.url()));
+  page.on("framenavigated", (frame) => requested.push(frame.url()));
+  await page.addInitScript(() =>
+    addEventListener("securitypolicyviolation", (event) => console.error(`violated ${event.violatedDirective}`)),
+  );
+  onTestFinished(async () => {
+    const kept = await context.storageState();
+    await context.close();
+    expect(problems).toEqual([]);
+    expect(kept).toEqual({ cookies: [], origins: [] });
+    expect(requested.filter((each) => !each.startsWith(new URL(url).origin) || /stra_[\w-]{8}/.test(each))).toEqual([]);
+  });
+
+  const scope = async () => ((await page.locator("dialog").count()) > 0 ? page.locator("dialog") : page);
+  const ui = {
+    page,
+    problems,
+    press: async (name) => (await scope()).getByRole("button", { name, exact: true }).click(),
+    follow: (name) => page.getByRole("link", { name, exact: true }).first().click(),
+    field: (label) => page.getByLabel(label, { exact: true }),
+    async fill(fields) {
+      for (const [label, value] of Object.entries(fields)) await ui.field(label).fill(value);
+    },
+    /** Waits until the element's text matches. */
+    shows: (pattern, selector = "main") =>
+      expect.poll(() => page.locator(selector).first().innerText(), { timeout: 20_000 }).toMatch(pattern),
+    async signIn(secret) {
+      await ui.fill({ "API key": secret });
+      await ui.press("Sign in");
+    },
+    /** Holds the view to axe, and to the width of the window. */
+    async check() {
+      await page.waitForFunction(() => !document.querySelector('[aria-busy="true"]'));
+      await page.evaluate(AXE);
+      const { violations } = await page.evaluate(() => axe.run({ preload: false }));
+      const serious = violations.filter(({ impact }) => impact === "serious" || impact === "critical");
+      expect(serious.flatMap(({ id, nodes }) => nodes.map(({ html }) => `${page.url()} ${id}: ${html}`))).toEqual([]);
+      expect(
+        await page.evaluate(() => document.documentElement.scrollWidth - innerWidth),
+        page.url(),
+      ).toBeLessThanOrEqual(0);
+    },
+  };
+  await page.goto(url);
+  if (key) {
+    await ui.signIn(key);
+    await page.getByRole("button", { name: "Sign out" }).waitFor();
+  }
+  return ui;
+}
