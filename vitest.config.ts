@@ -1,6 +1,11 @@
 import { defineConfig } from "vitest/config";
 
-const shared = { globalSetup: "test/support/global-setup.ts", testTimeout: 90_000, hookTimeout: 120_000 };
+const shared = {
+  globalSetup: "test/support/global-setup.ts",
+  testTimeout: 90_000,
+  hookTimeout: 120_000,
+  expect: { poll: { timeout: 20_000 } },
+};
 
 export default defineConfig({
   test: {

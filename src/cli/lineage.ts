@@ -1,9 +1,8 @@
 // Follows `created_by` down from some keys, through every project that the caller can see.
-import { type CallOptions, Code } from "@connectrpc/connect";
+import { Code } from "@connectrpc/connect";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { ManagementClient } from "../client/management.js";
-import { assertUnderstood, unless } from "../client/services.js";
-import { PROJECT_HEADER } from "../keys/headers.js";
+import { assertUnderstood, inProject, unless } from "../client/services.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { pagesOf } from "./remote.js";
@@ -11,10 +10,6 @@ import { note } from "./terminal.js";
 
 /** Gives the keys that these minted, revoked or not, as far as they are wanted. Newer ones must be, if older ones are. */
 export type ReadMinted = (minters: ApiKey[], isWanted: (key: ApiKey) => boolean) => Promise<ApiKey[]>;
-
-export function inProject(projectId: string): CallOptions {
-  return { headers: { [PROJECT_HEADER]: projectId } };
-}
 
 /** `client` must name no project. */
 export function mintedReader({ keys }: ManagementClient): ReadMinted {

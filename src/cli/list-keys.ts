@@ -3,6 +3,7 @@ import type { Command } from "commander";
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { assertUnderstood } from "../client/services.js";
 import { stateOf, when } from "../client/words.js";
+import { NEAR_PERCENT } from "../keys/limits.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { keyIdOf } from "./names.js";
 import { duration, timestampIn } from "./options.js";
@@ -60,7 +61,7 @@ export function addListCommand(keys: Command): void {
     .option("--unused-for <duration>", "only keys not used for this long, such as 90d", duration("--unused-for"))
     .option("--created-by <key>", "only keys that this one minted")
     .option("--rotated", "only keys that have a successor")
-    .option("--near-limit", "only keys that have used 80% of a limit")
+    .option("--near-limit", `only keys that have used ${NEAR_PERCENT}% of a limit`)
     .option("--exclude-expired", "leave expired keys out")
     .option("--include-revoked", "list revoked keys too")
     .action(listKeys);

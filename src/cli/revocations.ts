@@ -3,9 +3,9 @@ import { timestampMs } from "@bufbuild/protobuf/wkt";
 import { Code } from "@connectrpc/connect";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { ManagementClient } from "../client/management.js";
-import { unless } from "../client/services.js";
+import { inProject, unless } from "../client/services.js";
 import { nameOf } from "../client/words.js";
-import { generations, inProject, type ReadMinted } from "./lineage.js";
+import { generations, type ReadMinted } from "./lineage.js";
 import { AT_ONCE } from "./remote.js";
 import { note } from "./terminal.js";
 

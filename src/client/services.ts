@@ -1,5 +1,13 @@
 // The management RPCs over any transport. It runs in a browser too.
-import { type Client, Code, ConnectError, createClient, type Interceptor, type Transport } from "@connectrpc/connect";
+import {
+  type CallOptions,
+  type Client,
+  Code,
+  ConnectError,
+  createClient,
+  type Interceptor,
+  type Transport,
+} from "@connectrpc/connect";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
@@ -45,6 +53,10 @@ export function actingAs(key: string, project: string | undefined): Interceptor 
     assertUnderstood(response.header);
     return response;
   };
+}
+
+export function inProject(slugOrId: string): CallOptions {
+  return { headers: { [PROJECT_HEADER]: slugOrId } };
 }
 
 /** For `catch`: gives undefined for these codes, and throws any other error on. */

@@ -1,6 +1,7 @@
 // The console's only way to the service.
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { createGrpcWebTransport } from "@connectrpc/connect-web";
+import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { actingAs, assertUnderstood, type Services, servicesOn } from "../client/services.js";
 import { Failure } from "../keys/failure.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
@@ -42,7 +43,7 @@ export function connect(secret: string, project: string | undefined, onRefused: 
       if (hasCode(error, Code.Unauthenticated)) onRefused();
       throw error;
     });
-    assertUnderstood(response.header);
+    if (request.method === ApiKeyService.method.listKeys) assertUnderstood(response.header);
     return response;
   };
   return connectWith([watch, actingAs(secret, project)]);

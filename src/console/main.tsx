@@ -12,7 +12,9 @@ function App(): JSX.Element {
   const [caller, setCaller] = useState<Caller>();
   const [notice, setNotice] = useState<string>();
   // Kept up here, so that rotating one's own key cannot take its successor off the screen.
-  const [secret, setSecret] = useState<string>();
+  const [secrets, setSecrets] = useState<string[]>([]);
+  const [secret] = secrets;
+  const showSecret = (added: string): void => setSecrets((earlier) => [...earlier, added]);
 
   const signOut = useCallback((reason?: string): void => {
     sessionStorage.removeItem(STORED_KEY);
@@ -28,7 +30,7 @@ function App(): JSX.Element {
   return (
     <>
       {caller ? (
-        <Shell caller={caller} signOut={signOut} showSecret={setSecret} />
+        <Shell caller={caller} signOut={signOut} showSecret={showSecret} />
       ) : (
         <SignIn
           stored={sessionStorage.getItem(STORED_KEY)}
@@ -37,7 +39,7 @@ function App(): JSX.Element {
           onRefused={signOut}
         />
       )}
-      {secret && <SecretDialog secret={secret} onClose={() => setSecret(undefined)} />}
+      {secret && <SecretDialog key={secret} secret={secret} onClose={() => setSecrets((all) => all.slice(1))} />}
     </>
   );
 }

@@ -1,6 +1,5 @@
 // A view's address is the fragment, such as `#/keys?q=agent`. It needs nothing of a proxy, and reaches no server's log.
-import { useEffect, useState } from "preact/hooks";
-import { redact } from "../keys/token.js";
+import { useEffect, useRef, useState } from "preact/hooks";
 
 export type Query = Record<string, string | undefined>;
 
@@ -9,11 +8,13 @@ export interface Route {
   query: Query;
 }
 
-/** More than a prefix is secret, even while it is still being typed. */
-const START_OF_KEY = /\bstra_[\w-]{8,}/;
+/** More than a prefix is secret, even while it is still being typed. A name such as stra_import_job has no capital. */
+const START_OF_KEY = /stra_(?=[\w-]{0,42}[A-Z]|dev_local_)[\w-]{8,}/;
+/** A key that was pasted without its start. */
+const REST_OF_KEY = /(?=[\w-]{0,39}[A-Z])(?=[\w-]{0,39}[a-z])[\w-]{40,}/;
 
 export function keyIn(text: string): string | undefined {
-  return START_OF_KEY.exec(text)?.[0] ?? (redact(text) === text ? undefined : /stra_[\w-]{43}/.exec(text)?.[0]);
+  return (START_OF_KEY.exec(text) ?? REST_OF_KEY.exec(text))?.[0];
 }
 
 function currentRoute(): Route {
@@ -25,7 +26,8 @@ function currentRoute(): Route {
 export function href(path: string, query: Query = {}): string {
   const parameters = new URLSearchParams();
   for (const [name, value] of Object.entries({ project: currentRoute().query.project, ...query })) {
-    if (value && !keyIn(value)) parameters.set(name, value);
+    // A cursor comes from the service, and only looks like one.
+    if (value && (name === "cursor" || !keyIn(value))) parameters.set(name, value);
   }
   return `#${path}${parameters.size > 0 ? `?${parameters}` : ""}`;
 }
@@ -37,6 +39,18 @@ export function go(path: string, query?: Query): void {
 /** For a change that Back should skip. */
 export function goInPlace(path: string, query?: Query): void {
   location.replace(href(path, query));
+}
+
+/** For the end of a slow call. It does nothing if the reader has gone elsewhere by then. */
+export function useUnlessLeft(navigate: typeof go): typeof go {
+  const hasLeft = useRef(false);
+  useEffect(
+    () => () => {
+      hasLeft.current = true;
+    },
+    [],
+  );
+  return (path, query) => void (hasLeft.current || navigate(path, query));
 }
 
 export function useRoute(): Route {

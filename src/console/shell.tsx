@@ -34,9 +34,26 @@ const VIEWS: [path: RegExp, needs: OwnScope, View: (props: { id: string }) => JS
   [/^\/audit$/, "audit:read", Audit],
 ];
 
-function viewAt(path: string, { may }: Session): JSX.Element {
-  const home = ([...SECTIONS, ["", "/new-key", "api_keys:write"]] as typeof SECTIONS).find(([, , needs]) => may(needs));
-  const shown = path === "/" && home ? home[1] : path;
+/** A key that may write keys but not read them has no list to start from. */
+function sectionsOf({ may }: Session): typeof SECTIONS {
+  const all: typeof SECTIONS = may("api_keys:read")
+    ? SECTIONS
+    : [["New key", "/new-key", "api_keys:write"], ...SECTIONS];
+  return all.filter(([, , needs]) => may(needs));
+}
+
+function viewAt(path: string, session: Session): JSX.Element {
+  const { caller, query, may } = session;
+  if (query.project && ![caller.project, caller.projectId].includes(query.project) && !may("projects:admin")) {
+    return (
+      <Page title="Not allowed">
+        <Empty>
+          This address is in another project, which needs projects:admin. <a href="#/">Go to your own</a>
+        </Empty>
+      </Page>
+    );
+  }
+  const shown = (path === "/" && sectionsOf(session)[0]?.[1]) || path;
   const [pattern, needs, View] = VIEWS.find(([each]) => each.test(shown)) ?? [];
   if (pattern && needs && View && may(needs)) return <View id={pattern.exec(shown)?.[1] ?? ""} />;
   return (
@@ -68,14 +85,14 @@ export function Shell({ caller, signOut, showSecret }: Props): JSX.Element {
           <img src="icon.svg" alt="" width="24" height="24" /> <span class="wide">strathon-auth</span>
         </span>
         <nav aria-label="Sections">
-          {SECTIONS.filter(([, , needs]) => session.may(needs)).map(([title, to]) => (
-            <a key={to} href={href(to)} aria-current={to === section ? "page" : undefined}>
+          {sectionsOf(session).map(([title, to]) => (
+            <a key={to} href={href(to)} aria-current={to === section || to === path ? "page" : undefined}>
               {title}
             </a>
           ))}
         </nav>
         <div class="account">
-          <Switcher section={section} />
+          <Switcher section={section} path={path} />
           <bdi class="caller muted wide" title={caller.name}>
             {caller.name}
           </bdi>
@@ -84,7 +101,7 @@ export function Shell({ caller, signOut, showSecret }: Props): JSX.Element {
           </button>
         </div>
       </header>
-      <main key={`${project} ${path}`}>{viewAt(path, session)}</main>
+      <main key={`${project ?? ""} ${path}`}>{viewAt(path, session)}</main>
     </SessionContext.Provider>
   );
 }

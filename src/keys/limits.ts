@@ -4,6 +4,9 @@ import { quote } from "./token.js";
 
 export const PERS = ["second", "minute", "hour", "day", "month", "total"] as const;
 
+/** A limit is near when this much of it is used. */
+export const NEAR_PERCENT = 80;
+
 export type Per = (typeof PERS)[number];
 
 export interface Limit {
@@ -36,8 +39,12 @@ export function isLoosened(before: readonly Limit[], after: readonly Limit[]): b
   return before.some((old) => !after.some(({ amount, per }) => per === old.per && amount <= old.amount));
 }
 
+export function perText(per: string): string {
+  return per === "total" ? "in total" : `per ${per}`;
+}
+
 export function describeLimit({ amount, per }: Limit): string {
-  return per === "total" ? `${amount} in total` : `${amount} per ${per}`;
+  return `${amount} ${perText(per)}`;
 }
 
 /** As tables and the audit log hold them. */

@@ -46,10 +46,13 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const justEnded = createJustEnded(pools);
   metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
+  const doWithout = (error: unknown): undefined =>
+    void log.warn({ error: describeError(error) }, "serving no console: `npm run build` makes its files");
+  const consoleFiles = config.console ? await createConsoleHandlers().catch(doWithout) : undefined;
   const dispatch = createDispatcher(
     { pools, sweep, keys, justEnded, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
     { ready: async () => (await keys.ready()) && !stopping.aborted, stopping },
-    config.console ? await createConsoleHandlers() : undefined,
+    consoleFiles,
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );
 
@@ -70,7 +73,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const origin = `${tls ? "https" : "http"}://${host.includes(":") ? `[${host}]` : host}:${listener.port}`;
   const database = config.databaseUrl ? "DATABASE_URL" : config.dataDir;
   log.info({ port: listener.port, metrics_port: scrape?.port, database }, `listening on ${origin}`);
-  if (config.console) log.info(`the console is at ${origin.replace(EVERY_ADDRESS, "//localhost:")}${CONSOLE_PATH}`);
+  if (consoleFiles) log.info(`the console is at ${origin.replace(EVERY_ADDRESS, "//localhost:")}${CONSOLE_PATH}`);
 
   if (!stopping.aborted) await once(stopping, "abort");
   log.info("stopping");

@@ -1,6 +1,7 @@
 import type { Fragment, ISql } from "postgres";
 import { isStartOfId } from "../keys/input.js";
 import type { Key } from "../keys/key.js";
+import { NEAR_PERCENT } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { keys } from "./keys.js";
 import { newestFirst, type Page } from "./page.js";
@@ -41,7 +42,7 @@ function matches(sql: ISql, search: string): Fragment {
 
 function isNearLimit(sql: ISql): Fragment {
   return sql`limits is not null and (
-    select bool_or(drawn >= 0.8 * (own ->> 'amount')::bigint)
+    select bool_or(100 * drawn >= ${NEAR_PERCENT}::int * (own ->> 'amount')::bigint)
     from strathon_auth.limit_counters c, jsonb_array_elements(limits) own
     where c.meter_id = coalesce(k.meter_id, k.id) and resets_at > now() and per = own ->> 'per')`;
 }

@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { chromium } from "playwright-core";
-import { expect, onTestFinished } from "vitest";
+import { expect } from "vitest";
 import { defer } from "../support/cleanup.js";
 import { must } from "../support/process.js";
 
@@ -27,16 +27,19 @@ export async function open(browser, url, key, options = {}) {
   page.on("pageerror", (error) => problems.push(error.stack));
   page.on("dialog", (dialog) => problems.push(`a script opened a dialog: ${dialog.message()}`));
   page.on("request", (request) => requested.push(request.url()));
-  page.on("framenavigated", (frame) => requested.push(frame.url()));
+  page.on("framenavigated", (frame) => frame === page.mainFrame() && requested.push(frame.url()));
   await page.addInitScript(() =>
     addEventListener("securitypolicyviolation", (event) => console.error(`violated ${event.violatedDirective}`)),
   );
-  onTestFinished(async () => {
+  // Deferred, so that it runs before the servers that the page calls are stopped.
+  defer(async () => {
     const kept = await context.storageState();
     await context.close();
-    expect(problems).toEqual([]);
-    expect(kept).toEqual({ cookies: [], origins: [] });
-    expect(requested.filter((each) => !each.startsWith(new URL(url).origin) || /stra_[\w-]{8}/.test(each))).toEqual([]);
+    expect.soft(problems).toEqual([]);
+    expect.soft(kept).toEqual({ cookies: [], origins: [] });
+    expect
+      .soft(requested.filter((each) => !each.startsWith(new URL(url).origin) || /stra_[\w-]{8}/.test(each)))
+      .toEqual([]);
   });
 
   const scope = async () => ((await page.locator("dialog").count()) > 0 ? page.locator("dialog") : page);
@@ -51,7 +54,7 @@ export async function open(browser, url, key, options = {}) {
     },
     /** Waits until the element's text matches. */
     shows: (pattern, selector = "main") =>
-      expect.poll(() => page.locator(selector).first().innerText(), { timeout: 20_000 }).toMatch(pattern),
+      expect.poll(() => page.locator(selector).first().innerText()).toMatch(pattern),
     async signIn(secret) {
       await ui.fill({ "API key": secret });
       await ui.press("Sign in");

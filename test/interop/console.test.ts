@@ -21,7 +21,7 @@ const consoleOf = ({ origin }, key = DEV_KEY, view = "", options = {}) =>
   open(browser, `${origin}/console/#${view}`, key, options);
 const stored = async (service, id) => (await service.rest("GET", `/v1/api_keys/${id}`)).json;
 const rows = (page) => page.locator("td.main a").allTextContents();
-const listed = (page, names) => expect.poll(() => rows(page), { timeout: 20_000 }).toEqual(names);
+const listed = (page, names) => expect.poll(() => rows(page)).toEqual(names);
 
 async function takeSecret(ui) {
   await ui.shows(/Copy the key now/, "dialog:has(.copyable)");
@@ -91,6 +91,10 @@ test("it offers only what the key's scopes allow", async () => {
       0,
     ]);
   }
+  const tenant = await consoleOf(service, (await service.project()).api_key, "/keys?project=default");
+  await tenant.follow("Go to your own");
+  await tenant.shows(/No requests in this period/);
+
   const minter = await consoleOf(service, (await service.mint({ scopes: ["api_keys:write"] })).key);
   await minter.fill({ Name: "n", Scopes: "audit:read" });
   await minter.press("Create key");
@@ -209,7 +213,8 @@ test("100,000 keys are searched and paged by the server, and a pasted key is ide
   const service = await startService();
   await insertBulkKeys(service.sql, 100_000, { createdAt: service.sql`now() - interval '1 h' - n * interval '1 s'` });
   for (const name of NAMES) await service.mint({ name });
-  const tenant = await service.project(["*"], "acme");
+  const [tenant, deleted] = [await service.project(["*"], "acme"), await service.project()];
+  await service.rest("DELETE", `/v1/projects/${deleted.slug}`);
   const ui = await consoleOf(service, DEV_KEY, "/keys");
   const { page } = ui;
   const bulk = (from, to) => Array.from({ length: to - from + 1 }, (_, n) => `bulk ${from + n}`);
@@ -234,10 +239,13 @@ test("100,000 keys are searched and paged by the server, and a pasted key is ide
   await ui.shows(/No key matches/);
   expect(await ui.field("Search").inputValue()).toBe("%");
 
-  for (const text of [randomKey(), tenant.api_key.slice(0, 30)]) {
+  for (const text of [randomKey(), `stra_A${tenant.api_key.slice(6, 30)}`, `Aa${tenant.api_key.slice(7)}`]) {
     await ui.fill({ Search: text });
     await ui.shows(/belongs to no project/);
   }
+  await ui.fill({ Search: deleted.api_key });
+  await ui.shows(/of a project that is deleted/);
+  expect(page.url()).toMatch(/#\/keys\?q=%25$/);
   await ui.fill({ Search: `Authorization: Bearer ${tenant.api_key}` });
   await ui.shows(/^first key.*never used/s);
   await expect.poll(() => ui.field("Project").inputValue()).toBe("acme");
@@ -346,9 +354,12 @@ test("projects: create, switch to, change and delete; and the audit log of it", 
   await ui.press("Create project");
   const key = await takeSecret(ui);
   await ui.shows(/0 of 7 per day/);
-  await ui.fill({ Name: RIGHT_TO_LEFT });
+  await ui.fill({ Name: RIGHT_TO_LEFT, "per day": "8" });
   await ui.press("Save");
   await ui.shows(/Saved/);
+  await service.rest("PATCH", "/v1/projects/acme", { limits: [{ amount: 9, per: "day" }] });
+  await ui.press("Save");
+  await ui.shows(/0 of 9 per day/);
 
   await ui.follow("Keys");
   await ui.field("Project").selectOption("acme");
@@ -372,9 +383,16 @@ test("projects: create, switch to, change and delete; and the audit log of it", 
   await ui.follow("Audit");
   await page.getByLabel("Action").selectOption("Project changed");
   await page.getByLabel("Period").selectOption("Last 7 days");
-  await expect.poll(() => page.locator("summary").count()).toBe(1);
-  await page.locator("summary").click();
-  expect(await page.locator("td").allTextContents()).toEqual(["name", MARKUP, RIGHT_TO_LEFT]);
+  await expect.poll(() => page.locator("summary").count()).toBe(2);
+  await page.locator("summary").last().click();
+  expect(await page.locator("td:visible").allTextContents()).toEqual([
+    "limits",
+    "7 per day",
+    "8 per day",
+    "name",
+    MARKUP,
+    RIGHT_TO_LEFT,
+  ]);
   for (const [filter, outcome] of [
     ['source_ip sw "10." or actor_id eq "x"', /No change matches/],
     ["oops", /filter: expected/i],
@@ -445,6 +463,28 @@ test("a slow answer shows as loading, and an outage as an outage, which signs no
   }, 30_000);
 });
 
+test("a refresh neither closes a form when it fails, nor turns Disable into Enable", async () => {
+  const { url } = await createDatabase();
+  const link = await createLink(url);
+  const service = await startReplica(link.url);
+  const { id } = await service.mint();
+  const ui = await consoleOf(service, DEV_KEY, "/keys");
+  await ui.page.clock.install();
+  await ui.follow("test");
+  await ui.press("Disable");
+  await service.rest("PATCH", `/v1/api_keys/${id}`, { disabled: true });
+  await ui.page.clock.fastForward(60_000);
+  await ui.shows(/disabled/, ".subtitle");
+  expect(await ui.page.locator("dialog").count()).toBe(0);
+
+  await ui.press("Rotate");
+  await ui.fill({ "Grace period, in hours": "5" });
+  link.silence();
+  await ui.page.clock.fastForward(60_000);
+  await ui.shows(/cannot answer right now/, "main > .problem");
+  expect(await ui.field("Grace period, in hours").inputValue()).toBe("5");
+});
+
 test("it works under a proxy's path prefix, and cannot be framed", async () => {
   const service = await startService();
   const proxy = createServer((incoming, outgoing) => {
@@ -460,6 +500,8 @@ test("it works under a proxy's path prefix, and cannot be framed", async () => {
   await ui.fill({ Name: "n" });
   await ui.press("Create key");
   await ui.shows(new RegExp(`curl '${origin}/ops/auth/v1/verify`), "dialog");
+
+  await ui.press("Done");
 
   await ui.page.goto(origin);
   // This also shows that a violation reaches the list that must otherwise stay empty.

@@ -5,7 +5,7 @@ import { Form } from "./form.js";
 interface Props {
   title: string;
   /** Without it, Escape does not close the dialog. */
-  onEscape?: () => void;
+  onEscape?: (() => void) | undefined;
   children: ComponentChildren;
 }
 
@@ -40,8 +40,15 @@ interface ConfirmedProps {
 export function Confirmed({ verb, title, isDangerous = false, act, children }: ConfirmedProps): JSX.Element {
   const [isOpen, setOpen] = useState(false);
   const close = (): void => setOpen(false);
+  // A call that is on its way cannot be taken back, so the dialog stays until its outcome is known.
+  const [isBusy, setBusy] = useState(false);
+  async function submit(): Promise<void> {
+    setBusy(true);
+    await act().finally(() => setBusy(false));
+    close();
+  }
   const cancel = (
-    <button type="button" onClick={close}>
+    <button type="button" disabled={isBusy} onClick={close}>
       Cancel
     </button>
   );
@@ -51,8 +58,8 @@ export function Confirmed({ verb, title, isDangerous = false, act, children }: C
         {verb}
       </button>
       {isOpen && (
-        <Dialog title={title} onEscape={close}>
-          <Form submit={verb} isDangerous={isDangerous} onSubmit={() => act().then(close)} cancel={cancel}>
+        <Dialog title={title} onEscape={isBusy ? undefined : close}>
+          <Form submit={verb} isDangerous={isDangerous} onSubmit={submit} cancel={cancel}>
             {children}
           </Form>
         </Dialog>

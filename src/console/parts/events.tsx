@@ -7,7 +7,8 @@ import { useSession } from "../session.js";
 import { type Column, Facts, Table } from "./layout.js";
 import { Time } from "./values.js";
 
-type Change = [field: string, before: string, after: string];
+/** Each side is a list of lines. */
+type Change = [field: string, before: string[], after: string[]];
 
 const DONE: Record<string, string> = {
   create: "created",
@@ -18,26 +19,20 @@ const DONE: Record<string, string> = {
   import: "imported",
 };
 
+function linesIn(Mark: "del" | "ins", lines: string[]): JSX.Element[] {
+  return lines.map((line, index) => (
+    <div key={index}>
+      <Mark>
+        <bdi>{line}</bdi>
+      </Mark>
+    </div>
+  ));
+}
+
 const COLUMNS: Column<Change>[] = [
   { title: "Field", cell: ([field]) => field },
-  {
-    title: "Before",
-    cell: ([, before]) =>
-      before && (
-        <del>
-          <bdi>{before}</bdi>
-        </del>
-      ),
-  },
-  {
-    title: "After",
-    cell: ([, , after]) =>
-      after && (
-        <ins>
-          <bdi>{after}</bdi>
-        </ins>
-      ),
-  },
+  { title: "Before", cell: ([, before]) => linesIn("del", before) },
+  { title: "After", cell: ([, , after]) => linesIn("ins", after) },
 ];
 
 /** "Key revoked", for `api_key.revoke`. */
@@ -46,22 +41,18 @@ export function actionText(action: string): string {
   return `${resource === "project" ? "Project" : "Key"} ${DONE[verb] ?? verb}`;
 }
 
-function textOf(value: JsonValue | undefined): string {
-  if (Array.isArray(value)) return value.map(textOf).join(", ");
-  if (typeof value !== "object" || value === null) return String(value ?? "");
-  return Object.entries(value)
-    .map(([name, each]) => `${name}: ${textOf(each)}`)
-    .join(", ");
+function linesOf(field: string, value: JsonValue = null): string[] {
+  if (value === null) return [];
+  if (field === "limits") return (value as unknown as Limit[]).map(describeLimit);
+  if (Array.isArray(value)) return value.map(String);
+  return typeof value === "object" ? Object.entries(value).map((pair) => pair.join(": ")) : [String(value)];
 }
 
 function changesOf({ beforeState = {}, afterState = {} }: AuditEvent): Change[] {
-  const fields = Object.keys({ ...beforeState, ...afterState }).sort();
-  const text = (field: string, value: JsonValue | undefined): string =>
-    field === "limits" && value ? (value as unknown as Limit[]).map(describeLimit).join(", ") : textOf(value);
-  return fields
-    .filter((field) => JSON.stringify(beforeState[field]) !== JSON.stringify(afterState[field]))
-    .map((field): Change => [field, text(field, beforeState[field]), text(field, afterState[field])])
-    .filter(([, before, after]) => before || after);
+  return Object.keys({ ...beforeState, ...afterState })
+    .sort()
+    .map((field): Change => [field, linesOf(field, beforeState[field]), linesOf(field, afterState[field])])
+    .filter(([, before, after]) => JSON.stringify(before) !== JSON.stringify(after));
 }
 
 function Entry({ event }: { event: AuditEvent }): JSX.Element {
@@ -84,7 +75,7 @@ function Entry({ event }: { event: AuditEvent }): JSX.Element {
     <details>
       <summary>
         <strong>{actionText(event.action)}</strong>
-        <bdi class="name">{textOf(event.afterState?.name)}</bdi>
+        <bdi class="name">{linesOf("name", event.afterState?.name)}</bdi>
         <span class="name muted">
           by <bdi>{actor?.display}</bdi>
         </span>

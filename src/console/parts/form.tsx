@@ -16,7 +16,9 @@ function problemOf(error: unknown, form: HTMLFormElement): Problem {
   const [, field, text = ""] = isEscalation
     ? ["", "scopes", message]
     : (/^(?:api_key_)?(\w+)\S*: (.*)/s.exec(message) ?? []);
-  return field && form.elements.namedItem(field) ? { field, text } : { field: undefined, text: message };
+  return field && form.elements.namedItem(field)
+    ? { field, text: text.replace(/^[a-z]/, (letter) => letter.toUpperCase()) }
+    : { field: undefined, text: message };
 }
 
 interface FormProps {

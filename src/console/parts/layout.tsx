@@ -17,7 +17,7 @@ export function Page({ title, actions, children }: Titled): JSX.Element {
     heading.current?.focus({ preventScroll: true });
   }, []);
   useEffect(() => {
-    document.title = `${heading.current?.textContent} · strathon-auth`;
+    document.title = `\u2068${heading.current?.textContent}\u2069 · strathon-auth`;
   });
   return (
     <>

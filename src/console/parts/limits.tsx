@@ -1,6 +1,6 @@
 import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
-import { amountProblem, PERS } from "../../keys/limits.js";
+import { amountProblem, NEAR_PERCENT, PERS, perText } from "../../keys/limits.js";
 import { Group } from "./form.js";
 import { Empty } from "./layout.js";
 import { count, Time } from "./values.js";
@@ -12,10 +12,6 @@ interface Limit {
 
 /** What is typed for each window. */
 export type Amounts = Record<string, string>;
-
-export function perText(per: string): string {
-  return per === "total" ? "in total" : `per ${per}`;
-}
 
 export function amountsOf(limits: Limit[]): Amounts {
   return Object.fromEntries(limits.map(({ amount, per }) => [per, String(amount)]));
@@ -73,7 +69,13 @@ export function Meters({
                 </>
               )}
             </span>
-            <meter aria-label={`Used ${perText(per)}`} value={share} low={0.7999} high={0.9999} optimum={0} />
+            <meter
+              aria-label={`Used ${perText(per)}`}
+              value={share}
+              low={NEAR_PERCENT / 100 - 0.0001}
+              high={0.9999}
+              optimum={0}
+            />
           </li>
         );
       })}

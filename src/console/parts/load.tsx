@@ -2,7 +2,7 @@
 
 import { Code } from "@connectrpc/connect";
 import type { ComponentChildren, JSX } from "preact";
-import { useEffect, useState } from "preact/hooks";
+import { useEffect, useMemo, useState } from "preact/hooks";
 import { hasCode, messageOf } from "../api.js";
 
 const REFRESH_MS = 60_000;
@@ -19,17 +19,19 @@ export interface Load<T> {
 export function useLoad<T>(read: () => Promise<T>, inputs: unknown[]): Load<T> {
   const [state, setState] = useState<Omit<Load<T>, "reload">>({ isBusy: true });
   const [round, setRound] = useState(0);
+  // A refresh that fails leaves what was read for the same inputs, and with it any form that is being filled in.
+  const last = useMemo((): { value?: T } => ({}), inputs);
   useEffect(() => {
     let isCurrent = true;
     setState(({ value }) => ({ value, isBusy: true }));
     read().then(
-      (value) => isCurrent && setState({ value, isBusy: false }),
-      (error: unknown) => isCurrent && setState({ error, isBusy: false }),
+      (value) => isCurrent && setState({ ...Object.assign(last, { value }), isBusy: false }),
+      (error: unknown) => isCurrent && setState({ ...last, error, isBusy: false }),
     );
     return () => {
       isCurrent = false;
     };
-  }, [...inputs, round]);
+  }, [last, round]);
   return { ...state, reload: () => setRound((earlier) => earlier + 1) };
 }
 
@@ -43,29 +45,35 @@ export function useLive<T>(read: () => Promise<T>, inputs: unknown[]): Load<T> {
   return load;
 }
 
-export function Loaded<T>({ load, children }: { load: Load<T>; children(value: T): ComponentChildren }): JSX.Element {
-  if (load.error !== undefined) {
-    return (
-      <div class="problem" role="alert">
-        <span>{messageOf(load.error)}</span>
-        {!hasCode(load.error, Code.NotFound) && !hasCode(load.error, Code.InvalidArgument) && (
-          <button type="button" onClick={load.reload}>
-            Try again
-          </button>
-        )}
-      </div>
-    );
-  }
-  if (load.value === undefined) {
-    return (
-      <p class="empty" role="status" aria-busy="true">
-        Loading…
-      </p>
-    );
-  }
+function Problem({ error, reload }: Load<unknown>): JSX.Element {
+  const isFinal = hasCode(error, Code.NotFound) || hasCode(error, Code.InvalidArgument);
   return (
-    <div class="loaded" aria-busy={load.isBusy}>
-      {children(load.value)}
+    <div class="problem" role="alert">
+      <span>{messageOf(error)}</span>
+      {!isFinal && (
+        <button type="button" onClick={reload}>
+          Try again
+        </button>
+      )}
     </div>
+  );
+}
+
+export function Loaded<T>({ load, children }: { load: Load<T>; children(value: T): ComponentChildren }): JSX.Element {
+  const { value, error, isBusy } = load;
+  return (
+    <>
+      {error !== undefined && <Problem {...load} />}
+      {value === undefined && error === undefined && (
+        <p class="empty" role="status" aria-busy="true">
+          Loading…
+        </p>
+      )}
+      {value !== undefined && (
+        <div class="loaded" aria-busy={isBusy}>
+          {children(value)}
+        </div>
+      )}
+    </>
   );
 }

@@ -1,6 +1,6 @@
 import type { CallOptions } from "@connectrpc/connect";
 import type { JSX } from "preact";
-import { useRef, useState } from "preact/hooks";
+import { useEffect, useRef, useState } from "preact/hooks";
 import { IDEMPOTENCY_HEADER } from "../../keys/headers.js";
 import { Dialog } from "./dialog.js";
 
@@ -37,6 +37,11 @@ function Copyable({ what, text }: { what: string; text: string }): JSX.Element {
 }
 
 export function SecretDialog({ secret, onClose }: { secret: string; onClose(): void }): JSX.Element {
+  useEffect(() => {
+    const askFirst = (event: Event): void => event.preventDefault();
+    addEventListener("beforeunload", askFirst);
+    return () => removeEventListener("beforeunload", askFirst);
+  }, []);
   const url = new URL("../v1/verify?cost=0", location.href).href.replaceAll("'", "%27");
   return (
     <Dialog title="Copy the key now">

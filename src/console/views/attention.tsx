@@ -5,6 +5,7 @@ import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import { type Services, unless } from "../../client/services.js";
 import { isLive } from "../../client/words.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
+import { NEAR_PERCENT } from "../../keys/limits.js";
 import { SPAN_MS } from "../../keys/usage.js";
 import { Card, Empty } from "../parts/layout.js";
 import { Loaded, useLive } from "../parts/load.js";
@@ -53,7 +54,7 @@ async function readConcerns({ keys }: Services): Promise<Concern[]> {
       keys: dev?.apiKey && isLive(dev.apiKey) ? [dev.apiKey] : [],
       detail: () => "anyone can use it",
     },
-    await plain("limit", () => "80% or more is used"),
+    await plain("limit", () => `${NEAR_PERCENT}% or more is used`),
     {
       title: "Rotated, but still in use",
       filter: "rotated",

@@ -77,7 +77,13 @@ function TextFilter({ name, label, ...rest }: TextFilterProps): JSX.Element {
   return (
     <label class={name}>
       {label}
-      <input {...rest} spellcheck={false} value={typed} onInput={(event) => setTyped(event.currentTarget.value)} />
+      <input
+        {...rest}
+        autocomplete="off"
+        spellcheck={false}
+        value={typed}
+        onInput={(event) => setTyped(event.currentTarget.value)}
+      />
     </label>
   );
 }

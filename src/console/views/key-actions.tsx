@@ -1,11 +1,13 @@
+import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
+import { unless } from "../../client/services.js";
 import { lastUseOf } from "../../client/words.js";
 import { Confirmed } from "../parts/dialog.js";
 import { Field } from "../parts/form.js";
 import { useMintOnce } from "../parts/secret.js";
-import { go, href } from "../route.js";
+import { go, href, useUnlessLeft } from "../route.js";
 import { useSession } from "../session.js";
 import { ExpiryField, expiryOf } from "./key-form.js";
 
@@ -25,12 +27,13 @@ function Rotate({ of: key }: { of: ApiKey }): JSX.Element {
   const { api, showSecret } = useSession();
   const [grace, setGrace] = useState("");
   const [expiry, setExpiry] = useState("");
+  const leave = useUnlessLeft(go);
   const once = useMintOnce();
   async function rotate(): Promise<void> {
     const request = { id: key.id, gracePeriodHours: grace ? Number(grace) : undefined, expiresAt: expiryOf(expiry) };
     const rotated = await api.keys.rotateKey(request, once);
     showSecret(rotated.key);
-    go(`/keys/${rotated.apiKey?.id}`);
+    leave(`/keys/${rotated.apiKey?.id}`);
   }
   return (
     <Confirmed verb="Rotate" title="Rotate this key?" act={rotate}>
@@ -59,6 +62,8 @@ export function KeyActions({ of: key, onChange }: { of: ApiKey; onChange(): void
   const { id, disabled } = key;
   const toggle = (): Promise<void> =>
     keys.updateKey({ id, disabled: !disabled, updateMask: { paths: ["disabled"] } }).then(onChange);
+  // Not found means that an earlier try, or someone else, has done it.
+  const revoke = (): Promise<void> => keys.revokeKey({ id }).catch(unless(Code.NotFound)).then(onChange);
   const verb = disabled ? "Enable" : "Disable";
   return (
     <>
@@ -66,11 +71,12 @@ export function KeyActions({ of: key, onChange }: { of: ApiKey; onChange(): void
         Edit
       </a>
       {!key.deprecatedAt && <Rotate of={key} />}
-      <Confirmed verb={verb} title={`${verb} this key?`} act={toggle}>
+      {/* If someone else is quicker, the open dialog closes, and does not turn into its opposite. */}
+      <Confirmed key={verb} verb={verb} title={`${verb} this key?`} act={toggle}>
         <Which of={key} />
         <p>{disabled ? "It will work again at once." : "It will be refused until you enable it again."}</p>
       </Confirmed>
-      <Confirmed verb="Revoke" title="Revoke this key?" isDangerous act={() => keys.revokeKey({ id }).then(onChange)}>
+      <Confirmed verb="Revoke" title="Revoke this key?" isDangerous act={revoke}>
         <Which of={key} />
         <p>It stops working everywhere at once. This cannot be undone.</p>
       </Confirmed>

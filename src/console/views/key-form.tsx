@@ -8,7 +8,7 @@ import { Page } from "../parts/layout.js";
 import { type Amounts, amountsOf, LimitFields, limitsOf } from "../parts/limits.js";
 import { Loaded, useLoad } from "../parts/load.js";
 import { useMintOnce } from "../parts/secret.js";
-import { goInPlace, href } from "../route.js";
+import { goInPlace, href, useUnlessLeft } from "../route.js";
 import { useSession } from "../session.js";
 
 type Pair = [name: string, value: string];
@@ -112,7 +112,7 @@ function KeyForm({ of: key, save }: FormProps): JSX.Element {
     (value: Draft[F]): void =>
       setEdits((earlier) => ({ ...earlier, [field]: value }));
   const text = (name: "name" | "scopes" | "allowed_ips") => ({ name, value: draft[name], onInput: edit(name) });
-  const cancel = (
+  const cancel = useSession().may("api_keys:read") && (
     <a class="button" href={href(key ? `/keys/${key.id}` : "/keys")}>
       Cancel
     </a>
@@ -145,12 +145,13 @@ function KeyForm({ of: key, save }: FormProps): JSX.Element {
 
 export function NewKey(): JSX.Element {
   const { api, may, showSecret } = useSession();
+  const leave = useUnlessLeft(goInPlace);
   const [made, setMade] = useState(0);
   const once = useMintOnce(made);
   const save: FormProps["save"] = async (settings) => {
     const { key, apiKey } = await api.keys.createKey(settings, once);
     showSecret(key);
-    if (may("api_keys:read")) goInPlace(`/keys/${apiKey?.id}`);
+    if (may("api_keys:read")) leave(`/keys/${apiKey?.id}`);
     else setMade(made + 1);
   };
   return (
@@ -162,10 +163,11 @@ export function NewKey(): JSX.Element {
 
 export function EditKey({ id }: { id: string }): JSX.Element {
   const { keys } = useSession().api;
+  const leave = useUnlessLeft(goInPlace);
   const load = useLoad(() => keys.getKey({ id }), []);
   const save: FormProps["save"] = async (settings, paths) => {
     if (paths.length > 0) await keys.updateKey({ id, ...settings, updateMask: { paths } });
-    goInPlace(`/keys/${id}`);
+    leave(`/keys/${id}`);
   };
   return (
     <Page title="Edit the key">

@@ -2,6 +2,7 @@ import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
+import { inProject, unless } from "../../client/services.js";
 import { lastUseOf } from "../../client/words.js";
 import { hasCode, messageOf } from "../api.js";
 import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
@@ -44,8 +45,14 @@ function Search(): JSX.Element {
     async function search(): Promise<void> {
       if (key) {
         const { apiKey } = await home.keys.identifyKey({ key });
-        const project = apiKey?.projectId === caller.projectId ? undefined : apiKey?.projectId;
-        if (isCurrent) go(`/keys/${apiKey?.id}`, { project });
+        if (!apiKey) return;
+        // A deleted project cannot be entered, so its keys have no page.
+        const hasPage = await home.keys
+          .getKey({ id: apiKey.id }, inProject(apiKey.projectId))
+          .catch(unless(Code.NotFound));
+        if (!hasPage) throw new Error(`That is ${apiKey.keyPrefix}, of a project that is deleted. It no longer works.`);
+        const project = apiKey.projectId === caller.projectId ? undefined : apiKey.projectId;
+        if (isCurrent) go(`/keys/${apiKey.id}`, { project });
       } else if (text.trim() !== (query.q ?? "")) {
         goInPlace("/keys", { q: text.trim(), show: query.show });
       }

@@ -1,6 +1,8 @@
+import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
+import { unless } from "../../client/services.js";
 import { DEFAULT_PROJECT_ID } from "../../keys/project.js";
 import { Confirmed } from "../parts/dialog.js";
 import { Field, Form, wordsIn } from "../parts/form.js";
@@ -8,11 +10,12 @@ import { Card, Page } from "../parts/layout.js";
 import { type Amounts, amountsOf, LimitFields, limitsOf, Meters } from "../parts/limits.js";
 import { Loaded, useLive } from "../parts/load.js";
 import { count, Time } from "../parts/values.js";
-import { go, goInPlace, href } from "../route.js";
+import { go, goInPlace, href, useUnlessLeft } from "../route.js";
 import { useSession } from "../session.js";
 
 export function NewProject(): JSX.Element {
   const { home, showSecret } = useSession();
+  const leave = useUnlessLeft(goInPlace);
   const [name, setName] = useState("");
   const [slug, setSlug] = useState("");
   const [scopes, setScopes] = useState("");
@@ -20,7 +23,7 @@ export function NewProject(): JSX.Element {
   async function create(): Promise<void> {
     const request = { name, slug, apiKeyScopes: wordsIn(scopes), limits: limitsOf(amounts) };
     showSecret((await home.projects.createProject(request)).apiKey);
-    goInPlace(`/projects/${slug}`);
+    leave(`/projects/${slug}`);
   }
   const cancel = (
     <a class="button" href={href("/projects")}>
@@ -60,6 +63,7 @@ function Settings({ of: project, onChange }: { of: Project; onChange(): void }):
     const paths = Object.keys(edits);
     const request = { slug: project.slug, name, limits: limitsOf(limits), updateMask: { paths } };
     if (paths.length > 0) await home.projects.updateProject(request);
+    setEdits({});
     setSaved(true);
     onChange();
   }
@@ -78,10 +82,11 @@ function Settings({ of: project, onChange }: { of: Project; onChange(): void }):
 
 function Actions({ of: { id, slug, name, resourceCounts } }: { of: Project }): JSX.Element {
   const { caller, home, may } = useSession();
+  const leave = useUnlessLeft(go);
   const isOwn = id === caller.projectId;
   async function remove(): Promise<void> {
-    await home.projects.deleteProject({ slug });
-    go("/projects", { project: undefined });
+    await home.projects.deleteProject({ slug }).catch(unless(Code.NotFound));
+    leave("/projects", { project: undefined });
   }
   return (
     <>

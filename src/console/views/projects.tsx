@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
+import { perText } from "../../keys/limits.js";
 import { type Column, Page, Table } from "../parts/layout.js";
-import { perText } from "../parts/limits.js";
 import { Loaded, useLoad } from "../parts/load.js";
 import { Chips, count, Time } from "../parts/values.js";
 import { href } from "../route.js";
