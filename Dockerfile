@@ -12,7 +12,7 @@ COPY --from=build /app/package.json ./
 COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/dist dist
 COPY migrations migrations
-RUN chmod +x dist/src/cli/main.js && ln -s /app/dist/src/cli/main.js /usr/local/bin/strathon-auth
+RUN ln -s /app/dist/src/cli/main.js /usr/local/bin/strathon-auth
 ENV NODE_ENV=production STRATHON_AUTH_HOST=0.0.0.0
 USER 1000:1000
 EXPOSE 4318
