@@ -1,6 +1,6 @@
 #!/usr/bin/env node
-import { createRequire } from "node:module";
 import { Command } from "commander";
+import { VERSION } from "../keys/version.js";
 import { cleanEnvironment } from "../server/environment.js";
 import { addAuditCommands } from "./audit.js";
 import { addDatabaseCommands } from "./database.js";
@@ -14,11 +14,9 @@ import { addUsageCommand } from "./usage.js";
 // In place, because the client and the database driver read it for themselves.
 Object.assign(process.env, cleanEnvironment(process.env));
 
-const { version }: { version: string } = createRequire(import.meta.url)("strathon-auth/package.json");
-
 const program = new Command("strathon-auth")
   .description("A central API-key service, and its command-line client.")
-  .version(version)
+  .version(VERSION)
   .exitOverride()
   .configureOutput({ outputError: (text, write) => write(text.split("\n").map(printable).join("\n")) })
   .showHelpAfterError("(add --help for usage)")

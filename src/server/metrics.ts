@@ -1,4 +1,5 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from "prom-client";
+import { VERSION } from "../keys/version.js";
 
 export interface Metrics {
   registry: Registry;
@@ -36,6 +37,7 @@ export function createMetrics(): Metrics {
     const metric: Gauge = new Gauge({ ...named(name, help), collect: () => metric.set(read()) });
   }
 
+  new Gauge({ ...named("build_info", "Always 1."), labelNames: ["version"] }).set({ version: VERSION }, 1);
   const outcomes = tally("verifications_total", "Verifications.", "outcome", [
     "ok",
     "unauthenticated",

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
+import { VERSION } from "../keys/version.js";
 import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
 import { createAllowances } from "../verify/allowances.js";
@@ -89,6 +90,7 @@ export async function serve(config: Config): Promise<void> {
   // V8 would let the old generation grow to four times what is in use, and that is mostly the cache.
   setFlagsFromString("--heap-growing-percent=40");
   const log = await createLogger(config.logLevel);
+  log.info({ version: VERSION }, `starting strathon-auth ${VERSION}`);
   await withDatabase(config, (database) => run(config, database, log));
   log.info("stopped");
 }

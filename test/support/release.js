@@ -8,7 +8,10 @@ import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 
 /** Every release, oldest first. */
-export const RELEASES = [{ version: "0.1.0", commit: "1ef48d31e1a3b0c9b496be86565e4e0dca50d56f" }];
+export const RELEASES = [
+  { version: "0.1.0", commit: "1ef48d31e1a3b0c9b496be86565e4e0dca50d56f" },
+  { version: "0.2.0", commit: "f2f9755c733e900d95c14be6d247ab6a54546317" },
+];
 
 const REPOSITORY = fileURLToPath(new URL("../..", import.meta.url));
 const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "strathon-auth", "releases");
