@@ -28,7 +28,7 @@ Variables, with their defaults:
 
 /** Says first which database it is: a wrong setting can lead to a new one, whose keys work nowhere else. */
 export function withNamedDatabase<T>(config: Config, work: (database: Database) => Promise<T>): Promise<T> {
-  return withDatabase(config, (database) => {
+  return withDatabase(config, note, (database) => {
     const isNew = database.applied[0]?.startsWith("0001_");
     note(`Using ${database.description}.${isNew ? " It is new, and holds no earlier keys." : ""}`);
     return work(database);

@@ -43,8 +43,15 @@ async function openPlace({ databaseUrl, dataDir }: Config): Promise<Place> {
   return { ...(await useEmbedded(dataDir)), description: `the embedded database in ${dataDir}` };
 }
 
-/** Runs `work` on the configured or the embedded database, migrated, and lets go of it however the work ends. */
-export async function withDatabase<T>(config: Config, work: (database: Database) => Promise<T>): Promise<T> {
+/**
+ * Runs `work` on the configured or the embedded database, migrated, and lets go of it however the work ends. `warn` is
+ * told when a migration has to wait.
+ */
+export async function withDatabase<T>(
+  config: Config,
+  warn: (message: string) => void,
+  work: (database: Database) => Promise<T>,
+): Promise<T> {
   const stopping = stopSignal(config);
   const { target, description, release } = await openPlace(config);
   let sql: Sql | undefined;
@@ -52,7 +59,7 @@ export async function withDatabase<T>(config: Config, work: (database: Database)
     sql = await connect(target);
     stopping.throwIfAborted();
     stopping.addEventListener("abort", () => sql?.end({ timeout: 0 }));
-    return await work({ target, description, sql, stopping, applied: await migrate(sql) });
+    return await work({ target, description, sql, stopping, applied: await migrate(sql, undefined, warn) });
   } catch (error) {
     throw stopping.reason ?? error;
   } finally {

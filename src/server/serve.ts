@@ -91,6 +91,6 @@ export async function serve(config: Config): Promise<void> {
   setFlagsFromString("--heap-growing-percent=40");
   const log = await createLogger(config.logLevel);
   log.info({ version: VERSION }, `starting strathon-auth ${VERSION}`);
-  await withDatabase(config, (database) => run(config, database, log));
+  await withDatabase(config, log.warn.bind(log), (database) => run(config, database, log));
   log.info("stopped");
 }

@@ -3,9 +3,15 @@ import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import type { ISql, Sql } from "postgres";
 import { commitDurably } from "./connection/commit.js";
+import { isLockConflict, runOrGiveWay } from "./lock-timeout.js";
 import { LOCK_SPACE } from "./transaction.js";
 
 const DIRECTORY = join(dirname(createRequire(import.meta.url).resolve("strathon-auth/package.json")), "migrations");
+
+const REPORT_EVERY_MS = 60_000;
+const WAITING =
+  "A migration needs a table that is in use, perhaps by a backup or a long transaction. " +
+  "It is giving way to running traffic, and will keep trying.";
 
 async function assertUsable(sql: Sql): Promise<void> {
   const [{ version, encoding }] = await sql<[{ version: number; encoding: string }]>`
@@ -29,23 +35,48 @@ async function currentLevel(sql: ISql): Promise<number> {
   return level;
 }
 
-/** Applies the missing migrations, all or none, and names them. Replicas may call it at the same time. */
-export async function migrate(pool: Sql, directory: string = DIRECTORY): Promise<string[]> {
+/** One text, so that locks are held for the same single round trip however many migrations there are. */
+async function readScript(directory: string, names: string[], level: number): Promise<string> {
+  const texts = await Promise.all(names.map((name) => readFile(join(directory, name), "utf8")));
+  return texts
+    .map((text, index) => `${text}\n;insert into strathon_auth.migrations (level) values (${level + index + 1});`)
+    .join("\n");
+}
+
+async function applyMissing(sql: ISql, directory: string, files: string[]): Promise<string[]> {
+  // No traffic queues behind this lock, so replicas wait for each other as long as it takes.
+  await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`;
+  const level = await currentLevel(sql);
+  if (level > files.length) {
+    throw new Error(
+      `the database is at migration ${level}, newer than this program's ${files.length}. Upgrade strathon-auth`,
+    );
+  }
+  const missing = files.slice(level);
+  if (missing.length > 0) await runOrGiveWay(sql, await readScript(directory, missing, level));
+  return missing;
+}
+
+/**
+ * Applies the missing migrations, all or none, and names them. Replicas may call it at the same time. While a table
+ * that it needs is in use, it keeps trying, until the pool is ended.
+ */
+export async function migrate(
+  pool: Sql,
+  directory: string = DIRECTORY,
+  onWait?: (message: string) => void,
+): Promise<string[]> {
   await assertUsable(pool);
   const files = (await readdir(directory)).filter((name) => name.endsWith(".sql")).sort();
-  return commitDurably(pool, async (sql) => {
-    await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`;
-    const level = await currentLevel(sql);
-    if (level > files.length) {
-      throw new Error(
-        `the database is at migration ${level}, newer than this program's ${files.length}. Upgrade strathon-auth`,
-      );
+  let reportAt = 0;
+  for (;;) {
+    try {
+      return await commitDurably(pool, (sql) => applyMissing(sql, directory, files));
+    } catch (error) {
+      if (!isLockConflict(error)) throw error;
+      if (performance.now() < reportAt) continue;
+      reportAt = performance.now() + REPORT_EVERY_MS;
+      onWait?.(WAITING);
     }
-    const missing = files.slice(level);
-    for (const [index, name] of missing.entries()) {
-      await sql.unsafe(await readFile(join(directory, name), "utf8"));
-      await sql`insert into strathon_auth.migrations (level) values (${level + index + 1})`;
-    }
-    return missing;
-  });
+  }
 }
