@@ -85,8 +85,6 @@ test("several limits, costs, updates and rotations match a simple model, over mo
       ]);
       if (status === 200) for (const { used, window } of counters) used.set(window, (used.get(window) ?? 0) + cost);
       for (const { per } of short) seen.add(per);
-      // What a refused request drew is on its way back. For a second's limit, nobody waits for that.
-      if (status === 429) await sleep(200);
     }
 
     const { kind, key: which, limits } = phases[n].change;

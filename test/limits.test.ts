@@ -12,13 +12,13 @@ import * as client from "../src/client/index.js";
 import { defer } from "./support/cleanup.js";
 import { createDatabase } from "./support/database.js";
 import { stopClock } from "./support/database-clock.js";
+import { total } from "./support/limits.js";
 import { metric } from "./support/metrics.js";
 import { cli, eventually, listening } from "./support/process.js";
 import { PROTOCOLS, rpcClient } from "./support/protocols.js";
 import { DEV_KEY, http, randomKey, startReplica } from "./support/service.js";
 
 const MAX = Number.MAX_SAFE_INTEGER;
-const total = (amount) => [{ amount, per: "total" }];
 const minute = (amount) => [{ amount, per: "minute" }];
 
 let service = null;

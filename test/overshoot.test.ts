@@ -5,11 +5,11 @@ import { createVerifier } from "../src/client/index.js";
 import { defer } from "./support/cleanup.js";
 import { startCluster, startPair } from "./support/cluster.js";
 import { connectTo, createDatabase, holdTransaction } from "./support/database.js";
+import { total } from "./support/limits.js";
 import { eventually, ROOT } from "./support/process.js";
 import { load, startReplica, startService } from "./support/service.js";
 import { createLink } from "./support/tcp-proxy.js";
 
-const total = (amount) => [{ amount, per: "total" }];
 const count = (results, value) => results.filter((result) => result.value === value).length;
 const startReplicas = (url, n, ...rest) => Promise.all(Array.from({ length: n }, () => startReplica(url, ...rest)));
 

@@ -7,7 +7,7 @@ import { digestOf, matchDigest } from "../keys/secret.js";
 import { keyFromToken, prefixOf } from "../keys/token.js";
 import * as store from "../store/find-keys.js";
 import { getKey as readKey } from "../store/keys.js";
-import { readLimitUses } from "../store/limits.js";
+import { readLimitUses } from "../store/limits/uses.js";
 import { patiently } from "../store/patiently.js";
 import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { assertAdmin, enter } from "./enter.js";

@@ -4,7 +4,7 @@ import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import type { LimitStateSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { LimitState } from "../keys/limit-state.js";
 import type { Limit } from "../keys/limits.js";
-import type { LimitUse } from "../store/limits.js";
+import type { LimitUse } from "../store/limits/uses.js";
 import { toTimestamp } from "./timestamps.js";
 
 interface LimitFields {

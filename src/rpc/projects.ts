@@ -14,7 +14,7 @@ import type { Project } from "../keys/project.js";
 import { quote } from "../keys/token.js";
 import type { Pools } from "../store/connection/pools.js";
 import { insertKeys } from "../store/keys.js";
-import { readLimitUses } from "../store/limits.js";
+import { readLimitUses } from "../store/limits/uses.js";
 import { patiently } from "../store/patiently.js";
 import * as store from "../store/projects.js";
 import { toLimit, toLimitUse } from "./limits.js";

@@ -1,15 +1,15 @@
 import type { Logger } from "pino";
+import type { SpendObserver } from "../limits/queue.js";
 import type { CallReport } from "../rpc/operation.js";
 import type { PoolsObserver } from "../store/connection/pools.js";
 import { describeHost } from "../store/connection/target.js";
 import type { UsageObserver } from "../usage/usage.js";
-import type { DrawObserver } from "../verify/allowances.js";
 import type { LookupObserver } from "../verify/live-keys.js";
 import type { VerifyObserver } from "../verify/verifier.js";
 import { describeError } from "./log.js";
 import type { Metrics } from "./metrics.js";
 
-export interface Observer extends VerifyObserver, LookupObserver, DrawObserver, UsageObserver, PoolsObserver {
+export interface Observer extends VerifyObserver, LookupObserver, SpendObserver, UsageObserver, PoolsObserver {
   called(report: CallReport): void;
 }
 

@@ -3,12 +3,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
 import { VERSION } from "../keys/version.js";
+import { createSpender } from "../limits/spender.js";
 import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
-import { createAllowances } from "../verify/allowances.js";
 import { createJustEnded } from "../verify/just-ended.js";
 import { createLiveKeys } from "../verify/live-keys.js";
-import { createSpend } from "../verify/spend.js";
 import { createVerifier } from "../verify/verifier.js";
 import type { Config } from "./config.js";
 import { CONSOLE_PATH, createConsoleHandlers } from "./console.js";
@@ -42,8 +41,8 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const { sweep } = startUpkeep(pools, config.usageDays, stopping, observer.databaseFailed);
   const usage = createUsage(pools, observer);
   const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
-  const allowances = createAllowances(pools, observer);
-  const verifier = createVerifier(keys, createSpend(allowances), usage, observer);
+  const spender = createSpender(pools, observer);
+  const verifier = createVerifier(keys, spender, usage, observer);
   const justEnded = createJustEnded(pools);
   metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
@@ -81,7 +80,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   await sleep(config.drainSeconds * 1000);
   await listener.close(FINISH_CALLS_MS);
   scrape?.close();
-  await Promise.race([Promise.all([usage.close(), allowances.close()]), sleep(LAST_WRITES_MS)]);
+  await Promise.race([Promise.all([usage.close(), spender.close()]), sleep(LAST_WRITES_MS)]);
   await pools.close();
 }
 

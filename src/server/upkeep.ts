@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
 import { sweepDeletedProjects } from "../store/deleted-projects.js";
+import { pruneCounters } from "../store/limits/prune.js";
 import { pruneUsage } from "../store/usage/prune.js";
 import { foldUsage } from "../store/usage/write.js";
 import { startChore } from "./chore.js";
@@ -22,9 +23,15 @@ export function startUpkeep(
   // This pace gives each bucket of the log its turn about once a minute.
   const fold = paced(() => foldUsage(pools.background), 1000);
   const prune = paced(() => pruneUsage(pools.background, usageDays), 100);
+  let lastMeter: string | undefined;
+  const pruneLimits = paced(async () => {
+    lastMeter = await pruneCounters(pools.background, usageDays, lastMeter);
+    return lastMeter !== undefined;
+  }, 1000);
   const sweep = (): Promise<void> => sweepDeletedProjects(pools.background, stopping);
 
   startChore(fold, LOOK_EVERY_MS, stopping, onFault);
   startChore(prune, PRUNE_EVERY_MS, stopping, onFault);
+  startChore(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
   return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault) };
 }

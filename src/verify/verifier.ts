@@ -1,12 +1,12 @@
 import { Failure, type FailureCode, isOutage } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
-import type { LimitState } from "../keys/limit-state.js";
 import { amountProblem } from "../keys/limits.js";
 import { refusalOf } from "../keys/verdict.js";
 import { remainingMs } from "../lease/lease.js";
+import type { CounterState, Decision } from "../limits/decision.js";
+import type { Spender } from "../limits/spender.js";
 import type { Usage } from "../usage/usage.js";
 import type { Found, LiveKeys } from "./live-keys.js";
-import type { Spend, Spending } from "./spend.js";
 import { endOfTurn } from "./turn.js";
 
 /** What a caller wants to know. */
@@ -24,7 +24,7 @@ export interface Grant {
   key: LiveKey;
   leaseMs: number;
   /** Undefined if the key is under no limit. */
-  limits: LimitState[] | undefined;
+  limits: CounterState[] | undefined;
 }
 
 export type Verdict = Grant | Failure;
@@ -37,7 +37,7 @@ export interface VerifyObserver {
 /** A refusal or an outage is returned, never thrown. */
 export interface Verifier {
   verify(ask: Ask): Promise<Verdict>;
-  /** An outage fails them all and counts none. A caller that takes every refusal for a bad key must not get it as one. */
+  /** An outage fails them all, and none is counted or charged. As a refusal, a caller could take it for a bad key. */
   verifyAll(asks: Ask[]): Promise<Verdict[] | Failure>;
 }
 
@@ -46,18 +46,23 @@ function sourceOf(finding: Found | Promise<Found>): Source {
   return finding instanceof Failure ? "none" : "hit";
 }
 
+function chargeFor({ purpose, cost }: Ask): number {
+  return purpose === "request" ? cost : 0;
+}
+
 /** Only a batch that has something to wait for pays for a promise each. */
 function whenAll<T>(items: (T | Promise<T>)[]): T[] | Promise<T[]> {
   return items.some((item) => item instanceof Promise) ? Promise.all(items) : (items as T[]);
 }
 
-export function createVerifier(keys: LiveKeys, spend: Spend, usage: Usage, observer: VerifyObserver): Verifier {
+export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, observer: VerifyObserver): Verifier {
   function find({ secret }: Ask, now: number): Found | Promise<Found> {
     return secret instanceof Failure ? secret : keys.find(secret, now);
   }
 
   /** The order is key, address, scopes, limits. */
-  function judge({ scopes, address, cost, purpose }: Ask, found: Found, now: number): Verdict | Promise<Verdict> {
+  function judge(ask: Ask, found: Found, now: number, isAlone: boolean): Verdict | Promise<Verdict> {
+    const { scopes, address, cost, purpose } = ask;
     if (found instanceof Failure) return found;
     const key = found.value;
     const refusal = refusalOf(key, scopes, address) ?? amountProblem("cost", cost);
@@ -65,9 +70,9 @@ export function createVerifier(keys: LiveKeys, spend: Spend, usage: Usage, obser
     if (purpose === "management" || key.limits.length + key.projectLimits.length === 0) {
       return { key, leaseMs: remainingMs(found, now), limits: undefined };
     }
-    const toVerdict = (limits: Spending): Verdict => (limits instanceof Failure ? limits : { key, leaseMs: 0, limits });
-    const spending = spend(key, purpose === "request" ? cost : 0, now);
-    return spending instanceof Promise ? spending.then(toVerdict) : toVerdict(spending);
+    const toVerdict = (limits: Decision): Verdict => (limits instanceof Failure ? limits : { key, leaseMs: 0, limits });
+    const decision = spender.spend(key, chargeFor(ask), now, isAlone);
+    return decision instanceof Promise ? decision.then(toVerdict) : toVerdict(decision);
   }
 
   function count({ cost, purpose }: Ask, found: Found, verdict: Verdict): void {
@@ -97,7 +102,7 @@ export function createVerifier(keys: LiveKeys, spend: Spend, usage: Usage, obser
       if (source === "hit") await endOfTurn();
       const found = finding instanceof Promise ? await finding : finding;
       const now = performance.now();
-      const judging = judge(ask, found, now);
+      const judging = judge(ask, found, now, true);
       if (!(judging instanceof Promise)) return conclude(ask, found, judging, source, now - arrivedAt);
       return conclude(ask, found, await judging, source, performance.now() - arrivedAt);
     },
@@ -112,11 +117,14 @@ export function createVerifier(keys: LiveKeys, spend: Spend, usage: Usage, obser
       // Nothing is spent unless every key was looked up.
       const lookupOutage = cases.map(({ found }) => found).find(isOutage);
       const now = performance.now();
-      const verdicts = await whenAll(cases.map(({ ask, found }) => lookupOutage ?? judge(ask, found, now)));
+      const isAlone = asks.length === 1;
+      const verdicts = await whenAll(cases.map(({ ask, found }) => lookupOutage ?? judge(ask, found, now, isAlone)));
       const outage = verdicts.find(isOutage);
       const ms = performance.now() - arrivedAt;
       for (const [index, { ask, found, source }] of cases.entries()) {
-        conclude(ask, found, outage ?? (verdicts[index] as Verdict), source, ms);
+        const verdict = verdicts[index] as Verdict;
+        if (outage && !(verdict instanceof Failure) && verdict.limits) spender.refund(verdict.limits, chargeFor(ask));
+        conclude(ask, found, outage ?? verdict, source, ms);
       }
       return outage ?? verdicts;
     },

@@ -61,7 +61,7 @@ export async function whenListening(program, env = {}) {
 }
 
 /** A real `serve` process on a free port, with the dev key seeded. */
-export function startReplica(url, extra = {}, nodeArgs = []) {
+export function startReplica(url, extra = {}, nodeArgs = [], main = MAIN) {
   const env = {
     DATABASE_URL: url,
     STRATHON_AUTH_HOST: "127.0.0.1",
@@ -69,7 +69,7 @@ export function startReplica(url, extra = {}, nodeArgs = []) {
     STRATHON_SEED_DEV_KEY: "true",
     ...extra,
   };
-  return whenListening(start(process.execPath, [...nodeArgs, MAIN, "serve"], { env }), env);
+  return whenListening(start(process.execPath, [...nodeArgs, main, "serve"], { env }), env);
 }
 
 /** The same, on a new database. */

@@ -1,7 +1,7 @@
-// Preloaded with --import, this lets a replica spend what the last draw saw in the database, and settle up later. The
+// Preloaded with --import, this lets a replica spend what it last saw in the database, without holding the permits. The
 // product has no such switch.
-import { Allowance } from "../../dist/src/verify/allowance.js";
+import { Counter } from "../../dist/src/limits/counter.js";
 
-Allowance.prototype.covers = function (cost, now) {
-  return now < this.until && this.permits + this.undrawn >= cost;
+Counter.prototype.hasPermits = function (cost, amount) {
+  return this.left(amount) >= cost;
 };

@@ -6,7 +6,8 @@ import { createPool, type PoolOptions } from "./pool.js";
 import { describeHost, type Host, type Target } from "./target.js";
 
 export const LOOKUP_CONNECTIONS = 2;
-export const DRAW_CONNECTIONS = 2;
+/** One decides requests, and the other gives refunds. */
+const DRAW_CONNECTIONS = 2;
 
 /** A query gets this long, and its cancellation half a second, so that a silent Postgres is noticed within 2 s. */
 const QUERY_SECONDS = 1.2;

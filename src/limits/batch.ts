@@ -1,0 +1,52 @@
+// One call to Postgres: the requests that it decides, and the permits that go back and are drawn with it.
+import { emptyCall, type SpendResult } from "../store/limits/spend.js";
+import type { Counter } from "./counter.js";
+import type { AppliedLimit } from "./counters.js";
+
+export class Batch {
+  readonly call = emptyCall();
+  private readonly places = new Map<Counter, number>();
+  /** For each counter, the lowest amount among the requests. Permits are drawn ahead under that one. */
+  private readonly amounts: number[] = [];
+
+  counters(): Iterable<Counter> {
+    return this.places.keys();
+  }
+
+  /** Adds the counter, with all the permits that it holds. So no request is refused for this replica's own permits. */
+  addCounter(counter: Counter): number {
+    const known = this.places.get(counter);
+    if (known) return known;
+    const place = this.call.counters.push(counter);
+    this.places.set(counter, place);
+    this.amounts.push(Infinity);
+    if (counter.isHolding()) this.call.giveBacks.push({ ...counter.release(), counter: place });
+    return place;
+  }
+
+  addRequest(limits: AppliedLimit[], cost: number): void {
+    this.call.costs.push(cost);
+    this.call.limitCounts.push(limits.length);
+    for (const { counter, amount } of limits) {
+      const place = this.addCounter(counter);
+      this.call.limitCounters.push(place);
+      this.call.limitAmounts.push(amount);
+      this.amounts[place - 1] = Math.min(amount, this.amounts[place - 1] as number);
+    }
+  }
+
+  /** Call this last. */
+  addDraws(now: number): void {
+    for (const [counter, place] of this.places) {
+      const amount = this.amounts[place - 1] as number;
+      const wanted = Math.min(counter.permitsWanted(now), amount);
+      if (wanted > 0 && amount < Infinity) this.call.draws.push({ counter: place, amount, wanted });
+    }
+  }
+
+  updateCounters(result: SpendResult, sentAt: number, now: number): void {
+    for (const [counter, place] of this.places) {
+      counter.update(result, place - 1, this.amounts[place - 1] as number, sentAt, now);
+    }
+  }
+}

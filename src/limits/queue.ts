@@ -1,0 +1,138 @@
+// Gathers the requests that Postgres has to decide. One call is under way at a time, and the next takes all that wait.
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { unavailable } from "../keys/failure.js";
+import type { LiveKey } from "../keys/key.js";
+import { MAX_WAITING } from "../lease/lease.js";
+import type { Pools } from "../store/connection/pools.js";
+import { type SpendResult, spendAndDraw, wasNotCommitted } from "../store/limits/spend.js";
+import { Batch } from "./batch.js";
+import type { Counter } from "./counter.js";
+import type { AppliedLimit, Counters } from "./counters.js";
+import { accept, type Decision, decideFromMemory, refuse } from "./decision.js";
+import type { Refunds } from "./refunds.js";
+
+/** With this many in each call, a full queue is decided in time though Postgres is 150 ms away. */
+const MAX_REQUESTS = MAX_WAITING / 4;
+const TICK_MS = 50;
+const NOT_IN_TIME = unavailable(new Error("Postgres did not decide on the limits in time"));
+
+export interface SpendObserver {
+  drew(counters: number): void;
+  databaseFailed(error: unknown): void;
+}
+
+export interface Spending {
+  key: LiveKey;
+  cost: number;
+  /** If there is no decision by then, the answer is 503. */
+  deadline: number;
+  /** True if what this replica remembers is not good enough. */
+  mustAsk: boolean;
+}
+
+interface Waiting extends Spending {
+  /** Undefined once it has been called. */
+  resolve: ((decision: Decision) => void) | undefined;
+}
+
+export interface Queue {
+  /** Never rejects. */
+  decide(spending: Spending): Promise<Decision>;
+  /** Gives back all the permits that are held. */
+  close(): Promise<void>;
+}
+
+function answer(request: Waiting, decision: Decision): void {
+  request.resolve?.(decision);
+  request.resolve = undefined;
+}
+
+export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, observer: SpendObserver): Queue {
+  let waiting: Waiting[] = [];
+  let sent: { request: Waiting; limits: AppliedLimit[] }[] = [];
+  let running: Promise<void> | undefined;
+  let isClosing = false;
+  const holding = new Set<Counter>();
+
+  const mustRelease = (counter: Counter, now: number): boolean => isClosing || now >= counter.validUntil;
+
+  function gather(now: number): Batch {
+    const batch = new Batch();
+    const requests = waiting
+      .splice(0, MAX_REQUESTS)
+      .map((request) => ({ request, limits: counters.limitsOf(request.key, now) }));
+    // The last call may have brought permits. They are used first, because a counter that joins the batch gives its own up.
+    for (const { request, limits } of requests) {
+      const decision = request.mustAsk ? undefined : decideFromMemory(limits, request.cost, now);
+      if (decision) answer(request, decision);
+    }
+    sent = requests.filter(({ request }) => request.resolve);
+    for (const { request, limits } of sent) batch.addRequest(limits, request.cost);
+    for (const counter of holding) if (mustRelease(counter, now)) batch.addCounter(counter);
+    for (const counter of batch.counters()) holding.delete(counter);
+    batch.addDraws(now);
+    return batch;
+  }
+
+  /** In the order in which Postgres took them, so that each request sees its counters as Postgres did. */
+  function answerAll(batch: Batch, result: SpendResult, sentAt: number): void {
+    const now = performance.now();
+    batch.updateCounters(result, sentAt, now);
+    const refused = new Set(result.refused);
+    for (const [index, { request, limits }] of sent.entries()) {
+      const decision = refused.has(index + 1) ? refuse(limits, request.cost, now) : accept(limits, request.cost, now);
+      if (request.resolve) answer(request, decision);
+      else if (Array.isArray(decision)) refunds.refund(decision, request.cost);
+    }
+    for (const counter of batch.counters()) if (counter.isHolding()) holding.add(counter);
+  }
+
+  async function send(): Promise<void> {
+    const sentAt = performance.now();
+    counters.forgetIdle(sentAt);
+    const batch = gather(sentAt);
+    if (batch.call.counters.length === 0) return;
+    observer.drew(batch.call.counters.length);
+    try {
+      answerAll(batch, await spendAndDraw(pools.draws, batch.call), sentAt);
+    } catch (error) {
+      observer.databaseFailed(error);
+      for (const { request } of sent) answer(request, unavailable(error));
+      if (wasNotCommitted(error)) refunds.retry(batch.call.giveBacks);
+    }
+    sent = [];
+  }
+
+  /** Starts at the end of this turn of the event loop, so that the requests which came together go together. */
+  function run(): Promise<void> {
+    running ??= nextTurn().then(async () => {
+      do await send();
+      while (waiting.length > 0);
+      running = undefined;
+    });
+    return running;
+  }
+
+  const ticker = setInterval(() => {
+    const now = performance.now();
+    for (const request of [...waiting, ...sent.map((each) => each.request)]) {
+      if (now >= request.deadline) answer(request, NOT_IN_TIME);
+    }
+    waiting = waiting.filter((request) => request.resolve);
+    if ([...holding].some((counter) => mustRelease(counter, now))) void run();
+  }, TICK_MS).unref();
+
+  return {
+    decide({ key, cost, deadline, mustAsk }) {
+      if (waiting.length >= MAX_WAITING) return Promise.resolve(NOT_IN_TIME);
+      void run();
+      return new Promise((resolve) => waiting.push({ key, cost, deadline, mustAsk, resolve }));
+    },
+    async close() {
+      clearInterval(ticker);
+      await running;
+      isClosing = true;
+      await run();
+    },
+  };
+}

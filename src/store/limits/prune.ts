@@ -1,0 +1,36 @@
+import type { ISql } from "postgres";
+
+const COUNTERS_PER_STEP = 2000;
+const BEFORE_ALL = "00000000-0000-0000-0000-000000000000";
+
+/**
+ * Deletes the counters that nothing can use, among a few that follow the meter `after`. Gives the meter to go on from,
+ * or undefined at the end of the table. Any number of processes may do this at once.
+ *
+ * A counter is of no use once its window has ended, or once its project is deleted. A key that has ended for good
+ * still shows what it used, so its counters stay for `days`. The spare minute lets requests under way finish.
+ */
+export async function pruneCounters(sql: ISql, days: number, after = BEFORE_ALL): Promise<string | undefined> {
+  const [last] = await sql<{ meterId: string }[]>`
+    with looked_at as (
+      select meter_id, per from strathon_auth.limit_counters
+      where meter_id > ${after} order by meter_id fetch first ${sql.unsafe(String(COUNTERS_PER_STEP))} rows with ties
+    ), useless as (
+      select meter_id, per from looked_at join strathon_auth.limit_counters c using (meter_id, per)
+      where resets_at < now() - interval '1 minute' or not exists (
+        select from strathon_auth.projects
+        where id = c.meter_id and (deleted_at < now() - interval '1 minute') is not true
+      ) and not exists (
+        select from strathon_auth.api_keys k join strathon_auth.projects p on p.id = k.project_id
+        where (k.id = c.meter_id or k.meter_id = c.meter_id)
+          and (p.deleted_at < now() - interval '1 minute') is not true
+          and (least(revoked_at, case when deprecated_at is not null then expires_at end)
+            < now() - ${days}::int * interval '24 hours') is not true
+      )
+      for update of c skip locked
+    ), deleted as (
+      delete from strathon_auth.limit_counters where (meter_id, per) in (select * from useless)
+    )
+    select meter_id from looked_at order by meter_id desc limit 1`;
+  return last?.meterId;
+}
