@@ -74,10 +74,12 @@ export function createVerifier({
   const service = createClient(ApiKeyService, connection.transport);
   const reporter = createReporter(connection.transport);
   const cache = createLeaseCache<Identity>(maxCacheEntries);
-  const leases = createLeases({ lookUp, cache, maxInFlight: 4, deadlineMs: timeoutMs });
+  // A request can wait in the service for permits of its limit. Others do not queue behind it for long.
+  const calls = { lookUp, cache, maxInFlight: 4, maxQueueMs: 50, deadlineMs: timeoutMs };
+  const leases = createLeases(calls);
   // Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
   const limited = new Set<string>();
-  const limitedLeases = createLeases({ lookUp, cache, maxInFlight: 4, deadlineMs: timeoutMs });
+  const limitedLeases = createLeases(calls);
 
   /** The call may have crossed a restart, or another replica may be able to answer. */
   function isWorthRepeating({ code, metadata }: ConnectError): boolean {

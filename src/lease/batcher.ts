@@ -5,6 +5,8 @@ export interface BatcherOptions<Item, Result> {
   /** Gives one result for each item, in order. `sentAt` is read before it is called. */
   run(items: Item[], sentAt: number): Promise<Result[]>;
   maxInFlight: number;
+  /** A batch that has waited this long for a slot goes without one. By default it goes on waiting. */
+  maxQueueMs?: number;
   /** A batch that has no results this long after its first item came is answered as unavailable. */
   deadlineMs: number;
 }
@@ -31,6 +33,7 @@ export interface Ticket<Item, Result> {
 export function createBatcher<Item, Result>({
   run,
   maxInFlight,
+  maxQueueMs,
   deadlineMs,
 }: BatcherOptions<Item, Result>): (item: Item) => Ticket<Item, Result> {
   let queue: Batch<Item, Result>[] = [];
@@ -42,6 +45,7 @@ export function createBatcher<Item, Result>({
       queue = queue.filter((queued) => queued !== batch);
       resolve(unavailable(new Error(`no answer within ${deadlineMs} ms`)));
     }, deadlineMs);
+    const overdue = maxQueueMs && setTimeout(() => queue.includes(batch) && sendNext(Infinity), maxQueueMs);
     const batch: Batch<Item, Result> = {
       items: [],
       sentAt: Infinity,
@@ -50,6 +54,7 @@ export function createBatcher<Item, Result>({
       }),
       settle(results) {
         clearTimeout(deadline);
+        clearTimeout(overdue);
         resolve(results);
       },
     };
@@ -58,8 +63,8 @@ export function createBatcher<Item, Result>({
     return batch;
   }
 
-  async function sendNext(): Promise<void> {
-    const batch = inFlight < maxInFlight ? queue.shift() : undefined;
+  async function sendNext(slots: number = maxInFlight): Promise<void> {
+    const batch = inFlight < slots ? queue.shift() : undefined;
     if (!batch) return;
     inFlight++;
     batch.sentAt = performance.now();

@@ -23,6 +23,7 @@ export interface LeasesOptions<Query, T> {
   lookUp(questions: Question<Query>[]): Promise<Answer<T>[]>;
   cache: LeaseCache<T>;
   maxInFlight: number;
+  maxQueueMs?: number;
   deadlineMs: number;
 }
 

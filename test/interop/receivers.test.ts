@@ -7,6 +7,7 @@ import { createServer, request } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { createDatabase } from "../support/database.js";
+import { createTenant, pauseHoldingPermits, total } from "../support/limits.js";
 import { metric } from "../support/metrics.js";
 import { eventually, freePort, listening, ROOT, start } from "../support/process.js";
 import { http, load, randomKey, startReplica } from "../support/service.js";
@@ -150,6 +151,27 @@ describe.each(NAMES)("%s", (name) => {
     );
   });
 });
+
+test.each(["Node, node:http", "Python, ASGI", "Go, net/http"])(
+  "%s: requests that wait for another replica's permits hold up no other tenant",
+  async (name) => {
+    const holder = await startReplica(database.url);
+    await eventually(async () => {
+      const [tenant, neighbour] = [await createTenant(service, total(10_000)), await createTenant(service, total(9))];
+      for (const { key } of [tenant, neighbour]) await senders[name](key, { "x-cost": "0" });
+      const rest = String(10_000 - (await pauseHoldingPermits(holder, tenant)));
+      // One for each call that a client has under way at a time.
+      const waiting = [];
+      for (let n = 0; n < 4; n++) {
+        waiting.push(senders[name](tenant.key, { "x-cost": rest }));
+        await sleep(40);
+      }
+      const answers = [...waiting, senders[name](neighbour.key)];
+      expect((await Promise.race(answers)).status).toBe(200);
+      expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([429, 429, 429, 429, 200]);
+    }, 30_000);
+  },
+);
 
 test("ASGI checks a WebSocket when it opens", async () => {
   const { id, key } = await service.mint();

@@ -8,6 +8,8 @@ from ._service import MAX_BATCH
 _MAX_THREADS = 4
 _MAX_WAITING = 20_000
 _IDLE_SECONDS = 10
+# A request can wait in the service for permits of its limit. Others queue behind it for only this long.
+_MAX_QUEUE_SECONDS = 0.05
 
 T = TypeVar("T")
 
@@ -21,6 +23,7 @@ class Batcher(Generic[T]):
         self._changed = threading.Condition()
         self._threads = 0
         self._sending = 0
+        self._is_timer_set = False
 
     def add(self, item: T) -> None:
         with self._changed:
@@ -29,8 +32,23 @@ class Batcher(Generic[T]):
             if self._sending == self._threads < _MAX_THREADS:
                 threading.Thread(target=self._work, name="strathon-auth", daemon=True).start()
                 self._threads += 1
+            elif self._sending == _MAX_THREADS and not self._is_timer_set:
+                timer = threading.Timer(_MAX_QUEUE_SECONDS, self._send_overdue)
+                timer.daemon = True
+                timer.start()
+                self._is_timer_set = True
             self._queue.append(item)
             self._changed.notify()
+
+    def _take(self) -> list[T]:
+        return [self._queue.popleft() for _ in range(min(MAX_BATCH, len(self._queue)))]
+
+    def _send_overdue(self) -> None:
+        with self._changed:
+            self._is_timer_set = False
+            batch = self._take()
+        if batch:
+            self._send(batch)
 
     def _work(self) -> None:
         while True:
@@ -38,7 +56,7 @@ class Batcher(Generic[T]):
                 if not self._changed.wait_for(lambda: self._queue, _IDLE_SECONDS):
                     self._threads -= 1
                     return
-                batch = [self._queue.popleft() for _ in range(min(MAX_BATCH, len(self._queue)))]
+                batch = self._take()
                 self._sending += 1
             try:
                 self._send(batch)
