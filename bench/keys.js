@@ -23,6 +23,32 @@ export async function fillService(sql, count) {
   await sql`vacuum analyze`;
 }
 
+/** A monthly and a per-second limit that the benchmark does not reach. */
+export const planOf = (extra = 0) => [
+  { amount: 1_000_000_000 + extra, per: "month" },
+  { amount: 1000, per: "second" },
+];
+
+/** The same keys, ten to a project. Key n belongs to "tenant-<n modulo the number of projects>". */
+export async function fillTenants(sql, count) {
+  const projects = count / 10;
+  await sql.begin(async (tx) => {
+    await tx`
+      insert into strathon_auth.projects (id, name, slug)
+      select gen_random_uuid(), 'Tenant ' || n, 'tenant-' || n from generate_series(0, ${projects - 1}::int) n`;
+    await tx`
+      insert into strathon_auth.project_limits
+      select id, ${JSON.stringify(planOf())}::text::jsonb from strathon_auth.projects where id <> ${PROJECT}`;
+  });
+  await sql`
+    insert into strathon_auth.api_keys (id, project_id, name, key_hash, key_prefix, scopes, created_at)
+    select gen_random_uuid(), p.id, 'exporter ' || n, sha256(key::bytea), left(key, 12),
+      '{traces:write,policies:read}', now() - n * interval '1 s'
+    from ${numbered(sql, count)}, strathon_auth.projects p where p.slug = 'tenant-' || n % ${projects}::int`;
+  await sql`insert into strathon_auth.api_key_usage select id, now() - interval '1 day' from strathon_auth.api_keys order by id`;
+  await sql`vacuum analyze`;
+}
+
 /** The same keys in a Strathon receiver's table. */
 export async function fillReceiver(sql, count) {
   await sql.file(new URL("../test/fixtures/receiver.sql", import.meta.url).pathname);

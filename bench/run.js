@@ -9,6 +9,7 @@ import { languages } from "./parts/languages.js";
 import { accuracy, limitedFleet, limits } from "./parts/limits.js";
 import { memory } from "./parts/memory.js";
 import { search } from "./parts/search.js";
+import { tenants, tenantsPostgresCpu } from "./parts/tenants.js";
 import { timing } from "./parts/timing.js";
 import { createRace } from "./race.js";
 import { openStage } from "./stage.js";
@@ -21,6 +22,8 @@ const PARTS = {
   limits,
   limitedFleet,
   accuracy,
+  tenants,
+  tenantsPostgresCpu,
   languages,
   memory,
   timing,

@@ -14,7 +14,7 @@ import { cpuSeconds } from "./stats.js";
 const MAIN = "../dist/src/cli/main.js";
 
 export async function openStage() {
-  const released = (await buildRelease(RELEASES[0].commit)).main;
+  const released = (await buildRelease(RELEASES.at(-1).commit)).main;
   const directory = mkdtempSync(join(tmpdir(), "strathon-auth-bench-"));
   const embedded = await useEmbedded(directory);
   let children = [];
@@ -80,7 +80,7 @@ export async function openStage() {
     server,
     createDatabase,
     service,
-    releasedService: (name) => service(name, {}, released),
+    releasedService: (name, env) => service(name, env, released),
     clear,
     /** Stops all servers but this one, so that none does its background work in another's turn. */
     runOnly(pid) {
@@ -90,13 +90,14 @@ export async function openStage() {
       writeFileSync(join(directory, name), content);
       return join(directory, name);
     },
-    /** Makes a database of `count` keys, unless it has been made. One named "released" has the release's schema. */
-    async storeKeys(name, count) {
+    /** Makes a database of `count` keys, once. A name that starts with "released" gets the latest release's schema. */
+    async storeKeys(name, count, fill = fillService) {
       if (stored.has(name)) return name;
       stored.add(name);
-      await node(name === "released" ? released : MAIN, ["migrate"], { DATABASE_URL: await createDatabase(name) })
-        .exited;
-      await withSql(name, (sql) => fillService(sql, count).then(() => sql`checkpoint`));
+      await node(name.startsWith("released") ? released : MAIN, ["migrate"], {
+        DATABASE_URL: await createDatabase(name),
+      }).exited;
+      await withSql(name, (sql) => fill(sql, count).then(() => sql`checkpoint`));
       return name;
     },
     postgresCpuSeconds: () =>

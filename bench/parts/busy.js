@@ -26,7 +26,7 @@ export async function busy(stage, { race }) {
       ["bare node:http", wrk, bare, "rest", keys],
       ["bare node:http, writing together", wrk, together, "rest", keys],
       [
-        "REST, busy keys, 0.1.0",
+        "REST, busy keys, 0.2.0",
         wrk,
         await stage.releasedService(await stage.storeKeys("released", 100_000)),
         "rest",
@@ -43,7 +43,7 @@ export async function busy(stage, { race }) {
     [
       ["REST, busy keys", "bare node:http"],
       ["REST, busy keys", "bare node:http, writing together"],
-      ["REST, busy keys", "REST, busy keys, 0.1.0"],
+      ["REST, busy keys", "REST, busy keys, 0.2.0"],
       ["REST, busy keys", "Better Auth"],
       ["gRPC, busy key", "empty grpc-js handler"],
       ["Connect, busy keys", "empty connectNodeAdapter handler"],

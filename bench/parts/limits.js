@@ -1,7 +1,7 @@
 // Keys under limits: busy, spent and in a fleet, and how close four replicas come to a limit.
 import { setTimeout as sleep } from "node:timers/promises";
 import { createVerifier } from "../../dist/src/client/index.js";
-import { fillReceiver, keysUpTo, manage, warm } from "../keys.js";
+import { fillReceiver, fillService, keysUpTo, manage, warm } from "../keys.js";
 import { inProcess, wrk } from "../load.js";
 import { printTable, whole } from "../stats.js";
 
@@ -9,14 +9,13 @@ const FLEET = 100_000;
 const PER_SECOND = 500;
 const SECONDS = 20;
 
-async function startLimited(stage) {
-  await stage.storeKeys("limited", FLEET);
-  await stage.withSql("limited", async (sql) => {
-    await sql`update strathon_auth.api_keys set limits = '[{"amount": 1000000000, "per": "minute"}]' where name like 'exporter %'`;
-    await sql`vacuum analyze`;
-  });
-  return stage.service("limited");
+async function fillLimited(sql, count) {
+  await fillService(sql, count);
+  await sql`update strathon_auth.api_keys set limits = '[{"amount": 1000000000, "per": "minute"}]'`;
+  await sql`vacuum analyze`;
 }
+
+const startLimited = async (stage) => stage.service(await stage.storeKeys("limited", FLEET, fillLimited));
 
 /** Counts the transactions that Postgres commits during a flood: each query of a replica is one. */
 async function queriesPerSecond(stage, { origin, pid }, file) {
@@ -36,6 +35,7 @@ async function queriesPerSecond(stage, { origin, pid }, file) {
 
 export async function limits(stage, { race }) {
   const limited = await startLimited(stage);
+  const released = await stage.releasedService(await stage.storeKeys("released_limited", FLEET, fillLimited));
   const free = await stage.service(await stage.storeKeys("fleet", FLEET));
   const busy = stage.file("keys-100", keysUpTo(100).join("\n"));
   const { key } = await manage(limited, "POST", "/v1/api_keys", {
@@ -53,6 +53,7 @@ export async function limits(stage, { race }) {
   await race(
     [
       ["REST, busy limited keys", wrk, limited, "rest", busy],
+      ["REST, busy limited keys, 0.2.0", wrk, released, "rest", busy],
       ["REST, busy keys", wrk, free, "rest", busy],
       ["REST, a spent key", wrk, limited, "spent", spent],
       ["Better Auth, rate limit on", wrk, await stage.server("peers/better-auth.js", theirs), "rest", theirKeys],
@@ -61,6 +62,7 @@ export async function limits(stage, { race }) {
     ],
     [
       ["REST, busy limited keys", "REST, busy keys"],
+      ["REST, busy limited keys", "REST, busy limited keys, 0.2.0"],
       ["REST, busy limited keys", "Better Auth, rate limit on"],
       ["REST, a spent key", "REST, busy keys"],
       ["client, busy limited keys", "one grpc-js call each, busy limited keys"],
@@ -112,7 +114,7 @@ export async function accuracy(stage) {
   const replicas = await Promise.all([1, 2, 3, 4].map(() => stage.service(name)));
   const verifiers = replicas.map(({ origin }) => createVerifier({ endpoint: origin }));
   const rows = [];
-  for (const share of [0.8, 3]) {
+  for (const share of [0.9, 3]) {
     const { key } = await manage(replicas[0], "POST", "/v1/api_keys", {
       name: "paced",
       limits: [{ amount: PER_SECOND, per: "second" }],
