@@ -1,4 +1,4 @@
-// Finding keys in a project of 100,000, spread among 1,000,000 stored.
+// Finding keys in a project of 100,000, spread among 1,000,000 stored, and finding projects among 50,000.
 import assert from "node:assert/strict";
 import { ADMIN, keyOf, PROJECT } from "../keys.js";
 import { median, printTable } from "../stats.js";
@@ -17,6 +17,51 @@ async function spread(sql) {
   await sql`vacuum full strathon_auth.api_keys`;
   await sql`vacuum analyze`;
   await sql`checkpoint`;
+}
+
+/** Times one call, and the slowest verification while it ran. */
+async function besideVerifying(origin, path, init) {
+  const authorization = `Bearer ${ADMIN}`;
+  async function timed(target, { headers, ...options } = {}) {
+    const sentAt = performance.now();
+    const response = await fetch(origin + target, { ...options, headers: { authorization, ...headers } });
+    await response.body.pipeTo(new WritableStream());
+    assert.equal(response.status, 200, target);
+    return performance.now() - sentAt;
+  }
+  let isDone = false;
+  const call = timed(path, init).finally(() => {
+    isDone = true;
+  });
+  let slowest = 0;
+  while (!isDone) slowest = Math.max(slowest, await timed("/v1/verify"));
+  return [await call, slowest].map((ms) => ms.toFixed(0));
+}
+
+async function searchProjects(stage) {
+  const database = await stage.storeKeys("projects", 1);
+  await stage.withSql(database, async (sql) => {
+    await sql`
+      insert into strathon_auth.projects (id, name, slug)
+      select gen_random_uuid(), 'Tenant ' || n, 'tenant-' || n from generate_series(1, 50000) n`;
+    await sql`vacuum analyze`;
+  });
+  const { origin } = await stage.service(database);
+  const rpc = (type, body) => [
+    "/strathon.auth.v1.ProjectService/ListProjects",
+    { method: "POST", headers: { "content-type": `application/${type}` }, body },
+  ];
+  const rows = [];
+  for (const [name, path, init] of [
+    ["all, over REST", "/v1/projects"],
+    ["all, in protobuf", ...rpc("proto", "")],
+    ["all, in Connect JSON", ...rpc("json", "{}")],
+    ["a page of 100", "/v1/projects?limit=100"],
+    ["search, none matches", "/v1/projects?limit=100&search=nobody"],
+  ]) {
+    rows.push([name, ...(await besideVerifying(origin, path, init))]);
+  }
+  printTable(["50,000 projects", "ms", "Slowest verification meanwhile, ms"], rows);
 }
 
 export async function search(stage) {
@@ -55,4 +100,5 @@ export async function search(stage) {
     rows.push([name, median(samples).toFixed(0), Math.max(...samples).toFixed(0)]);
   }
   printTable(["Call", "Median ms", "Slowest ms"], rows);
+  await searchProjects(stage);
 }

@@ -6,6 +6,7 @@ import type { ManagementClient } from "../client/management.js";
 import { inProject, unless } from "../client/services.js";
 import { isLive, lastUseOf, nameOf } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
+import { MAX_PAGE } from "../rpc/paging.js";
 import { readVariable } from "../server/environment.js";
 import { LIVE_KEY_FOUND } from "./exit.js";
 import { type Leak, printLeaks, type Requests } from "./leak-report.js";
@@ -53,18 +54,29 @@ async function requestsOf({ usage }: ManagementClient, key: ApiKey, interval: st
   };
 }
 
+/** Maps the ids of these keys' projects to their slugs. Where that fails, the report has the project's id. */
+async function projectSlugs({ projects }: ManagementClient, keys: ApiKey[]): Promise<Map<string, string>> {
+  const slugs = new Map<string, string>();
+  for (const { projectId } of keys) {
+    if (slugs.has(projectId)) continue;
+    // GetProject takes only a slug, and finds no deleted project.
+    const request = { search: projectId, includeDeleted: true, limit: MAX_PAGE };
+    const listed = await projects.listProjects(request).catch(() => undefined);
+    if (!listed) break;
+    for (const { id, slug } of listed.projects) slugs.set(id, slug);
+  }
+  return slugs;
+}
+
 async function investigate(client: ManagementClient, readMinted: ReadMinted, found: ApiKey[]): Promise<Leak[]> {
-  if (found.length === 0) return [];
-  // Without it, the report has the project's id.
-  const listed = await client.projects.listProjects({ includeDeleted: true }).catch(() => undefined);
+  const slugs = await projectSlugs(client, found);
   const leaks: Leak[] = [];
   for (const key of found) {
     const usage = await Promise.all([requestsOf(client, key, "hour"), requestsOf(client, key, "day")])
       .then(([day, month]) => ({ day, month }))
       .catch(unless(Code.NotFound));
     const minted: ApiKey[][] = await Readable.from(generations(readMinted, [key])).toArray();
-    const projectSlug = listed?.projects.find(({ id }) => id === key.projectId)?.slug;
-    leaks.push({ key, projectSlug, usage, minted: minted.flat() });
+    leaks.push({ key, projectSlug: slugs.get(key.projectId), usage, minted: minted.flat() });
   }
   return leaks;
 }

@@ -6,17 +6,24 @@ import {
   ProjectSchema,
   UpdateProjectResponseSchema,
 } from "../../gen/strathon/auth/v1/project_pb.js";
+import { assertProjectsFiltered } from "../client/services.js";
 import { when } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
+import { MAX_PAGE } from "../rpc/paging.js";
 import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
 import { list, maskOf } from "./options.js";
 import { fieldColumn, type OutputOptions, printList, printOne, printSecret, type Views } from "./output.js";
-import { connect, remoteCommand } from "./remote.js";
+import { connect, pagesOf, remoteCommand } from "./remote.js";
 import type { Column } from "./table.js";
 import { confirm, note, print } from "./terminal.js";
 
 interface SettingsOptions extends LimitOptions, OutputOptions {
   name?: string;
+}
+
+interface ListOptions extends OutputOptions {
+  search?: string;
+  includeDeleted?: boolean;
 }
 
 function viewsOf(includeDeleted = false): Views<Project> {
@@ -40,6 +47,22 @@ async function createProject(options: SettingsOptions & { slug: string; scope?: 
   await printSecret(CreateProjectResponseSchema, created, created.apiKey, `Created project ${created.id}.`, options);
 }
 
+async function listProjects({ search, includeDeleted, json }: ListOptions): Promise<void> {
+  const client = connect();
+  const onHeader = search ? assertProjectsFiltered : undefined;
+  // A replica of 0.2.0 answers any page with the whole list, of which only the rest is wanted.
+  const printed = new Set<string>();
+  const pages = pagesOf(
+    (cursor) => client.projects.listProjects({ search, includeDeleted, limit: MAX_PAGE, cursor }, { onHeader }),
+    ({ projects }) => {
+      const rest = projects.filter(({ id }) => !printed.has(id));
+      for (const { id } of rest) printed.add(id);
+      return rest;
+    },
+  );
+  await printList(ProjectSchema, pages, viewsOf(includeDeleted), { json });
+}
+
 async function updateProject(slug: string, { name, limit: limits, clearLimits, json }: SettingsOptions): Promise<void> {
   const updateMask = maskOf({ name, limits: limits ?? clearLimits });
   if (updateMask.paths.length === 0) throw invalid("nothing to change", "give --name, --limit or --clear-limits");
@@ -58,11 +81,9 @@ export function addProjectCommands(program: Command): void {
     .action(createProject);
 
   command("list", "list projects, newest first")
+    .option("--search <text>", "only projects with this in their name or slug, or whose id starts with it")
     .option("--include-deleted", "list deleted projects too")
-    .action(async ({ includeDeleted, json }: OutputOptions & { includeDeleted?: boolean }) => {
-      const listed = await connect().projects.listProjects({ includeDeleted });
-      await printList(ProjectSchema, [listed.projects], viewsOf(includeDeleted), { json });
-    });
+    .action(listProjects);
 
   command("get <slug>", "show one project").action(async (slug: string, options: OutputOptions) =>
     printOne(GetProjectResponseSchema, await connect().projects.getProject({ slug }), options),

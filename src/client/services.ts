@@ -39,6 +39,13 @@ export function assertUnderstood(responseHeader: Headers): void {
   throw new ConnectError(problem, Code.FailedPrecondition, responseHeader);
 }
 
+/** Refuses the list of all projects, which an older replica gives whatever page or search it was asked for. */
+export function assertProjectsFiltered(responseHeader: Headers): void {
+  if (Number(responseHeader.get(REVISION_HEADER)) >= 3) return;
+  const problem = "a replica of version 0.2.0 or older answered, which cannot search or page projects. Upgrade it";
+  throw new ConnectError(problem, Code.FailedPrecondition, responseHeader);
+}
+
 /** Makes each call with this key, and in this project unless the call names its own. */
 export function actingAs(key: string, project: string | undefined): Interceptor {
   if (project !== undefined && !/^[ -~]+$/.test(project)) throw invalid("project", "must be a project's slug or id");

@@ -2,6 +2,7 @@
 import type { DescField, DescMessage, Message } from "@bufbuild/protobuf";
 import { type Timestamp, TimestampSchema } from "@bufbuild/protobuf/wkt";
 import { formatTime } from "../keys/time.js";
+import type { RowsField } from "../rpc/all-pages.js";
 import { fromTimestamp } from "../rpc/timestamps.js";
 
 type Json = Record<string, unknown>;
@@ -52,4 +53,15 @@ export function encodeMessage(schema: DescMessage, message: Message): Json {
     else json[restName(field)] = value;
   }
   return json;
+}
+
+/** The text of one response that has the rows of all these pages. It holds one page in memory at a time. */
+export async function* encodeWholeList(field: RowsField, pages: AsyncIterable<Message[]>): AsyncIterable<string> {
+  yield `{"${restName(field)}":[`;
+  let comma = "";
+  for await (const rows of pages) {
+    yield comma + rows.map((row) => JSON.stringify(encodeMessage(field.message, row))).join(",");
+    comma = ",";
+  }
+  yield '],"next_cursor":null}';
 }

@@ -12,18 +12,23 @@ export interface Route {
   path: string;
   status: 200 | 201 | 204;
   operation: Operation;
+  /**
+   * For a paged list that gives every row when the request has no `limit`. With "streamed if long", a list that fits
+   * one page is sent with a Content-Length. Each route keeps the headers that it was released with.
+   */
+  wholeList?: "streamed" | "streamed if long";
 }
 
 export const ROUTES: Route[] = [
   { verb: "POST", path: "/v1/api_keys", status: 201, operation: createKey },
-  { verb: "GET", path: "/v1/api_keys", status: 200, operation: listKeys },
+  { verb: "GET", path: "/v1/api_keys", status: 200, operation: listKeys, wholeList: "streamed" },
   { verb: "POST", path: "/v1/api_keys/identify", status: 200, operation: identifyKey },
   { verb: "GET", path: "/v1/api_keys/{id}", status: 200, operation: getKey },
   { verb: "PATCH", path: "/v1/api_keys/{id}", status: 200, operation: updateKey },
   { verb: "DELETE", path: "/v1/api_keys/{id}", status: 204, operation: revokeKey },
   { verb: "POST", path: "/v1/api_keys/{id}/rotate", status: 201, operation: rotateKey },
   { verb: "POST", path: "/v1/projects", status: 201, operation: createProject },
-  { verb: "GET", path: "/v1/projects", status: 200, operation: listProjects },
+  { verb: "GET", path: "/v1/projects", status: 200, operation: listProjects, wholeList: "streamed if long" },
   { verb: "GET", path: "/v1/projects/{slug}", status: 200, operation: getProject },
   { verb: "PATCH", path: "/v1/projects/{slug}", status: 200, operation: updateProject },
   { verb: "DELETE", path: "/v1/projects/{slug}", status: 204, operation: deleteProject },

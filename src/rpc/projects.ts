@@ -7,18 +7,20 @@ import {
 } from "../../gen/strathon/auth/v1/project_pb.js";
 import { scopesForNewKey } from "../keys/escalation.js";
 import { Failure, invalid, notFound } from "../keys/failure.js";
-import { checkName, checkSlug, checkText } from "../keys/input.js";
+import { checkName, checkSearch, checkSlug, checkText } from "../keys/input.js";
 import { newKey } from "../keys/key.js";
 import { checkLimits } from "../keys/limits.js";
 import type { Project } from "../keys/project.js";
 import { quote } from "../keys/token.js";
 import type { Pools } from "../store/connection/pools.js";
+import { findProjects } from "../store/find-projects.js";
 import { insertKeys } from "../store/keys.js";
 import { readLimitUses } from "../store/limits/uses.js";
 import { patiently } from "../store/patiently.js";
 import * as store from "../store/projects.js";
 import { toLimit, toLimitUse } from "./limits.js";
 import { operation } from "./operation.js";
+import { readPage } from "./paging.js";
 import { toTimestamp } from "./timestamps.js";
 
 const rpc = ProjectService.method;
@@ -62,11 +64,17 @@ export const createProject = operation(
     }),
 );
 
-export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { sql, pools }) => {
-  const projects = await store.listProjects(sql, request.includeDeleted);
-  const ids = projects.map(({ id }) => id);
+/** Gives one page, also without a `limit`. The gateway and the wire then add the others, with `allPages`. */
+export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { pools }) => {
+  const filter = { includeDeleted: request.includeDeleted, search: checkSearch(request.search) };
+  const { rows, nextCursor } = await readPage(
+    request,
+    (page) => patiently(pools, (sql) => findProjects(sql, filter, page)),
+    (project) => project.createdAt,
+  );
+  const ids = rows.map(({ id }) => id);
   const keyCounts = await countKeys(pools, ids);
-  return { projects: projects.map((project) => toProject(project, keyCounts)) };
+  return { projects: rows.map((project) => toProject(project, keyCounts)), nextCursor };
 });
 
 export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql, pools }) => {

@@ -1,10 +1,10 @@
 import type { Fragment, ISql } from "postgres";
-import { isStartOfId } from "../keys/input.js";
 import type { Key } from "../keys/key.js";
 import { NEAR_PERCENT } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { keys } from "./keys.js";
 import { newestFirst, type Page } from "./page.js";
+import { matchesSearch } from "./search.js";
 
 export interface KeyFilter {
   /** Undefined means all. */
@@ -20,24 +20,9 @@ export interface KeyFilter {
   nearLimit: boolean;
 }
 
-/** A regular expression for just this text. `lower` and `ilike` would know only ASCII in a database of locale C. */
-function inAnyCase(text: string): string {
-  const escaped = (character: string): string => `\\U${character.codePointAt(0)?.toString(16).padStart(8, "0")}`;
-  const classes = [...text].map((character) => {
-    const upper = character.toUpperCase();
-    // Sigma has a second lower case, at the end of a word.
-    const cases = [character, character.toLowerCase(), upper, upper.toLowerCase(), `a${upper}`.toLowerCase().slice(1)];
-    const single = [...new Set(cases)].filter((each) => [...each].length === 1);
-    return `[${single.map(escaped).join("")}]`;
-  });
-  return classes.join("");
-}
-
 function matches(sql: ISql, search: string): Fragment {
-  const ways = [sql`name ~ ${inAnyCase(search)}`];
-  if (search.startsWith("stra_")) ways.push(sql`starts_with(key_prefix, ${search})`);
-  if (isStartOfId(search)) ways.push(sql`starts_with(id::text, ${search.toLowerCase()})`);
-  return sql`(${sql`or`.join(ways)})`;
+  const byPrefix = search.startsWith("stra_") ? sql`starts_with(key_prefix, ${search})` : sql`false`;
+  return sql`(${matchesSearch(sql, ["name"], search)} or ${byPrefix})`;
 }
 
 function isNearLimit(sql: ISql): Fragment {

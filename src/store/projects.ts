@@ -8,7 +8,7 @@ import { revokeSomeKeys } from "./deleted-projects.js";
 import { asRows } from "./rows.js";
 import { lockProject, type Tx } from "./transaction.js";
 
-function projects(sql: ISql): Fragment {
+export function projects(sql: ISql): Fragment {
   return sql`
     select p.*, coalesce((select limits from strathon_auth.project_limits where project_id = p.id), '[]') as limits
     from strathon_auth.projects p`;

@@ -11,6 +11,7 @@ import { beginCall, type Request, type Response } from "./request.js";
 import { EXCHANGE, type Exchange } from "./router.js";
 import { sendTrailersOnly } from "./trailers-only.js";
 import { answerUndecodable } from "./undecodable.js";
+import { withEncodedMessage } from "./whole-list.js";
 
 /** Connect builds a URL that nothing reads. HTTP/1.0 names no host for it, and Node names an IPv6 one wrongly. */
 const ANY_HOST = { host: "localhost", ":authority": "localhost" };
@@ -69,6 +70,7 @@ export async function serveThroughConnect(
     if (!exchange.decoded && answer.body) {
       answer = await answerUndecodable(backend, exchange, handler, universal, answer);
     }
+    if (exchange.encodedResponse) answer = withEncodedMessage(answer, exchange.encodedResponse);
     request.resume();
     await send(answer, response);
   } catch {

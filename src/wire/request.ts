@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { clientAddress } from "../keys/address.js";
-import { IDEMPOTENCY_HEADER, PROJECT_HEADER, REVISION_HEADER } from "../keys/headers.js";
+import { IDEMPOTENCY_HEADER, PROJECT_HEADER, REVISION, REVISION_HEADER } from "../keys/headers.js";
 import { hasRivalAuthorization, redact } from "../keys/token.js";
 import type { Call } from "../rpc/operation.js";
 
@@ -26,7 +26,7 @@ export function beginCall(request: Request, response: Response, trustedProxies: 
   const { "user-agent": userAgent, "x-request-id": given } = request.headers;
   const requestId = typeof given === "string" && REQUEST_ID.test(given) ? given : randomUUID();
   response.setHeader("x-request-id", requestId);
-  response.setHeader(REVISION_HEADER, "2");
+  response.setHeader(REVISION_HEADER, String(REVISION));
   return {
     authorization: authorizationOf(request),
     address: addressOf(request, trustedProxies),

@@ -1,13 +1,21 @@
-import { type ConnectRouterOptions, createConnectRouter, createContextKey } from "@connectrpc/connect";
+import { create, type Message } from "@bufbuild/protobuf";
+import {
+  type ConnectRouterOptions,
+  createConnectRouter,
+  createContextKey,
+  type HandlerContext,
+} from "@connectrpc/connect";
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import { Health } from "../../gen/health/v1/health_pb.js";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
 import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import { limitHeaders } from "../keys/limit-state.js";
+import { allPages, type ListRequest, type ListResponse, rowsFieldOf } from "../rpc/all-pages.js";
 import { toFailure } from "../rpc/errors.js";
-import type { Backend, Call } from "../rpc/operation.js";
+import type { Backend, Call, Operation } from "../rpc/operation.js";
 import { OPERATIONS } from "../rpc/operations.js";
 import { reportUsage } from "../rpc/report-usage.js";
 import { batchVerifyKeys, toBatchResponse, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
@@ -15,6 +23,7 @@ import { COMPRESSIONS, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
 import type { Encoded } from "./fields.js";
 import { addHealth, type Readiness } from "./health.js";
 import { addReflection } from "./reflection.js";
+import { encodePages } from "./whole-list.js";
 
 /** One request on its way through Connect. */
 export interface Exchange {
@@ -23,6 +32,8 @@ export interface Exchange {
   message?: Encoded;
   /** Whether it got as far as a handler. */
   decoded: boolean;
+  /** The response, if the handler has encoded it itself. */
+  encodedResponse?: Uint8Array[];
 }
 
 export const EXCHANGE = createContextKey<Exchange | undefined>(undefined);
@@ -48,6 +59,24 @@ function orThrow<T>(result: T | Failure): T {
   return result;
 }
 
+async function serveOperation(
+  backend: Backend,
+  operation: Operation,
+  request: ListRequest,
+  { values, signal }: HandlerContext,
+): Promise<Message> {
+  const exchange = values.get(EXCHANGE);
+  if (!exchange) throw new Error("the adapter did not describe the call");
+  const { output } = operation.method;
+  const response: ListResponse = await operation.run(backend, exchange.call, async () => request);
+  // ListProjects was released without pages, so its callers expect every project unless they set a limit.
+  const wantsAll = operation.method === ProjectService.method.listProjects && request.limit === undefined;
+  if (!wantsAll || !response.nextCursor) return response;
+  const pages = allPages(operation, backend, exchange.call, request, response);
+  exchange.encodedResponse = await encodePages(rowsFieldOf(output), pages, exchange.message?.json ?? false, signal);
+  return create(output);
+}
+
 /** Every RPC of the service, as Connect serves it over gRPC, gRPC-Web and its own protocol. */
 export function createHandlers(backend: Backend, readiness: Readiness): UniversalHandler[] {
   const router = createConnectRouter(OPTIONS);
@@ -66,12 +95,12 @@ export function createHandlers(backend: Backend, readiness: Readiness): Universa
     async (request) => orThrow(await reportUsage(backend, request).then(() => ({}), toFailure)),
     { readMaxBytes: MAX_BATCH_BODY_BYTES },
   );
-  for (const { method, run } of OPERATIONS) {
-    router.rpc(method, async (request, { values }) => {
-      const call = values.get(EXCHANGE)?.call;
-      if (!call) throw new Error("the adapter did not describe the call");
-      return orThrow(await run(backend, call, async () => request).catch(toFailure));
-    });
+  for (const operation of OPERATIONS) {
+    router.rpc(operation.method, (request, context) =>
+      serveOperation(backend, operation, request, context).catch((error: unknown) => {
+        throw error instanceof Failure ? toConnectError(error) : error;
+      }),
+    );
   }
   const services = [...new Set(OPERATIONS.map(({ method }) => method.parent))];
   addHealth(router, services, readiness);

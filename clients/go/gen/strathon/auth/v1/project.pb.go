@@ -443,8 +443,15 @@ func (x *CreateProjectResponse) GetLimits() []*ProjectLimit {
 type ListProjectsRequest struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	IncludeDeleted bool                   `protobuf:"varint,1,opt,name=include_deleted,json=includeDeleted,proto3" json:"include_deleted,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// 1 to 1,000. Unset means every project in one message, which can be larger than a gRPC client accepts by default.
+	Limit *int32 `protobuf:"varint,2,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The `next_cursor` of the page before.
+	Cursor string `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Part of a name or a slug in any case, or 8 or more characters of the start of an id.
+	// It is plain text, with no wildcards.
+	Search        string `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListProjectsRequest) Reset() {
@@ -484,9 +491,32 @@ func (x *ListProjectsRequest) GetIncludeDeleted() bool {
 	return false
 }
 
+func (x *ListProjectsRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *ListProjectsRequest) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+func (x *ListProjectsRequest) GetSearch() string {
+	if x != nil {
+		return x.Search
+	}
+	return ""
+}
+
 type ListProjectsResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Projects      []*Project             `protobuf:"bytes,1,rep,name=projects,proto3" json:"projects,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Projects []*Project             `protobuf:"bytes,1,rep,name=projects,proto3" json:"projects,omitempty"`
+	// Unset on the last page.
+	NextCursor    *string `protobuf:"bytes,2,opt,name=next_cursor,json=nextCursor,proto3,oneof" json:"next_cursor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -526,6 +556,13 @@ func (x *ListProjectsResponse) GetProjects() []*Project {
 		return x.Projects
 	}
 	return nil
+}
+
+func (x *ListProjectsResponse) GetNextCursor() string {
+	if x != nil && x.NextCursor != nil {
+		return *x.NextCursor
+	}
+	return ""
 }
 
 type GetProjectRequest struct {
@@ -854,11 +891,18 @@ const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"\x04slug\x18\x03 \x01(\tR\x04slug\x12\x17\n" +
 	"\aapi_key\x18\x04 \x01(\tR\x06apiKey\x12$\n" +
 	"\x0eapi_key_scopes\x18\x05 \x03(\tR\fapiKeyScopes\x126\n" +
-	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\">\n" +
+	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\"\x93\x01\n" +
 	"\x13ListProjectsRequest\x12'\n" +
-	"\x0finclude_deleted\x18\x01 \x01(\bR\x0eincludeDeleted\"M\n" +
+	"\x0finclude_deleted\x18\x01 \x01(\bR\x0eincludeDeleted\x12\x19\n" +
+	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
+	"\x06cursor\x18\x03 \x01(\tR\x06cursor\x12\x16\n" +
+	"\x06search\x18\x04 \x01(\tR\x06searchB\b\n" +
+	"\x06_limit\"\x83\x01\n" +
 	"\x14ListProjectsResponse\x125\n" +
-	"\bprojects\x18\x01 \x03(\v2\x19.strathon.auth.v1.ProjectR\bprojects\"'\n" +
+	"\bprojects\x18\x01 \x03(\v2\x19.strathon.auth.v1.ProjectR\bprojects\x12$\n" +
+	"\vnext_cursor\x18\x02 \x01(\tH\x00R\n" +
+	"nextCursor\x88\x01\x01B\x0e\n" +
+	"\f_next_cursor\"'\n" +
 	"\x11GetProjectRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\"\x8d\x01\n" +
 	"\x12GetProjectResponse\x123\n" +
@@ -952,6 +996,8 @@ func file_strathon_auth_v1_project_proto_init() {
 	if File_strathon_auth_v1_project_proto != nil {
 		return
 	}
+	file_strathon_auth_v1_project_proto_msgTypes[6].OneofWrappers = []any{}
+	file_strathon_auth_v1_project_proto_msgTypes[7].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

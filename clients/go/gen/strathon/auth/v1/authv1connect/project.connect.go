@@ -54,7 +54,7 @@ const (
 type ProjectServiceClient interface {
 	// Creates a project and its first key. ALREADY_EXISTS if the slug is taken, even by a deleted project.
 	CreateProject(context.Context, *connect.Request[v1.CreateProjectRequest]) (*connect.Response[v1.CreateProjectResponse], error)
-	// Lists all projects, newest first.
+	// Lists projects, newest first: a page of them, or without `limit` all of them.
 	ListProjects(context.Context, *connect.Request[v1.ListProjectsRequest]) (*connect.Response[v1.ListProjectsResponse], error)
 	// Reads one project. NOT_FOUND if it is deleted.
 	GetProject(context.Context, *connect.Request[v1.GetProjectRequest]) (*connect.Response[v1.GetProjectResponse], error)
@@ -147,7 +147,7 @@ func (c *projectServiceClient) DeleteProject(ctx context.Context, req *connect.R
 type ProjectServiceHandler interface {
 	// Creates a project and its first key. ALREADY_EXISTS if the slug is taken, even by a deleted project.
 	CreateProject(context.Context, *connect.Request[v1.CreateProjectRequest]) (*connect.Response[v1.CreateProjectResponse], error)
-	// Lists all projects, newest first.
+	// Lists projects, newest first: a page of them, or without `limit` all of them.
 	ListProjects(context.Context, *connect.Request[v1.ListProjectsRequest]) (*connect.Response[v1.ListProjectsResponse], error)
 	// Reads one project. NOT_FOUND if it is deleted.
 	GetProject(context.Context, *connect.Request[v1.GetProjectRequest]) (*connect.Response[v1.GetProjectResponse], error)
