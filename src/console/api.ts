@@ -1,8 +1,10 @@
 // The console's only way to the service.
+import { isMessage } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { createGrpcWebTransport } from "@connectrpc/connect-web";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { actingAs, assertUnderstood, type Services, servicesOn } from "../client/services.js";
+import { ListProjectsRequestSchema } from "../../gen/strathon/auth/v1/project_pb.js";
+import { actingAs, assertProjectsFiltered, assertUnderstood, type Services, servicesOn } from "../client/services.js";
 import { Failure } from "../keys/failure.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
 
@@ -44,6 +46,10 @@ export function connect(secret: string, project: string | undefined, onRefused: 
       throw error;
     });
     if (request.method === ApiKeyService.method.listKeys) assertUnderstood(response.header);
+    const { message } = request;
+    if (isMessage(message, ListProjectsRequestSchema) && (message.search || message.cursor)) {
+      assertProjectsFiltered(response.header);
+    }
     return response;
   };
   return connectWith([watch, actingAs(secret, project)]);

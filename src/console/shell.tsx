@@ -2,6 +2,7 @@
 import type { JSX } from "preact";
 import { useMemo } from "preact/hooks";
 import { holds, type OwnScope } from "../keys/scopes.js";
+import { VERSION } from "../keys/version.js";
 import { type Caller, connect, KEY_ENDED } from "./api.js";
 import { Empty, Page } from "./parts/layout.js";
 import { Switcher } from "./parts/switcher.js";
@@ -102,6 +103,7 @@ export function Shell({ caller, signOut, showSecret }: Props): JSX.Element {
         </div>
       </header>
       <main key={`${project ?? ""} ${path}`}>{viewAt(path, session)}</main>
+      <footer class="note">strathon-auth {VERSION}</footer>
     </SessionContext.Provider>
   );
 }

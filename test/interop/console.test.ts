@@ -1,8 +1,20 @@
 import { createServer, request } from "node:http";
 import { beforeAll, expect, test } from "vitest";
+import { VERSION } from "../../src/keys/version.js";
+import { insertBulkProjects, projectsInOrder } from "../support/bulk-projects.js";
 import { createDatabase, holdTransaction, insertBulkKeys } from "../support/database.js";
-import { eventually, listening, must } from "../support/process.js";
-import { DEV_KEY, DEV_KEY_ID, inHours, KEY_FORMAT, randomKey, startReplica, startService } from "../support/service.js";
+import { eventually, listening, must, start } from "../support/process.js";
+import { buildRelease, RELEASES } from "../support/release.js";
+import {
+  DEV_KEY,
+  DEV_KEY_ID,
+  inHours,
+  KEY_FORMAT,
+  randomKey,
+  startReplica,
+  startService,
+  whenListening,
+} from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 import { launch, open } from "./browser.js";
 
@@ -404,6 +416,83 @@ test("projects: create, switch to, change and delete; and the audit log of it", 
     await ui.shows(outcome, ".card");
   }
 });
+
+test("10,000 projects are searched and paged by the server", async () => {
+  const service = await startService();
+  await insertBulkProjects(service.sql, 10_000);
+  const names = await projectsInOrder(service.sql, "name");
+  const ui = await consoleOf(service, DEV_KEY, "/projects");
+  const { page } = ui;
+  await listed(page, names.slice(0, 50));
+  await ui.follow("Older");
+  await listed(page, names.slice(50, 100));
+  await ui.fill({ Search: "TENANT-77" });
+  const matching = names.filter((name) => name.startsWith("Tenant 77"));
+  await listed(page, matching.slice(0, 50));
+  await ui.follow("Older");
+  await page.reload();
+  await listed(page, matching.slice(50, 100));
+  await ui.fill({ Search: DEV_KEY });
+  await ui.shows(/That looks like a key/);
+  await ui.fill({ Search: "nobody" });
+  await ui.shows(/No project matches/);
+  await ui.check();
+});
+
+test.each([1280, 340])("among 10,000 projects, the switcher searches: %i wide", async (width) => {
+  const service = await startService();
+  const { id } = await service.project(["*"], "tenant");
+  await insertBulkProjects(service.sql, 10_000);
+  await service.rest("POST", "/v1/projects", { name: LONGEST, slug: "w".repeat(64) });
+  const ui = await consoleOf(service, DEV_KEY, "/keys", { viewport: { width, height: 700 } });
+  const { page } = ui;
+  const choices = () => page.locator(".choices code").allTextContents();
+  const newest = await projectsInOrder(service.sql, "slug");
+
+  await ui.press("Project: default");
+  await expect.poll(choices).toEqual(["default", ...newest.slice(0, 7)]);
+  await ui.check();
+  // The box has the focus. Its whole slug finds the oldest of 10,001 matches.
+  await page.keyboard.type("tenant");
+  await expect.poll(choices).toEqual(["tenant", ...newest.slice(1, 8)]);
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Enter");
+  await listed(page, ["first key"]);
+
+  await ui.press("Project: tenant");
+  await page.keyboard.type("nobody");
+  await ui.shows(/No project matches/, "dialog");
+  await ui.press("Cancel");
+  await page.goto(`${service.origin}/console/#/keys?project=${"w".repeat(64)}`);
+  await ui.shows(/^w{64}$/, ".switcher");
+  await ui.check();
+  await page.goto(`${service.origin}/console/#/keys?project=${id}`);
+  await ui.shows(/^tenant$/, ".switcher");
+});
+
+test("the version is shown", async () => {
+  const ui = await consoleOf(await startService());
+  expect(await ui.page.locator("footer").innerText()).toBe(`strathon-auth ${VERSION}`);
+});
+
+test("the whole list from a replica of 0.2.0 is not shown as the result of a search", async () => {
+  const { main } = await buildRelease(RELEASES.find(({ version }) => version === "0.2.0").commit);
+  const { url } = await createDatabase();
+  const env = { DATABASE_URL: url, STRATHON_AUTH_HOST: "127.0.0.1", STRATHON_AUTH_PORT: "0" };
+  const released = await whenListening(start(process.execPath, [main, "serve"], { env }));
+  const current = await startReplica(url);
+  const balancer = createServer((incoming, response) => {
+    const { origin } = incoming.url.startsWith("/console/") ? current : released;
+    const { method, headers } = incoming;
+    const forward = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
+    incoming.pipe(request(origin + incoming.url, { method, headers }, forward));
+  });
+  const ui = await consoleOf({ origin: await listening(balancer) }, DEV_KEY, "/projects");
+  await listed(ui.page, ["Default"]);
+  await ui.fill({ Search: "nobody" });
+  await ui.shows(/version 0.2.0 or older answered/);
+  await listed(ui.page, []);
+}, 900_000);
 
 test("a key can be found and revoked by keyboard alone", async () => {
   const service = await startService();

@@ -7,13 +7,13 @@ import { lastUseOf } from "../../client/words.js";
 import { hasCode, messageOf } from "../api.js";
 import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
 import { Loaded, useLoad } from "../parts/load.js";
+import { SearchBox, TYPING_MS, useSearchText } from "../parts/search.js";
 import { Chips, KeyLink, State, Time } from "../parts/values.js";
 import { go, goInPlace, href, keyIn } from "../route.js";
 import { useSession } from "../session.js";
 import { filterCalled, KEY_FILTERS } from "./key-filters.js";
 
 const PAGE = 50;
-const TYPING_MS = 250;
 
 const COLUMNS: Column<ApiKey>[] = [
   {
@@ -36,9 +36,8 @@ const COLUMNS: Column<ApiKey>[] = [
 /** Text goes into the address, and from there to the list. A key goes only to IdentifyKey. */
 function Search(): JSX.Element {
   const { caller, home, query } = useSession();
-  const [text, setText] = useState(query.q ?? "");
+  const [text, setText] = useSearchText();
   const [problem, setProblem] = useState("");
-  useEffect(() => setText((typed) => (typed.trim() === (query.q ?? "") ? typed : (query.q ?? ""))), [query.q]);
   useEffect(() => {
     let isCurrent = true;
     const key = keyIn(text);
@@ -71,23 +70,7 @@ function Search(): JSX.Element {
     };
   }, [text, query.show]);
 
-  return (
-    <div class="search">
-      <input
-        type="search"
-        dir="auto"
-        aria-label="Search"
-        placeholder="Name, prefix, or a whole key"
-        autocomplete="off"
-        spellcheck={false}
-        value={text}
-        onInput={(event) => setText(event.currentTarget.value)}
-      />
-      <p class="note wrong" role="alert">
-        {problem}
-      </p>
-    </div>
-  );
+  return <SearchBox placeholder="Name, prefix, or a whole key" text={text} onInput={setText} problem={problem} />;
 }
 
 export function Keys(): JSX.Element {
