@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import ts from "typescript";
 import { beforeAll, describe, expect, test } from "vitest";
+import { insertBulkProjects, projectsInOrder } from "../support/bulk-projects.js";
 import { defer, tempDir } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
 import { cli, eventually, listening, MAIN, must, ROOT, run, start } from "../support/process.js";
@@ -69,6 +70,57 @@ async function populate(service) {
   return { keys, admins: [DEV_KEY, kept.api_key] };
 }
 
+/** Adds what 0.2.0 brought: limits that are partly spent, usage of each outcome, and a key made with an Idempotency-Key. */
+async function populateLimitsAndUsage(service) {
+  const limits = (amount) => [{ amount, per: "total" }];
+  const project = await change(service, "POST", "/v1/projects", {
+    name: "Metered",
+    slug: "metered",
+    api_key_scopes: ["*"],
+    limits: limits(9),
+  });
+  const mint = (replica) =>
+    replica.rest("POST", "/v1/api_keys", { name: "limited", scopes: ["a:b"], limits: limits(5) }, project.api_key, {
+      "idempotency-key": "once",
+    });
+  const { id, key } = (await mint(service)).json;
+  const statuses = [];
+  for (const query of ["?cost=3", "?scope=c:d", "?cost=3"]) statuses.push(await service.status(key, query));
+  expect(statuses).toEqual([200, 403, 429]);
+
+  // The period is fixed, so that both versions are asked about the same hours and days.
+  const period = `from=${inHours(-2)}&to=${inHours(2)}`;
+  async function read(replica) {
+    const get = (path) => change(replica, "GET", path, undefined, project.api_key);
+    return {
+      keyLimits: (await get(`/v1/api_keys/${id}`)).limits_used,
+      projectLimits: (await change(replica, "GET", "/v1/projects/metered")).limits_used,
+      hours: (await get(`/v1/usage?key_id=${id}&${period}`)).data,
+      days: (await get(`/v1/usage?interval=day&${period}`)).data,
+      busiest: (await get(`/v1/usage/keys?${period}`)).data,
+    };
+  }
+  const written = await eventually(async () => {
+    const all = await read(service);
+    expect(all).toMatchObject({
+      keyLimits: [{ amount: 5, used: 3 }],
+      projectLimits: [{ amount: 9, used: 3 }],
+      busiest: [{ key_id: id, accepted: 1, forbidden: 1, limited: 1, cost: 3 }],
+    });
+    for (const intervals of [all.hours, all.days]) {
+      expect(intervals.reduce((sum, each) => sum + each.accepted + each.forbidden + each.limited, 0)).toBe(3);
+    }
+    return all;
+  });
+  return async function expectKeptBy(today) {
+    expect(await read(today)).toMatchObject(written);
+    expect(await mint(today)).toMatchObject({ status: 409, text: expect.stringContaining(id) });
+    // The key has 2 left, and after those the project has 4.
+    expect([await today.status(key, "?cost=2"), await today.status(key)]).toEqual([200, 429]);
+    expect([await today.status(project.api_key, "?cost=4"), await today.status(project.api_key)]).toEqual([200, 429]);
+  };
+}
+
 /** All that the API shows. Reading is itself a use of the admin key, so that key's last use is left out. */
 async function readAll(service, admins) {
   const projects = (await change(service, "GET", "/v1/projects?include_deleted=true")).data;
@@ -114,6 +166,11 @@ function throughClient(version, { origin }, key) {
   };
 }
 
+async function acceptedOf(service, keyId) {
+  const { data } = await change(service, "GET", `/v1/usage?key_id=${keyId}`);
+  return data.reduce((sum, { accepted }) => sum + accepted, 0);
+}
+
 /** The names in each entry point's declarations, which has the types as well as the values. */
 function exportsOf({ root }) {
   const { exports } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
@@ -148,6 +205,9 @@ function outline(node, path = "") {
   );
 }
 
+/** A test of what a release does not have is left out, so that it is not reported as skipped. */
+const testIf = (applies) => (applies ? test : () => {});
+
 const missing = (released, today) => released.filter((name) => !today.includes(name));
 
 /** For each variable, a value that must stop a command with its name. That shows that it is still read. */
@@ -166,6 +226,10 @@ const WRONG_VALUES = {
   STRATHON_AUTH_POOL_SIZE: "wrong",
   STRATHON_AUTH_DRAIN_SECONDS: "wrong",
   STRATHON_AUTH_LOG_LEVEL: "wrong",
+  STRATHON_AUTH_CACHE_MB: "wrong",
+  STRATHON_AUTH_CONNECTION_AGE_SECONDS: "wrong",
+  STRATHON_AUTH_CONSOLE: "wrong",
+  STRATHON_AUTH_USAGE_DAYS: "wrong",
   STRATHON_ENDPOINT: "wrong",
   STRATHON_API_KEY: "",
 };
@@ -174,7 +238,9 @@ test("a release that is not in the history is an error", async () => {
   await expect(buildRelease("0".repeat(40))).rejects.toThrow("Fetch the whole history");
 });
 
-describe.each(RELEASES)("release $version", ({ commit }) => {
+describe.each(RELEASES)("release $version", ({ version, commit }) => {
+  // Limits, usage, finding keys and acting in another project all came with 0.2.0.
+  const isFirst = version === "0.1.0";
   let release = null;
   beforeAll(async () => {
     release = await buildRelease(commit);
@@ -187,8 +253,10 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
     const env = await place();
     const old = await serve(release, env);
     const { keys, admins } = await populate(old);
+    const expectLimitsAndUsageKeptBy = isFirst ? undefined : await populateLimitsAndUsage(old);
     const written = await readAll(old, admins);
-    expect([written.projects.length, written.keys.length, written.events.length > 20]).toEqual([3, 14, true]);
+    const counts = [written.projects.length, written.keys.length, written.events.length > 20];
+    expect(counts).toEqual([isFirst ? 3 : 4, 14, true]);
     expect(written.keys.find(({ name }) => name === "used").last_used_at).not.toBeNull();
     expect((await old.stop()).code).toBe(0);
 
@@ -198,6 +266,7 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
     const deleted = written.projects.find(({ deleted_at }) => deleted_at);
     expect((await today.rest("POST", "/v1/projects", { name: "Again", slug: deleted.slug })).status).toBe(409);
     expect(await today.status((await today.mint()).key)).toBe(200);
+    await expectLimitsAndUsageKeptBy?.(today);
   });
 
   test("its replica gives no wrong answer while today's code migrates, and can do everything afterwards", async () => {
@@ -222,6 +291,19 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
         expect([await old.status(key), await today.status(key)], name).toEqual([status, status]);
       }
     }
+  });
+
+  test("its management client and its command line still get every project, however many there are", async () => {
+    const { url, sql } = await createDatabase();
+    const { origin } = await serve(TODAY, { DATABASE_URL: url });
+    await insertBulkProjects(sql, 1500);
+    const expected = await projectsInOrder(sql, "id");
+    const client = clientOf(release).createManagementClient({ endpoint: origin, apiKey: DEV_KEY });
+    defer(client.close);
+    expect((await client.projects.listProjects({})).projects.map(({ id }) => id)).toEqual(expected);
+    const env = { STRATHON_ENDPOINT: origin, STRATHON_API_KEY: DEV_KEY };
+    const printed = await must(process.execPath, [release.main, "projects", "list", "--json"], { env });
+    expect(JSON.parse(printed).map(({ id }) => id)).toEqual(expected);
   });
 
   describe("beside today's service", () => {
@@ -286,6 +368,7 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
         scopes: ["traces:write"],
         metadata: { a: "b" },
         expiresAt,
+        ...(!isFirst && { projectSlug: "default" }),
       });
       expect((await send(`${key}x`)).status).toBe(401);
       for (const settings of [{ scopes: ["a:b"] }, { allowed_ips: ["192.0.2.1"] }]) {
@@ -293,16 +376,28 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       }
     });
 
-    test("today's verifier works against its replica, which takes no usage reports", async () => {
-      const { key } = await replicas.released.mint();
+    test("today's verifier works against its replica, whether or not that takes usage reports", async () => {
+      const { id, key } = await replicas.released.mint();
       const busy = load(2, throughClient(TODAY, replicas.released, key));
       await sleep(2500);
-      expect(new Set((await busy.stop()).map(({ value }) => value))).toEqual(new Set([200]));
+      const results = await busy.stop();
+      expect(new Set(results.map(({ value }) => value))).toEqual(new Set([200]));
+      if (!isFirst) await expect.poll(() => acceptedOf(replicas.released, id)).toBe(results.length);
     });
 
-    test("a key that its replica mints has a minter, and today's CLI believes nothing that it has ignored", async () => {
+    testIf(!isFirst)("what its verifier answers from its cache counts as usage", async () => {
+      const { id, key } = await replicas.current.mint();
+      const check = throughClient(release, replicas.current, key);
+      for (let n = 0; n < 50; n++) expect(await check()).toBe(200);
+      await expect.poll(() => acceptedOf(replicas.current, id)).toBe(50);
+    });
+
+    test("a key that its replica mints has a minter", async () => {
       const { id } = await replicas.released.mint();
       expect((await change(replicas.current, "GET", `/v1/api_keys/${id}`)).created_by).toBe(DEV_KEY_ID);
+    });
+
+    testIf(isFirst)("today's CLI believes nothing about keys that its replica has ignored", async () => {
       const lines = ["create --name n --project acme", `revoke ${UNKNOWN_ID} --project acme`, "list --search x"];
       const remote = { STRATHON_ENDPOINT: replicas.released.origin, STRATHON_API_KEY: DEV_KEY };
       for (const line of lines) {
@@ -316,6 +411,27 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       expect((await cli(["keys", "list", "--unused-for", "1y", "--json"], remote)).stdout).toBe("[]\n");
     });
 
+    testIf(!isFirst)("today's CLI acts in another project and finds keys through its replica", async () => {
+      const { id: projectId, slug } = await replicas.released.project();
+      const remote = { STRATHON_ENDPOINT: replicas.released.origin, STRATHON_API_KEY: DEV_KEY };
+      const json = async (line) =>
+        JSON.parse((await cli(`${line} --project ${slug} --json`.split(" "), remote)).stdout);
+      const { id, project_id } = await json("keys create --name needle");
+      expect(project_id).toBe(projectId);
+      expect(await json("keys list --search NEED")).toMatchObject([{ id }]);
+    });
+
+    test("today's CLI lists its replica's projects, but does not pass them off as the result of a search", async () => {
+      const remote = { STRATHON_ENDPOINT: replicas.released.origin, STRATHON_API_KEY: DEV_KEY };
+      const { data } = await change(replicas.released, "GET", "/v1/projects");
+      expect(JSON.parse((await cli(["projects", "list", "--json"], remote)).stdout)).toMatchObject(data);
+      expect(await cli(["projects", "list", "--search", "nobody"], remote)).toMatchObject({
+        code: 1,
+        stdout: "",
+        stderr: expect.stringContaining("version 0.2.0 or older answered"),
+      });
+    });
+
     test("a rotation on its replica neither drops a limit nor refills it, and its client stops at one", async () => {
       const { current, released } = replicas;
       const old = await current.mint({ limits: [{ amount: 2, per: "total" }] });
@@ -325,14 +441,16 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       const verifier = clientOf(release).createVerifier({ endpoint: current.origin });
       defer(verifier.close);
       await verifier.verify(`Bearer ${key}`);
-      await expect(verifier.verify(`Bearer ${key}`)).rejects.toMatchObject({ code: "unavailable" });
+      await expect(verifier.verify(`Bearer ${key}`)).rejects.toMatchObject({
+        code: isFirst ? "unavailable" : "resource_exhausted",
+      });
       expect(await current.status(old.key)).toBe(429);
     });
 
     test("its management client can make every call", async () => {
       const client = clientOf(release).createManagementClient({ endpoint: replicas.current.origin, apiKey: DEV_KEY });
       defer(client.close);
-      const methods = { ...client.keys, ...client.projects, ...client.audit };
+      const methods = { ...client.keys, ...client.projects, ...client.audit, ...client.usage };
       const untried = new Set(Object.keys(methods));
       const call = (name, request) => {
         untried.delete(name);
@@ -347,6 +465,18 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       await answers("updateKey", { id, name: "new", updateMask: { paths: ["name"] } }, { apiKey: { name: "new" } });
       await answers("getKey", { id }, { apiKey: { name: "new", scopes: ["a:b"] } });
       await answers("listKeys", { limit: 1 }, { apiKeys: [{ id }] });
+      if (!isFirst) {
+        await answers("identifyKey", { key }, { apiKey: { id } });
+        await answers("listKeys", { search: apiKey.keyPrefix, createdBy: DEV_KEY_ID }, { apiKeys: [{ id }] });
+        await call("reportUsage", { reports: [{ key, accepted: 1_000_000 }] });
+        const accepted = 1_000_002n;
+        await eventually(() => answers("listKeyUsage", { limit: 1 }, { data: [{ keyId: id, accepted }] }));
+        const { data } = await call("getUsage", { keyId: id });
+        expect(data.reduce((sum, interval) => sum + interval.accepted, 0n)).toBe(accepted);
+        const limits = [{ amount: 7n, per: "day" }];
+        await answers("updateKey", { id, limits, updateMask: { paths: ["limits"] } }, { apiKey: { limits } });
+        await answers("getKey", { id }, { limitsUsed: [{ ...limits[0], used: 0n }] });
+      }
       await answers("rotateKey", { id }, { apiKey: { rotatedFromId: id } });
       await call("revokeKey", { id });
       await expect(call("verifyKey", { key })).rejects.toThrow("[unauthenticated] Invalid API key");
@@ -383,6 +513,37 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
       expect(await json("projects get by-cli")).toMatchObject({ name: "New" });
       await json("projects delete by-cli");
       expect(await must(...command("projects list --include-deleted"))).toMatch(/by-cli +\S+Z +\S+Z +New/);
+    });
+
+    testIf(!isFirst)("its commands for limits, usage, finding keys and leaks work", async () => {
+      const { current } = replicas;
+      const remote = { STRATHON_ENDPOINT: current.origin, STRATHON_API_KEY: DEV_KEY };
+      const command = (line, input) =>
+        run(process.execPath, [release.main, ...line.split(" ")], { env: remote, input });
+      async function json(line, input, expectedCode = 0) {
+        const { code, stdout, stderr } = await command(`${line} --json`, input);
+        expect(code, `${line}\n${stderr}`).toBe(expectedCode);
+        return JSON.parse(stdout);
+      }
+      const inPlan = (line, ...rest) => json(`${line} --project plan`, ...rest);
+
+      await json("projects create --name Plan --slug plan --limit 9/total");
+      const create = "keys create --name metered --limit 5/total --expires-in 1d --idempotency-key once";
+      const { id, key } = await inPlan(create);
+      expect(await command(`${create} --project plan`)).toMatchObject({ code: 1, stderr: expect.stringContaining(id) });
+      expect(await current.status(key, "?cost=4")).toBe(200);
+      expect(await inPlan("keys get metered")).toMatchObject({ id, limits_used: [{ amount: 5, used: 4 }] });
+      expect(await json("projects get plan")).toMatchObject({ limits_used: [{ amount: 9, used: 4 }] });
+      for (const filter of ["--near-limit", "--search METER", "--expires-within 2d --exclude-expired"]) {
+        expect(await inPlan(`keys list ${filter}`), filter).toMatchObject([{ id }]);
+      }
+      await eventually(async () => expect(await inPlan("usage --top")).toMatchObject([{ key_id: id, cost: 4 }]));
+      expect(await inPlan("usage --key metered --interval day")).toContainEqual(expect.objectContaining({ cost: 4 }));
+      expect(await inPlan("keys update metered --clear-limits")).toMatchObject({ limits: null });
+      expect(await json("projects update plan --clear-limits")).toMatchObject({ limits: null });
+
+      expect(JSON.stringify(await json("keys leaked --revoke", `token=${key}`, 6))).toContain('"project_slug":"plan"');
+      expect(await current.status(key)).toBe(401);
     });
 
     test("every route is still described, with all its fields, and answers as it did", async () => {
@@ -435,12 +596,15 @@ describe.each(RELEASES)("release $version", ({ commit }) => {
     const released = exportsOf(release);
     expect(released).toEqual(expect.arrayContaining(["./client createVerifier", "./client VerifierOptions"]));
     expect(missing(released, exportsOf(TODAY))).toEqual([]);
+    if (!isFirst)
+      expect(released).toEqual(expect.arrayContaining(["./client LimitExceeded", "./grpc-js grpcRequireKey"]));
     expect(missing(Object.keys(clientOf(release)), Object.keys(clientOf(TODAY)))).toEqual([]);
   });
 
   test("every command and flag is still there", async () => {
     const [released, today] = await Promise.all([usagesOf(release), usagesOf(TODAY)]);
     expect(released).toEqual(expect.arrayContaining(["--version", "keys revoke -y", "import --dry-run"]));
+    if (!isFirst) expect(released).toEqual(expect.arrayContaining(["usage --top", "keys leaked --minted-since"]));
     expect(missing(released, today)).toEqual([]);
   });
 });
