@@ -123,3 +123,55 @@ test("a slow deletion holds up no write in the default project", async () => {
   await commit();
   expect((await deletion).status).toBe(204);
 });
+
+const newPlan = (slug, amount, key) => ["PATCH", `/v1/projects/${slug}`, { limits: [{ amount, per: "total" }] }, key];
+
+test.each(["before", "behind"])("a key minted just %s a change of its project's limits obeys them", async (order) => {
+  const { slug, api_key } = await service.project();
+  const isBefore = order === "before";
+  const calls = [minting(api_key), newPlan(slug, 0)];
+  const responses = await race(...(isBefore ? calls : calls.reverse()));
+  expect(statuses(responses)).toEqual(isBefore ? [201, 200] : [200, 201]);
+  expect(await service.status(responses[isBefore ? 0 : 1].json.key)).toBe(429);
+});
+
+test("a project that is busy minting cannot put off a change of its limits", async () => {
+  const { id, slug, api_key } = await service.project();
+  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
+  const calls = [];
+  for (const call of [minting(api_key), newPlan(slug, 5), minting(api_key)])
+    await blocked(service.sql, calls.push(service.rest(...call)));
+  await commit();
+  const responses = await Promise.all(calls);
+  expect(statuses(responses)).toEqual([201, 200, 201]);
+  const [first, , last] = responses.map(({ json }) => json.id);
+  const events = await service.sql`
+    select resource_id from strathon_auth.audit_events
+    where resource_id in (${first}, ${id}, ${last}) and action <> 'project.create' order by occurred_at`;
+  expect(events.map(({ resource_id }) => resource_id)).toEqual([first, id, last]);
+});
+
+test("a key that changes the default project's limits does not deadlock with its own rotation", async () => {
+  const { id, key } = await service.mint({ scopes: ["*"] });
+  const commit = await holdTransaction(
+    service.sql,
+    (sql) => sql`select from strathon_auth.projects where slug = 'default' for share`,
+  );
+  const calls = [];
+  for (const call of [newPlan("default", 1e9, key), rotation(id)])
+    await blocked(service.sql, calls.push(service.rest(...call)));
+  await commit();
+  expect(statuses(await Promise.all(calls))).toEqual([200, 201]);
+});
+
+test("a slow change of one project's limits holds up neither its revokes nor another project's calls", async () => {
+  const [slow, bystander] = [await service.project(), await service.project()];
+  const doomed = await service.mint({}, slow.api_key);
+  const commit = await holdTransaction(
+    service.sql,
+    (sql) => sql`insert into strathon_auth.project_limits values (${slow.id}, '[]')`,
+  );
+  const calls = [revocation(doomed.id, slow.api_key), minting(bystander.api_key), newPlan(bystander.slug, 5)];
+  expect(statuses(await Promise.all(calls.map((call) => other.rest(...call))))).toEqual([204, 201, 200]);
+  await commit();
+});

@@ -1,16 +1,18 @@
 import type { Sql } from "postgres";
-import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { commitDurably } from "./connection/commit.js";
 
 const barriers = new WeakMap<Sql, { last: Promise<unknown>; queued?: Promise<unknown> }>();
 
-/** A row lock is the least that gives a commit something to replicate. The log is in order, so all before it follows. */
+/**
+ * A row lock is the least that gives a commit something to replicate. The log is in order, so all before it follows.
+ * The row is one that nobody changes, so this never waits for a tenant.
+ */
 function barrier(pool: Sql): Promise<unknown> {
   return commitDurably(
     pool,
     (sql) => sql`
-      select from strathon_auth.projects
-      where id = ${DEFAULT_PROJECT_ID} and current_setting('synchronous_standby_names') <> '' for key share`,
+      select from strathon_auth.migrations
+      where level = 1 and current_setting('synchronous_standby_names') <> '' for key share`,
   );
 }
 

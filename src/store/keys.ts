@@ -4,7 +4,7 @@ import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
 import { newestFirst } from "./page.js";
 import { asRows } from "./rows.js";
-import type { Tx } from "./transaction.js";
+import { queueOnSettings, type Tx } from "./transaction.js";
 
 export interface KeyChange {
   before: Key;
@@ -47,6 +47,8 @@ export function lockSomeKeys({ sql }: Tx, projectId: string, limit: number): Pro
 }
 
 export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKey[]): Promise<void> {
+  // An import's batch can span more projects than Postgres has advisory locks.
+  if (verb === "create") for (const { key } of added) await queueOnSettings(tx, key.projectId, "mint");
   const states = added.map(({ key, digest }) => ({ key, digest, state: keyState(key) }));
   const rows = states.map(({ state, digest }) => ({ ...state, key_hash: `\\x${digest}` }));
   await tx.sql`insert into strathon_auth.api_keys select * from ${asRows(tx.sql, "api_keys", rows)}`;

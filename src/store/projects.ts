@@ -6,7 +6,7 @@ import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
 import { revokeSomeKeys } from "./deleted-projects.js";
 import { asRows } from "./rows.js";
-import { lockProject, type Tx } from "./transaction.js";
+import { lockProject, queueOnSettings, type Tx } from "./transaction.js";
 
 export function projects(sql: ISql): Fragment {
   return sql`
@@ -42,11 +42,13 @@ export async function countKeys(sql: ISql, projectIds: string[]): Promise<Map<st
   return new Map(rows.map(({ id, keys }) => [id, keys]));
 }
 
-/** The project, unless it is deleted. Nobody else can change it until the transaction ends. */
-export async function lockProjectSettings({ sql }: Tx, slug: string): Promise<Project | undefined> {
+/** The project, unless it is deleted. Nobody else can change it, or mint a key in it, until the transaction ends. */
+export async function lockProjectSettings(tx: Tx, slug: string): Promise<Project | undefined> {
   // A statement of its own, so that the read sees the limits that whoever held the lock has set.
-  await sql`select from strathon_auth.projects where slug = ${slug} for no key update`;
-  return getProject(sql, slug);
+  await tx.sql`select from strathon_auth.projects where slug = ${slug} and deleted_at is null for no key update`;
+  const project = await getProject(tx.sql, slug);
+  if (project) await queueOnSettings(tx, project.id, "change");
+  return project;
 }
 
 /** The project, unless it is deleted, under the lock that `lockProject` takes. */
@@ -83,7 +85,7 @@ export async function insertProject(tx: Tx, verb: "create" | "import", project: 
 /** Whoever calls this must wait out the leases after the commit, and before reporting success. */
 export async function changeProject(tx: Tx, before: Project, after: Project): Promise<void> {
   await tx.sql`update strathon_auth.projects set name = ${after.name} where id = ${before.id}`;
-  // New limits make every replica look all its keys up again.
+  // New limits make every replica look the project's keys up again.
   if (!isDeepStrictEqual(before.limits, after.limits)) await setLimits(tx, after);
   await auditProject(tx, "update", after, before);
 }

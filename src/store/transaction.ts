@@ -55,3 +55,11 @@ export function lockProject(tx: Tx, projectId: string, intent: "add" | "change")
 export function queueOnKey(tx: Tx, keyId: string, intent: "act" | "change"): Promise<void> {
   return lock(tx, keyId, intent === "act");
 }
+
+/**
+ * Orders mints against changes to their project's settings. The two exclude each other on the project's row, where a
+ * stream of mints could put a change off for ever. Take this after every other lock, so that it can close no cycle.
+ */
+export function queueOnSettings(tx: Tx, projectId: string, intent: "mint" | "change"): Promise<void> {
+  return lock(tx, `settings of ${projectId}`, intent === "mint");
+}
