@@ -266,9 +266,11 @@ test("a cache that is too small stays within its size, keeps what it has, and st
 
 test("a key is read anew within ten minutes whatever its stamp says, and makes room by then", () => {
   const drops = [];
-  const cache = createKeptKeys(1000, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => drops.push(why));
+  const cache = createKeptKeys(1500, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => drops.push(why));
   const value = {
     projectId: DEFAULT_PROJECT,
+    projectSlug: "default",
+    projectLimits: [],
     name: "",
     scopes: [],
     allowedIps: [],

@@ -8,10 +8,9 @@ export interface LeaseCache<T> {
 }
 
 /** Leases are short, so two generations that take turns do the work of an LRU list. */
-export function createLeaseCache<T>(capacity: number, sizeOf: (value: T) => number = () => 1): LeaseCache<T> {
+export function createLeaseCache<T>(capacity: number): LeaseCache<T> {
   let young = new Map<string, Lease<T>>();
   let old = new Map<string, Lease<T>>();
-  let youngSize = 0;
   let turnAt = 0;
 
   return {
@@ -20,13 +19,11 @@ export function createLeaseCache<T>(capacity: number, sizeOf: (value: T) => numb
       return lease && now < lease.until ? lease : undefined;
     },
     set(id, lease, now) {
-      if (now >= turnAt || youngSize >= capacity / 2) {
+      if (now >= turnAt || young.size >= capacity / 2) {
         old = young;
         young = new Map();
-        youngSize = 0;
         turnAt = now + LEASE_MS;
       }
-      if (!young.has(id)) youngSize += sizeOf(lease.value);
       young.set(id, lease);
     },
     delete(id) {

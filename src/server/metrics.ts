@@ -54,6 +54,7 @@ export function createMetrics(): Metrics {
     "aged",
     "changed",
     "refused",
+    "displaced",
     "full",
   ]);
   const lostUses = new Counter(named("usage_lost_total", "Uses that were not counted, for want of memory."));

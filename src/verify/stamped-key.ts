@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { LiveKey } from "../keys/key.js";
 import type { Candidate } from "../store/live-keys.js";
 
@@ -8,7 +9,10 @@ const MAX_SHARED = 1000;
 const MAX_SHARED_LENGTH = 300;
 const shared = new Map<string, unknown>();
 
-/** One copy of a value that many keys have, which saves memory and time spent fetching it. It must never be changed. */
+/**
+ * One copy of a value that many keys have, which saves memory and time spent fetching it. It must never be changed.
+ * This remembers few values, so it is not for a project's details: `shareProject` sees to those.
+ */
 function share<T>(value: T): T {
   const text = JSON.stringify(value);
   if (text.length > MAX_SHARED_LENGTH) return value;
@@ -21,8 +25,8 @@ function share<T>(value: T): T {
 export function toStampedKey(row: Candidate): StampedKey {
   return {
     id: row.id,
-    projectId: share(row.projectId),
-    projectSlug: share(row.projectSlug),
+    projectId: row.projectId,
+    projectSlug: row.projectSlug,
     keyPrefix: row.keyPrefix,
     name: row.name,
     scopes: share(row.scopes),
@@ -31,15 +35,27 @@ export function toStampedKey(row: Candidate): StampedKey {
     metadata: share(row.metadata),
     limits: share(row.limits),
     meterId: row.meterId,
-    projectLimits: share(row.projectLimits),
+    projectLimits: row.projectLimits,
     shard: row.shard,
     stamp: row.stamp,
   };
 }
 
-/** The memory that keeping it takes, with its digest and its place in the cache, if it shares nothing. */
-export function bytesOf({ name, scopes, allowedIps, metadata, limits }: StampedKey): number {
-  let bytes = 600 + 2 * name.length + 64 * limits.length;
+/** Makes the key use another key's copy of their project's details. False if the two saw the project differently. */
+export function shareProject(key: StampedKey, { projectId, projectSlug, projectLimits }: StampedKey): boolean {
+  if (key.projectSlug !== projectSlug || !isDeepStrictEqual(key.projectLimits, projectLimits)) return false;
+  Object.assign(key, { projectId, projectSlug, projectLimits });
+  return true;
+}
+
+/** The memory that a project's details and its place in the cache take, however many keys it has. */
+export function bytesOfProject({ projectSlug, projectLimits }: StampedKey): number {
+  return 450 + 2 * projectSlug.length + 80 * projectLimits.length;
+}
+
+/** The memory that a key takes, with its digest and its place in the cache, if it shares only its project's details. */
+export function bytesOfKey({ name, scopes, allowedIps, metadata, limits, meterId }: StampedKey): number {
+  let bytes = 520 + 2 * name.length + 80 * limits.length + (meterId ? 56 : 0);
   for (const scope of scopes) bytes += 48 + scope.length;
   // Each range is also compiled, outside the heap.
   if (allowedIps.length > 0) bytes += 1000 + 500 * allowedIps.length;

@@ -1,0 +1,121 @@
+// Holds keys within a number of bytes. When it is full, a project can take room only from one that holds more.
+import type { Lease } from "../lease/lease.js";
+import { createLargestFirst, type Sized } from "./largest-first.js";
+import { bytesOfKey, bytesOfProject, type StampedKey, shareProject } from "./stamped-key.js";
+
+export interface Entry extends Lease<StampedKey> {
+  digest: string;
+  /** In whole seconds, which take no memory of their own. */
+  keptUntilS: number;
+  /** Its place among its project's entries. */
+  index: number;
+}
+
+/** All of a project's entries share one copy of its details, which `bytes` therefore counts once. */
+interface Tenant extends Sized {
+  entries: Entry[];
+}
+
+export type Eviction = "aged" | "changed" | "displaced";
+
+export interface FairCache {
+  entries: ReadonlyMap<string, Entry>;
+  bytes(): number;
+  /** False if there is no room. The digest must not be in the cache. */
+  add(digest: string, lease: Lease<StampedKey>, keptUntilS: number, now: number): boolean;
+  remove(entry: Entry): void;
+}
+
+export function createFairCache(
+  maxBytes: number,
+  isAged: (entry: Entry, now: number) => boolean,
+  onEvict?: (why: Eviction) => void,
+): FairCache {
+  const entries = new Map<string, Entry>();
+  const tenants = new Map<string, Tenant>();
+  const bySize = createLargestFirst<Tenant>();
+  let bytes = 0;
+
+  function resize(tenant: Tenant, change: number): void {
+    bytes += change;
+    tenant.bytes += change;
+    bySize.resized(tenant);
+  }
+
+  function remove({ digest, value: key, index }: Entry): void {
+    const tenant = tenants.get(key.projectId);
+    const last = tenant?.entries.pop();
+    if (!tenant || !last) return;
+    entries.delete(digest);
+    if (last.index !== index) tenant.entries[index] = Object.assign(last, { index });
+    resize(tenant, -bytesOfKey(key));
+    if (tenant.entries.length > 0) return;
+    bytes -= tenant.bytes;
+    bySize.remove(tenant);
+    tenants.delete(key.projectId);
+  }
+
+  function evict(entry: Entry, why: Eviction): void {
+    remove(entry);
+    onEvict?.(why);
+  }
+
+  // Goes round the entries, a little way with each new key. A map's iterator survives changes to the map.
+  let hand = entries.values();
+  function evictIfAged(now: number): void {
+    const { value: entry } = hand.next();
+    if (!entry) hand = entries.values();
+    else if (isAged(entry, now)) evict(entry, "aged");
+  }
+
+  /** The key's project, if it has entries. If the project has changed, they all need a new lookup, so they go now. */
+  function joinTenant(key: StampedKey): Tenant | undefined {
+    const tenant = tenants.get(key.projectId);
+    const sibling = tenant?.entries[0];
+    if (!sibling || shareProject(key, sibling.value)) return tenant;
+    for (const entry of [...tenant.entries]) evict(entry, "changed");
+    return undefined;
+  }
+
+  /**
+   * Takes room from the largest project, unless that would leave it smaller than the newcomer's. So no project pushes out
+   * its own keys or an equal's. With more keys in turn than fit, each would otherwise be gone before its next use.
+   */
+  function makeRoom(size: number, alreadyHeld: number): boolean {
+    const lacking = bytes + size - maxBytes;
+    if (lacking <= 0) return true;
+    const largest = bySize.largest();
+    if (!largest || largest.bytes - lacking < alreadyHeld + size) return false;
+    for (let entry = largest.entries.at(-1); entry && bytes + size > maxBytes; entry = largest.entries.at(-1)) {
+      evict(entry, "displaced");
+    }
+    return true;
+  }
+
+  function addTenant(projectId: string): Tenant {
+    const tenant = { entries: [], bytes: 0, heapIndex: 0 };
+    tenants.set(projectId, tenant);
+    bySize.add(tenant);
+    return tenant;
+  }
+
+  return {
+    entries,
+    bytes: () => bytes,
+    add(digest, { value: key, until }, keptUntilS, now) {
+      evictIfAged(now);
+      evictIfAged(now);
+      const known = joinTenant(key);
+      const size = bytesOfKey(key) + (known ? 0 : bytesOfProject(key));
+      if (!makeRoom(size, known?.bytes ?? 0)) return false;
+
+      const tenant = known ?? addTenant(key.projectId);
+      const entry = { value: key, until, isRenewed: false, digest, keptUntilS, index: tenant.entries.length };
+      entries.set(digest, entry);
+      tenant.entries.push(entry);
+      resize(tenant, size);
+      return true;
+    },
+    remove,
+  };
+}
