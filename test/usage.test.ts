@@ -305,6 +305,26 @@ test("a report that is stuck holds up no verification and no other call", async 
   expect(new Set((await Promise.all(reports)).map(({ status }) => status))).toEqual(new Set([200]));
 });
 
+test("a small project's report does not wait for a large one's, and slow ones take turns by project", async () => {
+  const own = await startService();
+  const [large, small] = [await own.project(), await own.project()];
+  await insertBulkKeys(own.sql, 10_001, { projectId: large.id });
+  const report = ({ api_key }) => own.rest("GET", "/v1/usage/keys", undefined, api_key);
+  const commit = await holdTransaction(own.sql, (sql) => sql`lock table strathon_auth.usage`);
+  const ended = [];
+  const ofLarge = [1, 2, 3].map(() => report(large).then(({ status }) => ended.push(status)));
+  await blocked(own.sql, 1);
+  // Every report meets the lock, so a second one that waits for it has a connection of its own.
+  const ofSmall = report(small).then(({ status }) => ended.push(`small ${status}`));
+  await blocked(own.sql, 2);
+  // Once it has proved slow, it queues for the connection for reports, behind only one of the other project's.
+  await blocked(own.sql, 1);
+  await sleep(200);
+  await commit();
+  await Promise.all([...ofLarge, ofSmall]);
+  expect(ended).toEqual([200, "small 200", 200, 200]);
+});
+
 test.each([
   ["?interval=week", "interval"],
   ["?key_id=x", "key_id"],

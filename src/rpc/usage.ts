@@ -4,7 +4,8 @@ import { checkId } from "../keys/input.js";
 import { fromMillis } from "../keys/time.js";
 import { type Counts, checkSpan, daysOf, intervalsOf, type Period } from "../keys/usage.js";
 import { getKey } from "../store/keys.js";
-import { readBusiest, readSeries } from "../store/usage/read.js";
+import { readSeries } from "../store/usage/read.js";
+import { busiestKeys } from "../usage/busiest-keys.js";
 import { NO_SUCH_KEY } from "./api-key.js";
 import { operation } from "./operation.js";
 import { checkLimit } from "./paging.js";
@@ -42,12 +43,7 @@ export const getUsage = operation(rpc.getUsage, "api_keys:read", "none", async (
 });
 
 export const listKeyUsage = operation(rpc.listKeyUsage, "api_keys:read", "none", async (request, session) => {
-  const rows = await readBusiest(
-    session.pools.reports,
-    session.projectId,
-    daysOf(periodOf(request)),
-    checkLimit(request),
-  );
+  const rows = await busiestKeys(session.pools, session.projectId, daysOf(periodOf(request)), checkLimit(request));
   return {
     data: rows.map(({ keyId, name, keyPrefix, ...counts }) => ({ keyId, name, keyPrefix, ...toCounts(counts) })),
   };

@@ -1,6 +1,6 @@
 import type { ISql } from "postgres";
 import type { Micros } from "../../keys/time.js";
-import { bucketOf } from "./log.js";
+import { ALL_BUCKETS, bucketOf, inBuckets } from "./log.js";
 
 /** Never moves a time backwards. Rows are written in id order, so that replicas cannot deadlock. */
 export async function recordUsage(sql: ISql, keyIds: string[], times: Micros[]): Promise<void> {
@@ -14,17 +14,25 @@ export async function recordUsage(sql: ISql, keyIds: string[], times: Micros[]):
 
 /** The last use of those of the keys that have one, from the totals and the log in one snapshot. */
 export async function readLastUses(sql: ISql, keyIds: string[]): Promise<Map<string, Micros>> {
-  const buckets = [...new Set(keyIds.map((id) => bucketOf(id, id)))];
-  // IS TRUE keeps the planner to a hash table of the ids. It cannot tell how many entries a row of the log holds.
+  const ids = keyIds.toSorted((a, b) => bucketOf(a, a) - bucketOf(b, b));
+  const buckets = ids.map((id) => bucketOf(id, id));
+  const firsts = ALL_BUCKETS.map((bucket) => buckets.indexOf(bucket) + 1);
+  const lasts = ALL_BUCKETS.map((bucket) => buckets.lastIndexOf(bucket) + 1);
+  // An open snapshot keeps a version of a key's total for each time that it was written. A range, unlike an equality,
+  // can be scanned backwards, which comes to the current version first. In the log, a row has at most one entry for a
+  // key, and is searched only for the keys of its own bucket.
   const rows = await sql<{ keyId: string; time: Micros }[]>`
     select key_id, max(last_used_at) as time from (
-      select key_id, last_used_at from strathon_auth.api_key_usage where key_id = any(${keyIds}::uuid[])
+      select key_id, last_used_at from unnest(${ids}::uuid[]) wanted (id), lateral (
+        select * from strathon_auth.api_key_usage where key_id between wanted.id and wanted.id
+        order by key_id desc limit 1
+      ) total
       union all
-      select key_id, hour + used_at * interval '1 ms' from (
-        select hour, unnest(key_ids) as key_id, unnest(used_at) as used_at
-        from strathon_auth.usage_log where bucket = any(${buckets}::int[])
-      ) entries
-      where (key_id in (select unnest(${keyIds}::uuid[]))) is true and used_at >= 0
-    ) uses group by key_id`;
+      select key_id, hour + nullif(used_at[array_position(key_ids, key_id)], -1) * interval '1 ms' from (
+        select hour, key_ids, used_at,
+          unnest((${ids}::uuid[])[(${firsts}::int[])[bucket + 1]:(${lasts}::int[])[bucket + 1]]) as key_id
+        from strathon_auth.usage_log where ${inBuckets(sql, [...new Set(buckets)])}
+      ) searched
+    ) uses group by key_id having max(last_used_at) is not null`;
   return new Map(rows.map(({ keyId, time }) => [keyId, time]));
 }

@@ -1,6 +1,7 @@
 // The shape of `usage_log`: one row for many entries.
 import type { Fragment, ISql } from "postgres";
 import type { Counts } from "../../keys/usage.js";
+import { logFloor } from "./log-floor.js";
 
 /** In place of a key's id, the whole project. */
 export const WHOLE_PROJECT = "00000000-0000-0000-0000-000000000000";
@@ -13,26 +14,57 @@ export interface Entry extends Counts {
   usedAt: number;
 }
 
+export const ALL_BUCKETS = Array.from({ length: 256 }, (_, bucket) => bucket);
+
 /** One of 256. By the id's end, since some kinds of UUID start with the time. */
 export function bucketOf(projectId: string, keyId: string): number {
   return Number.parseInt((keyId === WHOLE_PROJECT ? projectId : keyId).slice(-2), 16);
 }
 
+/**
+ * A condition for the rows of these buckets that may not be folded yet. The subquery hides how many buckets there
+ * are from the planner, which would otherwise scan the whole table for many, folded rows included.
+ */
+export function inBuckets(sql: ISql, buckets: number[]): Fragment {
+  return sql`bucket = any((select ${buckets}::int[])::int[]) and id >= ${logFloor(sql)}`;
+}
+
+type Columns = Record<keyof Entry, (string | number)[]>;
+
+/** The entries lie scattered in memory, so one pass that reads all the fields is much cheaper than a pass for each. */
+function columnsOf(buckets: Entry[][]): Columns {
+  const columns: Columns = { projectId: [], keyId: [], usedAt: [], accepted: [], forbidden: [], limited: [], cost: [] };
+  for (const entries of buckets) {
+    for (const entry of entries) {
+      columns.projectId.push(entry.projectId);
+      // Parsing UUIDs is most of what a write costs Postgres, so the id that all project totals share travels as a
+      // null. A total has no last use, and checking that first spares most comparisons of strings.
+      columns.keyId.push(entry.usedAt < 0 && entry.keyId === WHOLE_PROJECT ? "null" : entry.keyId);
+      columns.usedAt.push(entry.usedAt);
+      columns.accepted.push(entry.accepted);
+      columns.forbidden.push(entry.forbidden);
+      columns.limited.push(entry.limited);
+      columns.cost.push(entry.cost);
+    }
+  }
+  return columns;
+}
+
 /** A select that gives the entries as rows of the log. Each column travels as one array, and is sliced by bucket. */
 export function rowsOf(sql: ISql, hour: number, entries: Entry[]): Fragment {
-  const buckets: Entry[][] = Array.from({ length: 256 }, () => []);
+  const buckets: Entry[][] = ALL_BUCKETS.map(() => []);
   for (const entry of entries) buckets[bucketOf(entry.projectId, entry.keyId)]?.push(entry);
-  const sorted = ([] as Entry[]).concat(...buckets);
-  const column = (read: (entry: Entry) => string | number): string => `{${sorted.map(read).join()}}`;
+  const columns = columnsOf(buckets);
+  const column = (name: keyof Entry): string => `{${columns[name].join()}}`;
   return sql`
     select bucket::int - 1 as bucket, ${new Date(hour).toISOString()}::text::timestamptz as hour,
-      (${column((entry) => entry.projectId)}::uuid[])[first:last] as project_ids,
-      (${column((entry) => entry.keyId)}::uuid[])[first:last] as key_ids,
-      (${column((entry) => entry.usedAt)}::int[])[first:last] as used_at,
-      (${column((entry) => entry.accepted)}::float8[])[first:last] as accepted,
-      (${column((entry) => entry.forbidden)}::float8[])[first:last] as forbidden,
-      (${column((entry) => entry.limited)}::float8[])[first:last] as limited,
-      (${column((entry) => entry.cost)}::float8[])[first:last] as cost
+      (${column("projectId")}::uuid[])[first:last] as project_ids,
+      (select array_replace(${column("keyId")}::uuid[], null, ${WHOLE_PROJECT}::uuid))[first:last] as key_ids,
+      (${column("usedAt")}::int[])[first:last] as used_at,
+      (${column("accepted")}::float8[])[first:last] as accepted,
+      (${column("forbidden")}::float8[])[first:last] as forbidden,
+      (${column("limited")}::float8[])[first:last] as limited,
+      (${column("cost")}::float8[])[first:last] as cost
     from (
       select bucket, (sum(size) over (order by bucket) - size + 1)::int as first, (sum(size) over (order by bucket))::int as last
       from unnest(${buckets.map(({ length }) => length)}::int[]) with ordinality sizes (size, bucket) where size > 0

@@ -2,7 +2,7 @@
 import type { Fragment, ISql } from "postgres";
 import type { Micros } from "../../keys/time.js";
 import type { Counts, Span } from "../../keys/usage.js";
-import { bucketOf, entriesIn, sums, WHOLE_PROJECT } from "./log.js";
+import { bucketOf, entriesIn, inBuckets, sums, WHOLE_PROJECT } from "./log.js";
 
 export interface KeyCounts extends Counts {
   keyId: string;
@@ -10,38 +10,58 @@ export interface KeyCounts extends Counts {
   keyPrefix: string;
 }
 
-/** A project's counts in the intervals that begin at `starts`. `buckets` narrows the log. */
-function counts(sql: ISql, projectId: string, span: Span, starts: number[], buckets: Fragment): Fragment {
+/** A project, and the buckets of the log that can hold the entries that are wanted. */
+interface Source {
+  projectId: string;
+  buckets: number[];
+}
+
+/** A project's counts in the intervals that begin at `starts`. */
+function counts(sql: ISql, { projectId, buckets }: Source, span: Span, starts: number[]): Fragment {
   const times = sql`${starts.map((start) => new Date(start).toISOString())}::text[]::timestamptz[]`;
+  // Searching a row for the project costs far less than unpacking it.
+  const rows = sql`
+    strathon_auth.usage_log
+    where ${inBuckets(sql, buckets)} and ${projectId}::uuid = any(project_ids)
+      and date_trunc(${span}, hour, 'UTC') = any(${times})`;
   return sql`(
     select start, key_id, accepted, forbidden, limited, cost from strathon_auth.usage
     where span = ${span} and start = any(${times}) and project_id = ${projectId}
     union all
     select date_trunc(${span}, hour, 'UTC'), key_id, accepted, forbidden, limited, cost
-    from ${entriesIn(sql, sql`strathon_auth.usage_log where ${buckets} and date_trunc(${span}, hour, 'UTC') = any(${times})`)}
-    where project_id = ${projectId}
+    from ${entriesIn(sql, rows)} where project_id = ${projectId}
   ) counts`;
 }
 
-/** Only the intervals that have counts. It costs the same however many other keys there are. */
+/** Only the intervals that have counts. It reads one bucket of the log, however many keys the project has. */
 export function readSeries(
   sql: ISql,
   { projectId, keyId = WHOLE_PROJECT }: { projectId: string; keyId: string | undefined },
   span: Span,
   starts: number[],
 ): Promise<(Counts & { start: Micros })[]> {
-  const ownBucket = sql`bucket = ${bucketOf(projectId, keyId)}`;
+  const buckets = [bucketOf(projectId, keyId)];
   return sql<(Counts & { start: Micros })[]>`
-    select start, ${sums(sql)} from ${counts(sql, projectId, span, starts, ownBucket)}
+    select start, ${sums(sql)} from ${counts(sql, { projectId, buckets }, span, starts)}
     where key_id = ${keyId} group by start`;
 }
 
+/** The buckets that the project's keys fall in, as `bucketOf` gives them. Undefined if it has more than `maxKeys`. */
+export async function readKeyBuckets(sql: ISql, projectId: string, maxKeys: number): Promise<number[] | undefined> {
+  const rows = await sql<{ bucket: number; keys: number }[]>`
+    select get_byte(uuid_send(id), 15) as bucket, count(*)::int as keys
+    from (
+      select id from strathon_auth.api_keys where project_id = ${projectId} order by created_at limit ${maxKeys + 1}
+    ) own group by bucket`;
+  return rows.reduce((sum, { keys }) => sum + keys, 0) > maxKeys ? undefined : rows.map(({ bucket }) => bucket);
+}
+
 /** Reads a row for each of the project's keys that was active on each day, so it can take seconds. */
-export function readBusiest(sql: ISql, projectId: string, days: number[], limit: number): Promise<KeyCounts[]> {
+export function readBusiest(sql: ISql, source: Source, days: number[], limit: number): Promise<KeyCounts[]> {
   return sql<KeyCounts[]>`
     select busiest.*, k.name, k.key_prefix from (
       select key_id, ${sums(sql)}, sum(accepted + forbidden + limited) as requests
-      from ${counts(sql, projectId, "day", days, sql`true`)}
+      from ${counts(sql, source, "day", days)}
       where key_id <> ${WHOLE_PROJECT} and accepted + forbidden + limited > 0
       group by key_id order by requests desc, key_id limit ${limit}
     ) busiest join strathon_auth.api_keys k on k.id = key_id

@@ -1,5 +1,6 @@
 import type { Fragment, ISql } from "postgres";
-import { type Entry, entriesIn, rowsOf, sums } from "./log.js";
+import { type Entry, entriesIn, inBuckets, rowsOf, sums } from "./log.js";
+import { logFloor, raiseLogFloor } from "./log-floor.js";
 
 /** Fewer entries than this go straight to the totals. */
 const WORTH_LOGGING = 200;
@@ -51,15 +52,18 @@ export async function writeUsage(sql: ISql, { writer, sequence, hour, entries }:
 
 /** Moves the buckets that have waited longest from the log to the totals. False if none had waited half a minute. */
 export async function foldUsage(sql: ISql): Promise<boolean> {
+  await raiseLogFloor(sql);
   const due = await sql<{ bucket: number }[]>`
     select bucket from (
-      select bucket, written_at from strathon_auth.usage_log order by id limit ${BUCKETS_PER_FOLD} for update skip locked
+      select bucket, written_at from strathon_auth.usage_log where id >= ${logFloor(sql)}
+      order by id limit ${BUCKETS_PER_FOLD} for update skip locked
     ) oldest where written_at < now() - interval '30 s'`;
   if (due.length === 0) return false;
+  const buckets = due.map(({ bucket }) => bucket);
   await sql`
     with rows as (
       delete from strathon_auth.usage_log where id = any(array(
-        select id from strathon_auth.usage_log where bucket = any(${due.map(({ bucket }) => bucket)}) for update skip locked
+        select id from strathon_auth.usage_log where ${inBuckets(sql, buckets)} for update skip locked
       )) returning *
     ), ${addToTotals(sql)}`;
   return true;

@@ -1,0 +1,36 @@
+// Chooses the connection for a report of the busiest keys, so that no project's reports hold up a smaller project's.
+import { unavailable } from "../keys/failure.js";
+import type { Pools } from "../store/connection/pools.js";
+import { patiently } from "../store/patiently.js";
+import { ALL_BUCKETS } from "../store/usage/log.js";
+import { type KeyCounts, readBusiest, readKeyBuckets } from "../store/usage/read.js";
+
+/** A project with more keys than this is expected to be slow, and goes straight to the connection for reports. */
+const MANY_KEYS = 10_000;
+const MAX_WAIT_MS = 25_000;
+
+/** The end of each project's queue, for the projects that have a report under way. */
+const lastInQueue = new Map<string, Promise<unknown>>();
+
+/** A project that asks for many reports at once takes only one connection, or one place in the queue for it. */
+function oneAtATime<T>(projectId: string, report: () => Promise<T>): Promise<T> {
+  const deadline = performance.now() + MAX_WAIT_MS;
+  const result = Promise.resolve(lastInQueue.get(projectId)).then(() => {
+    if (performance.now() > deadline) throw unavailable(new Error("the project's earlier reports took too long"));
+    return report();
+  });
+  const leave = (): void => {
+    if (lastInQueue.get(projectId) === ended) lastInQueue.delete(projectId);
+  };
+  const ended = result.then(leave, leave);
+  lastInQueue.set(projectId, ended);
+  return result;
+}
+
+export function busiestKeys(pools: Pools, projectId: string, days: number[], limit: number): Promise<KeyCounts[]> {
+  return oneAtATime(projectId, async () => {
+    const buckets = await readKeyBuckets(pools.management, projectId, MANY_KEYS);
+    if (!buckets) return readBusiest(pools.reports, { projectId, buckets: ALL_BUCKETS }, days, limit);
+    return patiently(pools, (sql) => readBusiest(sql, { projectId, buckets }, days, limit));
+  });
+}
