@@ -1,8 +1,10 @@
 // Reads any paged list to its end, for a caller that wants all of it in one answer.
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { DescField, DescMessage, Message } from "@bufbuild/protobuf";
 import type { Backend, Call, Operation } from "./operation.js";
+import { MAX_PAGE } from "./paging.js";
 
-/** Reading and encoding this many rows takes a few milliseconds, and verifications get their turn between pages. */
+/** Encoding this many rows takes a few milliseconds, and verifications get their turn in between. */
 const ROWS_AT_A_TIME = 250;
 
 export type ListRequest = Message & { limit?: number | undefined };
@@ -17,7 +19,7 @@ export function rowsFieldOf({ name, fields }: DescMessage): RowsField {
 }
 
 /**
- * Gives the rows of `first`, and then those of each later page, leaving out pages that are empty. Each page is
+ * Gives the rows of `first`, and then those of each later page, in parts that are never empty. Each page is
  * authenticated anew, so a caller that is revoked midway gets no more.
  */
 export async function* allPages(
@@ -30,9 +32,12 @@ export async function* allPages(
   const { localName } = rowsFieldOf(operation.method.output);
   for (let page = first; ; ) {
     const rows = (page as Record<string, unknown>)[localName] as Message[];
-    if (rows.length > 0) yield rows;
+    for (let at = 0; at < rows.length; at += ROWS_AT_A_TIME) {
+      await nextTurn();
+      yield rows.slice(at, at + ROWS_AT_A_TIME);
+    }
     const cursor = page.nextCursor;
     if (!cursor) return;
-    page = await operation.run(backend, call, async () => ({ ...request, limit: ROWS_AT_A_TIME, cursor }));
+    page = await operation.run(backend, call, async () => ({ ...request, limit: MAX_PAGE, cursor }));
   }
 }
