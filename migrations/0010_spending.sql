@@ -1,6 +1,19 @@
+-- Finds the successors that still use a counter, before it is pruned. This reads every key, so it comes before the
+-- statement that locks the counters.
+create index api_keys_by_meter on strathon_auth.api_keys (meter_id) where meter_id is not null;
+
 -- How much of `drawn` replicas took ahead of need, and have not yet accounted for. It should be back by `held_until`.
 -- If it is 2 s late, its replica is taken to be gone.
 alter table strathon_auth.limit_counters add held bigint not null default 0;
+
+-- Makes a counter and locks it. If another call has just made it, this locks that one.
+create function strathon_auth.create_counter(meter_id uuid, per text)
+returns table (row_id tid, resets_at timestamptz, drawn bigint, held bigint, held_until timestamptz)
+language sql as $$
+  insert into strathon_auth.limit_counters as c (meter_id, per) values ($1, $2)
+  on conflict (meter_id, per) do update set drawn = c.drawn
+  returning c.ctid, c.resets_at, c.drawn, c.held, c.held_until
+$$;
 
 -- Decides a batch of requests, each against all its limits at once. src/store/limits/spend.ts describes the arguments
 -- and the result. Replicas of 0.2.0 go on using draw(), on the same counters.
@@ -14,6 +27,7 @@ create function strathon_auth.spend_and_draw(
 language plpgsql set enable_seqscan = off set plan_cache_mode = force_generic_plan set jit = off as $$
 declare
   moment timestamptz;
+  second_end timestamptz;
   -- One for each counter.
   row_ids tid[];
   window_ends timestamptz[];
@@ -23,38 +37,49 @@ declare
   holds_before bigint[];
   hold_ends timestamptz[];
   refused int[] := '{}';
-  item record;
+  item jsonb;
+  counter int;
+  remaining bigint;
   first_limit int := 1;
   last_limit int;
   fits boolean;
   ahead bigint;
   written int;
 begin
-  -- 1. Lock the counters, and make those that are missing. draw() locks in the same order, so nothing can deadlock.
-  insert into strathon_auth.limit_counters (meter_id, per) select * from unnest(meter_ids, pers) order by 1, 2
-  on conflict (meter_id, per) do update set drawn = 0 where false;
-
-  -- 2. Read them. A counter whose window has ended starts a new one. If the clock is set back, the later window stays.
-  moment := clock_timestamp();
-  select array_agg(row_id), array_agg(held_until),
-    array_agg(case when moment < resets_at then resets_at else strathon_auth.window_end(per, moment) end),
-    array_agg(case when moment < resets_at then drawn else 0 end),
-    array_agg(case when moment < resets_at and moment < held_until + interval '2 s' then held else 0 end)
-  into row_ids, hold_ends, window_ends, used, holds
+  -- 1. Lock and read the counters, and make those that are missing. draw() locks in the same order, so nothing can deadlock.
+  select array_agg(row_id), array_agg(resets_at), array_agg(drawn), array_agg(held), array_agg(held_until)
+  into row_ids, window_ends, used, holds, hold_ends
   from (
-    select stored.* from unnest(meter_ids, pers) with ordinality given (meter_id, per, place), lateral (
-      select ctid as row_id, * from strathon_auth.limit_counters c
-      where c.meter_id = given.meter_id and c.per = given.per limit 1
+    select stored.*
+    from (select * from unnest(meter_ids, pers) with ordinality given (meter_id, per, place) order by 1, 2) given, lateral (
+      select * from (
+        select ctid as row_id, resets_at, drawn, held, held_until from strathon_auth.limit_counters c
+        where c.meter_id = given.meter_id and c.per = given.per for update
+      ) existing
+      union all select * from strathon_auth.create_counter(given.meter_id, given.per) limit 1
     ) stored order by place
   ) in_order;
 
+  -- 2. A counter whose window has ended starts a new one. If the clock is set back, the later window stays.
+  moment := clock_timestamp();
+  second_end := strathon_auth.window_end('second', moment);
+  for n in 1 .. cardinality(meter_ids) loop
+    if moment >= window_ends[n] then
+      window_ends[n] := case pers[n] when 'second' then second_end else strathon_auth.window_end(pers[n], moment) end;
+      used[n] := 0;
+      holds[n] := 0;
+    elsif holds[n] > 0 and moment >= hold_ends[n] + interval '2 s' then
+      holds[n] := 0;
+    end if;
+  end loop;
+
   -- 3. Take back what the replica did not use, if it was drawn in the window that still runs.
-  for item in
-    select * from jsonb_to_recordset(give_backs) as (counter int, "windowEnd" float8, unused bigint, held bigint)
-  loop
-    continue when window_ends[item.counter] <> coalesce(to_timestamp(item."windowEnd"), 'infinity');
-    used[item.counter] := greatest(0, used[item.counter] - item.unused);
-    holds[item.counter] := greatest(0, holds[item.counter] - item.held);
+  for n in 0 .. jsonb_array_length(give_backs) - 1 loop
+    item := give_backs -> n;
+    counter := (item -> 'counter')::int;
+    continue when window_ends[counter] <> coalesce(to_timestamp((item ->> 'windowEnd')::float8), 'infinity');
+    used[counter] := greatest(0, used[counter] - (item -> 'unused')::bigint);
+    holds[counter] := greatest(0, holds[counter] - (item -> 'held')::bigint);
   end loop;
   used_before := used;
   holds_before := holds;
@@ -78,13 +103,15 @@ begin
 
   -- 5. Draw permits ahead from busy counters that have just accepted a request and still have 64 left. All replicas
   -- together hold at most a sixteenth of what is left.
-  for item in select * from jsonb_to_recordset(draws) as (counter int, amount bigint, wanted bigint) loop
-    continue when used[item.counter] = used_before[item.counter] or item.amount - used[item.counter] < 64;
-    ahead := least(item.wanted, (item.amount - used[item.counter] + holds[item.counter]) / 16 - holds[item.counter]);
-    continue when ahead <= 0;
-    used[item.counter] := used[item.counter] + ahead;
-    holds[item.counter] := holds[item.counter] + ahead;
-    hold_ends[item.counter] := moment + interval '800 ms';
+  for n in 0 .. jsonb_array_length(draws) - 1 loop
+    item := draws -> n;
+    counter := (item -> 'counter')::int;
+    remaining := (item -> 'amount')::bigint - used[counter];
+    ahead := least((item -> 'wanted')::bigint, (remaining + holds[counter]) / 16 - holds[counter]);
+    continue when used[counter] = used_before[counter] or remaining < 64 or ahead <= 0;
+    used[counter] := used[counter] + ahead;
+    holds[counter] := holds[counter] + ahead;
+    hold_ends[counter] := moment + interval '800 ms';
   end loop;
 
   -- 6. Write them all.
@@ -100,12 +127,11 @@ begin
   return (
     select json_build_object(
       'now', date_part('epoch', moment), 'refused', refused,
-      'usedBefore', used_before, 'usedAfter', used, 'heldBefore', holds_before, 'heldAfter', holds,
-      'windowEnds', array_agg(date_part('epoch', nullif(window_end, 'infinity'))::bigint),
-      'heldMs', array_agg(ceil(date_part('epoch', greatest(hold_end, moment) - moment) * 1000)::bigint))
-    from unnest(window_ends, hold_ends) each_counter (window_end, hold_end));
+      'usedBefore', used_before, 'usedAfter', used,
+      'windowEnds', array_agg(date_part('epoch', nullif(window_ends[n], 'infinity'))::bigint),
+      'holds', json_object_agg(n, json_build_array(
+        holds_before[n], holds[n] - holds_before[n], date_part('epoch', hold_ends[n] - moment) * 1000
+      )) filter (where holds[n] > 0))
+    from generate_subscripts(used, 1) n);
 end
 $$;
-
--- Finds the successors that still use a counter, before it is pruned.
-create index api_keys_by_meter on strathon_auth.api_keys (meter_id) where meter_id is not null;

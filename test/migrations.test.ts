@@ -18,6 +18,10 @@ const LANDED = {
   "0004_usage.sql": "70c4860418a318c7",
   "0005_limits.sql": "c6695422c82b5b38",
   "0006_operators.sql": "950168b0adc4c13e",
+  "0007_project_stamps.sql": "d7ae1909b502fd62",
+  "0008_usage_log.sql": "2e682788396c7ca8",
+  "0009_project_pages.sql": "3b46572fdde2b468",
+  "0010_spending.sql": "d127573558602cf6",
 };
 
 function migrationsUpTo(level) {
@@ -36,6 +40,7 @@ test("a landed migration never changes", () => {
       .update(readFileSync(join(ROOT, "migrations", name)))
       .digest("hex")
       .slice(0, 16);
+  expect(FILES.map((name) => Number.parseInt(name, 10))).toEqual(FILES.map((_, index) => index + 1));
   expect(Object.fromEntries(FILES.map((name) => [name, digest(name)]))).toEqual(LANDED);
 });
 

@@ -166,7 +166,7 @@ test("draws seek their counters, though the table was all but empty when they be
   const { key } = await service.mint({ limits: total(50) });
   await service.status(key);
   await service.sql`vacuum analyze strathon_auth.limit_counters`;
-  for (let n = 0; n < 20; n++) await service.status(key);
+  for (let n = 0; n < 40; n++) await service.status(key);
   await service.stop();
   await eventually(async () => {
     const [scans] = await service.sql`

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { pruneCounters } from "../src/store/limits/prune.js";
+import { startCluster } from "./support/cluster.js";
 import { connectAsService, createDatabase, holdTransaction } from "./support/database.js";
 import { stopClock } from "./support/database-clock.js";
 import { createTenant, pauseHoldingPermits, receiverOn, total, verifyAlone, verifyTogether } from "./support/limits.js";
@@ -138,6 +139,22 @@ describe("with permits held by another replica", () => {
     expect(failed).toEqual([{ status: 503 }, { status: 503 }]);
     await eventually(async () => expect([await busy.used(), await stuck.used()]).toEqual([[201], [1]]));
   });
+});
+
+test("a batch that fails because Postgres has stopped is refunded when Postgres is back", async () => {
+  const cluster = await startCluster();
+  const service = await startReplica(cluster.url);
+  await eventually(async () => {
+    const [busy, quiet] = [await createTenant(service, total(100_000)), await createTenant(service, total(5))];
+    await service.status(quiet.key);
+    for (const size of [200, 1]) await verifyTogether(service, Array(size).fill({ key: busy.key }));
+    await cluster.stop();
+    const failed = await verifyTogether(service, [{ key: busy.key, cost: 7 }, { key: quiet.key }]);
+    await sleep(700);
+    await cluster.start();
+    expect(failed).toEqual([{ status: 503 }, { status: 503 }]);
+    await eventually(async () => expect([await busy.used(), await quiet.used()]).toEqual([[201], [1]]));
+  }, 60_000);
 });
 
 test("counters are pruned once nothing can use them", async () => {

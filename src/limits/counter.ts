@@ -84,9 +84,10 @@ export class Counter implements CounterId {
     this.used = result.usedBefore[index] as number;
     this.permits = (result.usedAfter[index] as number) - this.used;
     this.permitsAmount = amount;
-    this.heldElsewhere = result.heldBefore[index] as number;
-    this.drawnAhead = (result.heldAfter[index] as number) - this.heldElsewhere;
-    this.heldUntil = now + (result.heldMs[index] as number);
+    const [heldElsewhere = 0, drawnAhead = 0, heldMs = 0] = result.holds?.[index + 1] ?? [];
+    this.heldElsewhere = heldElsewhere;
+    this.drawnAhead = drawnAhead;
+    this.heldUntil = now + heldMs;
     this.windowEnd = result.windowEnds[index] as WindowEnd;
     this.windowSeconds = windowSecondsOf(this.per, this.windowEnd ?? 0);
     const windowMs = this.windowEnd === null ? Infinity : (this.windowEnd - result.now) * 1000;

@@ -79,11 +79,17 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     const now = performance.now();
     batch.updateCounters(result, sentAt, now);
     const refused = new Set(result.refused);
-    for (const [index, { request, limits }] of sent.entries()) {
-      const decision = refused.has(index + 1) ? refuse(limits, request.cost, now) : accept(limits, request.cost, now);
-      if (request.resolve) answer(request, decision);
-      else if (Array.isArray(decision)) refunds.refund(decision, request.cost);
-    }
+    const decided = sent.map(({ request, limits }, index) => ({
+      request,
+      decision: refused.has(index + 1) ? refuse(limits, request.cost, now) : accept(limits, request.cost, now),
+    }));
+    // After the next call has gone out, so that Postgres works on that one while these answers are written.
+    setImmediate(() => {
+      for (const { request, decision } of decided) {
+        if (request.resolve) answer(request, decision);
+        else if (Array.isArray(decision)) refunds.refund(decision, request.cost);
+      }
+    });
     for (const counter of batch.counters()) if (counter.isHolding()) holding.add(counter);
   }
 
@@ -103,13 +109,15 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     sent = [];
   }
 
+  async function sendAll(): Promise<void> {
+    do await send();
+    while (waiting.length > 0);
+    running = undefined;
+  }
+
   /** Starts at the end of this turn of the event loop, so that the requests which came together go together. */
   function run(): Promise<void> {
-    running ??= nextTurn().then(async () => {
-      do await send();
-      while (waiting.length > 0);
-      running = undefined;
-    });
+    running ??= nextTurn().then(sendAll);
     return running;
   }
 
@@ -126,7 +134,8 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     decide({ key, cost, deadline, mustAsk }) {
       if (waiting.length >= MAX_WAITING) return Promise.resolve(NOT_IN_TIME);
       void run();
-      return new Promise((resolve) => waiting.push({ key, cost, deadline, mustAsk, resolve }));
+      // A second try has little time left, so it goes first.
+      return new Promise((resolve) => waiting[mustAsk ? "unshift" : "push"]({ key, cost, deadline, mustAsk, resolve }));
     },
     async close() {
       clearInterval(ticker);

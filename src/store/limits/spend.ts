@@ -4,8 +4,10 @@ import type { Per } from "../../keys/limits.js";
 import { evaluateDurably } from "../connection/commit.js";
 
 const TEXT = 25;
-/** Never sent, cancelled, or the loser of a conflict. After any other error, the call may have committed. */
-const NOT_COMMITTED = ["QUEUE_TIMEOUT", "57014", "55P03", "40001", "40P01"];
+/** The call got no connection, and so was never sent. */
+const NEVER_SENT = ["QUEUE_TIMEOUT", "CONNECT_TIMEOUT", "ECONNREFUSED", "ENOTFOUND", "57P03", "53300"];
+/** The call was cancelled, lost a conflict or met a standby. After any other error, it may have committed. */
+const ROLLED_BACK = ["57014", "55P03", "40001", "40P01", "25006"];
 
 /** Names a counter. A meter is a project, or a key with all its successors. */
 export interface CounterId {
@@ -48,15 +50,12 @@ export interface SpendResult {
   now: number;
   /** The places of the refused requests, counted from 1. */
   refused: number[];
-  /** The rest is for each counter. "Before" is after the give-backs, and before the requests and the draws. */
+  /** For each counter. "Before" is after the give-backs, and before the requests and the draws. */
   usedBefore: number[];
   usedAfter: number[];
-  /** The part of what is used that replicas drew ahead. */
-  heldBefore: number[];
-  heldAfter: number[];
-  /** For this long, held permits may yet be given back. */
-  heldMs: number[];
   windowEnds: WindowEnd[];
+  /** By place, for the counters of which any replica holds permits. Unused ones will be back within `heldMs`. */
+  holds: Record<number, [heldElsewhere: number, drawnAhead: number, heldMs: number]> | null;
 }
 
 /** One round trip, and a durable commit. Repeat it only if `wasNotCommitted`, or permits would go back twice. */
@@ -76,5 +75,5 @@ export function spendAndDraw(pool: Sql, call: SpendCall): Promise<SpendResult> {
 
 export function wasNotCommitted(error: unknown): boolean {
   const { code, cause } = error as { code?: string; cause?: { code?: string } };
-  return NOT_COMMITTED.includes((code === "QUERY_TIMEOUT" ? cause?.code : code) ?? "");
+  return [...NEVER_SENT, ...ROLLED_BACK].includes((code === "QUERY_TIMEOUT" ? cause?.code : code) ?? "");
 }
