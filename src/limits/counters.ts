@@ -3,6 +3,8 @@ import type { LiveKey } from "../keys/key.js";
 import type { Per } from "../keys/limits.js";
 import { Counter } from "./counter.js";
 
+/** Up to this many meters stay in memory however idle they are, which is cheaper than making their counters anew. */
+const METERS_KEPT = 20_000;
 const FORGET_AFTER_MS = 2000;
 
 /** One of the limits that a request is under. Keys that share a counter can have different amounts. */
@@ -40,7 +42,7 @@ export function createCounters(): Counters {
       return all;
     },
     forgetIdle(now) {
-      if (now < forgotAt + FORGET_AFTER_MS) return;
+      if (byMeter.size <= METERS_KEPT || now < forgotAt + FORGET_AFTER_MS) return;
       forgotAt = now;
       const isIdle = (counter: Counter): boolean => now > counter.updatedAt + FORGET_AFTER_MS && !counter.isHolding();
       for (const [meterId, counters] of byMeter) if (counters.every(isIdle)) byMeter.delete(meterId);

@@ -88,6 +88,8 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
 export async function serve(config: Config): Promise<void> {
   // V8 would let the old generation grow to four times what is in use, and that is mostly the cache.
   setFlagsFromString("--heap-growing-percent=40");
+  // Otherwise V8 takes some objects of each request for long-lived, and only a full collection frees them.
+  setFlagsFromString("--no-allocation-site-pretenuring");
   const log = await createLogger(config.logLevel);
   log.info({ version: VERSION }, `starting strathon-auth ${VERSION}`);
   await withDatabase(config, log.warn.bind(log), (database) => run(config, database, log));
