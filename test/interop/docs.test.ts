@@ -94,7 +94,7 @@ test("the command line's first example", async () => {
 
 test("the recipes for limits", async () => {
   const { output } = await runShellExamples("docs/limits.md", /./);
-  expect(output).toMatch(/0 of 1000000 per month.*ratelimit: "total";r=4960.*limits +10000 in total/s);
+  expect(output).toMatch(/0 of 1000000 per month.*ratelimit: "project-total";r=4960.*limits +10000 in total/s);
 });
 
 test("the API reference's verifications, with curl and buf curl", async () => {
