@@ -166,7 +166,7 @@ describe("over REST", () => {
     [[{ per: "second" }], "limits[0].amount: must be a whole number"],
     ...[-1, 1.5, MAX + 1, null, true, "many"].map((amount) => [[{ amount, per: "day" }], "limits[0].amount: must be"]),
     [[{ amount: 1 }], "limits[0].per: must be a string"],
-    [[...total(1), { amount: 1, per: "week" }], 'limits[1].per: "week" is not one of second,'],
+    [[...total(1), { amount: 1, per: "fortnight" }], 'limits[1].per: "fortnight" is not one of second,'],
     [[...total(1), ...total(2)], 'limits[1].per: "total" is given more than once'],
   ])("%j is refused by name", async (limits, start) => {
     for (const [path, body] of [
@@ -189,7 +189,7 @@ describe("over REST", () => {
   test("the tables take no limit that the service could not read", async () => {
     const { id } = await service.mint();
     for (const limits of [
-      '[{"amount": 1, "per": "week"}]',
+      '[{"amount": 1, "per": "fortnight"}]',
       '[{"amount": 1.5, "per": "day"}]',
       '[{"per": "day"}]',
       "{}",
@@ -347,12 +347,12 @@ test("the command line sets limits, shows their use, and verifies for free", asy
   const [verified, got, bad] = await Promise.all([
     run("keys verify", key),
     run(`keys get ${id}`),
-    cli(["keys", "create", "--name", "n", "--limit", "5/week"], env),
+    cli(["keys", "create", "--name", "n", "--limit", "5/fortnight"], env),
     run("projects create --name n --slug by-cli --limit 5/total"),
   ]);
   expect(verified).toMatch(/limits +93 left of 100 per second, 993 left of 1000 per month\n/);
   expect(got).toMatch(/limits_used +7 of 100 per second \(resets 2028-02-10T12:00:44Z\), 7 of 1000 per month/);
-  expect(bad).toMatchObject({ code: 2, stderr: expect.stringContaining('--limit: "5/week" is not a limit') });
+  expect(bad).toMatchObject({ code: 2, stderr: expect.stringContaining('--limit: "5/fortnight" is not a limit') });
   expect(await run("projects get by-cli")).toMatch(/limits_used +0 of 5 in total\n/);
   expect(await run("projects update by-cli --limit 9/d")).toMatch(/name +n\n.*limits +9 per day\n/s);
   const cleared = [run("projects update by-cli --clear-limits"), run(`keys update ${id} --clear-limits`)];

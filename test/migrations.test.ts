@@ -21,7 +21,8 @@ const LANDED = {
   "0007_project_stamps.sql": "d7ae1909b502fd62",
   "0008_usage_log.sql": "2e682788396c7ca8",
   "0009_project_pages.sql": "3b46572fdde2b468",
-  "0010_spending.sql": "d127573558602cf6",
+  "0010_periods.sql": "50ee7d98db9b39ad",
+  "0011_spending.sql": "13009d109cb4ac11",
 };
 
 function migrationsUpTo(level) {

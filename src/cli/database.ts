@@ -21,6 +21,7 @@ Variables, with their defaults:
   STRATHON_AUTH_POOL_SIZE               connections for management calls (10)
   STRATHON_AUTH_CACHE_MB                memory for kept keys (100)
   STRATHON_AUTH_USAGE_DAYS              how long daily usage is kept (90)
+  STRATHON_AUTH_PERIOD_DAYS             how long closed periods are kept (400)
   STRATHON_AUTH_DRAIN_SECONDS           serving after a signal to stop (0)
   STRATHON_AUTH_CONNECTION_AGE_SECONDS  until a caller must reconnect (60)
   STRATHON_AUTH_METRICS_PORT            serves /metrics (off)

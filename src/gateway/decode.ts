@@ -33,12 +33,21 @@ function timeFromJson(name: string, value: unknown): Micros {
 function limitFromJson(value: unknown, index: number): unknown {
   const path = `limits[${index}]`;
   if (!isObject(value)) throw invalid(path, `must be an object such as ${A_LIMIT}`);
-  const { amount, per, ...others } = value;
-  for (const name in others) throw invalid(path, `${quote(name)} is unknown; a limit has amount and per`);
+  const { amount, per, anchor, time_zone: timeZone, ...others } = value;
+  for (const name in others)
+    throw invalid(path, `${quote(name)} is unknown; a limit has amount, per, anchor and time_zone`);
   const problem = amountProblem(`${path}.amount`, asNumber(amount));
   if (problem) throw problem;
   if (!isText(per)) throw invalid(`${path}.per`, "must be a string");
-  return { amount: BigInt(Number(amount)), per };
+  if (!isText(timeZone ?? "")) throw invalid(`${path}.time_zone`, "must be a string");
+  return {
+    amount: BigInt(Number(amount)),
+    per,
+    anchor: anchor === undefined || anchor === null ? undefined : toTimestamp(timeFromJson(`${path}.anchor`, anchor)),
+    timeZone: timeZone ?? undefined,
+    clearAnchor: anchor === null,
+    clearTimeZone: timeZone === null,
+  };
 }
 
 function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unknown {
@@ -58,6 +67,10 @@ function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unkno
   } else if (scalar === ScalarType.DOUBLE) {
     if (typeof asNumber(value) !== "number") throw invalid(name, "must be a number");
     return Number(value);
+  } else if (scalar === ScalarType.INT64) {
+    if (!Number.isSafeInteger(asNumber(value)))
+      throw invalid(name, "must be a whole number, from -(2^53 - 1) to 2^53 - 1");
+    return BigInt(Number(value));
   } else if (fieldKind === "message") {
     return toTimestamp(timeFromJson(name, value));
   } else if (!isText(value)) {

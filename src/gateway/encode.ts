@@ -22,9 +22,15 @@ export function isNullWhenEmpty({ name, message }: DescField): boolean {
   return name === "allowed_ips" || /Limit$/.test(message?.name ?? "");
 }
 
-/** Only an answer about something that has limits says where they stand. */
-export function isOmittedWhenEmpty({ message }: DescField): boolean {
-  return /Limit(?:State|Use)$/.test(message?.name ?? "");
+/** Only an answer about something that has limits says where they stand, and only a limit with a schedule shows one. */
+export function isOmittedWhenEmpty({ fieldKind, message, parent, name }: DescField): boolean {
+  if (parent.name.endsWith("Limit")) return name === "anchor" || name === "time_zone";
+  return fieldKind === "list" && /Limit(?:State|Use)$/.test(message?.name ?? "");
+}
+
+/** REST says these in another way: it clears a field with `null`, and sends an ETag as a header. */
+export function isRpcOnly({ name }: DescField): boolean {
+  return name.startsWith("clear_") || name === "etag";
 }
 
 /** A response's single resource stands at the top level, beside any other fields. */
@@ -48,7 +54,8 @@ export function encodeMessage(schema: DescMessage, message: Message): Json {
   const json: Json = {};
   for (const field of schema.fields) {
     const value = encodeValue(field, (message as Json)[field.localName]);
-    if (isOmittedWhenEmpty(field) && Array.isArray(value) && value.length === 0) continue;
+    const isEmpty = value === null || (Array.isArray(value) && value.length === 0);
+    if (isRpcOnly(field) || (isEmpty && isOmittedWhenEmpty(field))) continue;
     if (isFlattened(field)) Object.assign(json, value);
     else json[restName(field)] = value;
   }

@@ -1,4 +1,5 @@
 import type { DescField } from "@bufbuild/protobuf";
+import { adjustKeyLimit, adjustProjectLimit } from "../rpc/adjust.js";
 import { getAuditEvent, listAuditEvents } from "../rpc/audit.js";
 import { getKey, identifyKey, listKeys } from "../rpc/find-keys.js";
 import { createKey, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
@@ -27,11 +28,13 @@ export const ROUTES: Route[] = [
   { verb: "PATCH", path: "/v1/api_keys/{id}", status: 200, operation: updateKey },
   { verb: "DELETE", path: "/v1/api_keys/{id}", status: 204, operation: revokeKey },
   { verb: "POST", path: "/v1/api_keys/{id}/rotate", status: 201, operation: rotateKey },
+  { verb: "POST", path: "/v1/api_keys/{id}/limits/{per}/adjust", status: 200, operation: adjustKeyLimit },
   { verb: "POST", path: "/v1/projects", status: 201, operation: createProject },
   { verb: "GET", path: "/v1/projects", status: 200, operation: listProjects, wholeList: "streamed if long" },
   { verb: "GET", path: "/v1/projects/{slug}", status: 200, operation: getProject },
   { verb: "PATCH", path: "/v1/projects/{slug}", status: 200, operation: updateProject },
   { verb: "DELETE", path: "/v1/projects/{slug}", status: 204, operation: deleteProject },
+  { verb: "POST", path: "/v1/projects/{slug}/limits/{per}/adjust", status: 200, operation: adjustProjectLimit },
   { verb: "GET", path: "/v1/audit/events", status: 200, operation: listAuditEvents },
   { verb: "GET", path: "/v1/audit/events/{id}", status: 200, operation: getAuditEvent },
   { verb: "GET", path: "/v1/usage", status: 200, operation: getUsage },

@@ -28,6 +28,11 @@ export const INVALID_KEY = new Failure("unauthenticated", "Invalid API key");
 
 export const WRONG_ADDRESS = new Failure("permission_denied", "request IP not in key's allowed_ips");
 
+export const IDEMPOTENCY_KEY_REUSED = new Failure(
+  "already_exists",
+  "Idempotency-Key: already used for another request",
+);
+
 export function unavailable(cause?: unknown): Failure {
   return new Failure("unavailable", "Service temporarily unavailable, try again", { cause });
 }

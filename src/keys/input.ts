@@ -1,6 +1,7 @@
 // Each check returns the value to store, or throws a Failure that names the field.
 import { isRange } from "./address.js";
 import { invalid } from "./failure.js";
+import { MAX_IDEMPOTENCY_KEY } from "./headers.js";
 import { scopesProblem } from "./scopes.js";
 import { type Micros, parseTime } from "./time.js";
 import { quote, redact } from "./token.js";
@@ -47,6 +48,11 @@ export function isStartOfId(text: string): boolean {
 export function checkId(id: string, field = "id"): string {
   if (isUuid(id)) return id.toLowerCase();
   throw invalid(field, "must be a UUID");
+}
+
+export function checkIdempotencyKey(text: string): string {
+  if (text !== "" && text.length <= MAX_IDEMPOTENCY_KEY) return text;
+  throw invalid("Idempotency-Key", `must be 1 to ${MAX_IDEMPOTENCY_KEY} characters`);
 }
 
 export function checkScopes(field: string, scopes: string[]): string[] {

@@ -2,7 +2,7 @@
 import { Failure } from "./failure.js";
 import type { Per } from "./limits.js";
 
-const WINDOW_SECONDS = { second: 1, minute: 60, hour: 3600, day: 86_400 };
+const WINDOW_SECONDS = { second: 1, minute: 60, hour: 3600, day: 86_400, week: 604_800 };
 /** An integer in a structured header has at most 15 digits. */
 const MAX_IN_HEADER = 999_999_999_999_999;
 
@@ -17,7 +17,7 @@ export interface LimitState {
   readonly resetSeconds: number | undefined;
 }
 
-/** The length of the window that ends at `resetsAt`, in seconds since 1970. */
+/** The length of the calendar's window that ends at `resetsAt`, in seconds since 1970. */
 export function windowSecondsOf(per: Per, resetsAt: number): number | undefined {
   if (per === "total") return undefined;
   return per === "month" ? new Date((resetsAt - 1) * 1000).getUTCDate() * WINDOW_SECONDS.day : WINDOW_SECONDS[per];

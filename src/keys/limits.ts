@@ -1,8 +1,13 @@
 // Rate limits, quotas and credits, as an operator sets them.
 import { type Failure, invalid } from "./failure.js";
+import { checkSchedule, type ScheduleFields } from "./schedule.js";
+import { formatTime, fromMillis } from "./time.js";
 import { quote } from "./token.js";
 
-export const PERS = ["second", "minute", "hour", "day", "month", "total"] as const;
+export const PERS = ["second", "minute", "hour", "day", "week", "month", "total"] as const;
+
+/** These windows can follow a schedule, and their counts are kept when they end. */
+export const PERIOD_PERS: readonly Per[] = ["day", "week", "month"];
 
 /** A limit is near when this much of it is used. */
 export const NEAR_PERCENT = 80;
@@ -12,6 +17,20 @@ export type Per = (typeof PERS)[number];
 export interface Limit {
   amount: number;
   per: Per;
+  /** A moment at which a window starts, in seconds since 1970. With `timeZone`, it is the limit's schedule. */
+  anchor?: number;
+  timeZone?: string;
+}
+
+/** A limit as a caller gives it. For the schedule's fields, undefined keeps what is there and null clears it. */
+export interface LimitChange extends Pick<Limit, "amount" | "per"> {
+  anchor: number | null | undefined;
+  timeZone: string | null | undefined;
+}
+
+interface LimitFields extends ScheduleFields {
+  amount: bigint;
+  per: string;
 }
 
 /** What is wrong with an amount or a cost, if anything. */
@@ -20,23 +39,47 @@ export function amountProblem(field: string, amount: unknown): Failure | undefin
   return invalid(field, `must be a whole number from 0 to ${Number.MAX_SAFE_INTEGER}`);
 }
 
-export function checkLimits(given: readonly { amount: bigint; per: string }[]): Limit[] {
+export function checkPer(field: string, text: string, choices: readonly Per[] = PERS): Per {
+  const per = choices.find((known) => known === text);
+  if (per) return per;
+  throw invalid(field, `${quote(text)} is not one of ${choices.join(", ")}`);
+}
+
+export function checkLimits(given: readonly LimitFields[]): LimitChange[] {
   return given.map((limit, index) => {
     const amount = Number(limit.amount);
     const problem = amountProblem(`limits[${index}].amount`, amount);
     if (problem) throw problem;
-    const per = PERS.find((known) => known === limit.per);
-    if (!per) throw invalid(`limits[${index}].per`, `${quote(limit.per)} is not one of ${PERS.join(", ")}`);
+    const per = checkPer(`limits[${index}].per`, limit.per);
     if (given.findIndex((other) => other.per === per) < index) {
       throw invalid(`limits[${index}].per`, `"${per}" is given more than once`);
     }
-    return { amount, per };
+    return { amount, per, ...checkSchedule(`limits[${index}]`, limit, PERIOD_PERS.includes(per)) };
   });
 }
 
-/** Whether any limit is raised or gone. */
+/** The limits that result. With no changes given, they stay as they were. */
+export function changeLimits(before: Limit[], changes: LimitChange[] | undefined): Limit[] {
+  if (!changes) return before;
+  return changes.map((change) => {
+    const old = before.find(({ per }) => per === change.per);
+    const { amount, per, anchor = old?.anchor, timeZone = old?.timeZone } = change;
+    return { amount, per, ...(typeof anchor === "number" && { anchor }), ...(timeZone && { timeZone }) };
+  });
+}
+
+/** Whether the limit has another anchor or time zone than it had. One that is new had neither. */
+export function isRescheduled(before: readonly Limit[], { per, anchor, timeZone }: Limit): boolean {
+  const old = before.find((limit) => limit.per === per);
+  return old?.anchor !== anchor || old?.timeZone !== timeZone;
+}
+
+/** Whether any limit is raised or gone, or may reset sooner than it would have. */
 export function isLoosened(before: readonly Limit[], after: readonly Limit[]): boolean {
-  return before.some((old) => !after.some(({ amount, per }) => per === old.per && amount <= old.amount));
+  return before.some((old) => {
+    const now = after.find(({ per }) => per === old.per);
+    return !now || now.amount > old.amount || isRescheduled(before, now);
+  });
 }
 
 export function perText(per: string): string {
@@ -47,7 +90,18 @@ export function describeLimit({ amount, per }: Limit): string {
   return `${amount} ${perText(per)}`;
 }
 
-/** As tables and the audit log hold them. */
-export function limitsOrNull(limits: Limit[]): Limit[] | null {
-  return limits.length > 0 ? limits : null;
+/** As the audit log holds them. */
+export function limitsOrNull(limits: Limit[]): object[] | null {
+  const shown = limits.map(({ amount, per, anchor, timeZone }) => ({
+    amount,
+    per,
+    ...(anchor !== undefined && { anchor: formatTime(fromMillis(anchor * 1000)) }),
+    ...(timeZone && { time_zone: timeZone }),
+  }));
+  return shown.length > 0 ? shown : null;
+}
+
+/** As a key's or a project's row holds them. Schedules have a table of their own. */
+export function withoutSchedules(limits: Limit[]): Limit[] {
+  return limits.map(({ amount, per }) => ({ amount, per }));
 }

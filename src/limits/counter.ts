@@ -89,7 +89,7 @@ export class Counter implements CounterId {
     this.drawnAhead = drawnAhead;
     this.heldUntil = now + heldMs;
     this.windowEnd = result.windowEnds[index] as WindowEnd;
-    this.windowSeconds = windowSecondsOf(this.per, this.windowEnd ?? 0);
+    this.windowSeconds = result.windowSeconds?.[index + 1] ?? windowSecondsOf(this.per, this.windowEnd ?? 0);
     const windowMs = this.windowEnd === null ? Infinity : (this.windowEnd - result.now) * 1000;
     this.resetsAt = now + windowMs;
     this.validUntil = sentAt + Math.min(LEASE_MS, (windowMs - 1) * DRIFT);

@@ -1,12 +1,25 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { notFound } from "../keys/failure.js";
+import { checkId } from "../keys/input.js";
 import type { Key } from "../keys/key.js";
+import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
+import { lockKeys } from "../store/keys.js";
+import { queueOnKey, type Tx } from "../store/transaction.js";
 import { toLimit } from "./limits.js";
 import { toTimestamp } from "./timestamps.js";
 
 export const NO_SUCH_KEY = notFound("API key");
+
+/** The key, for a change. It must be in this project, and not revoked. */
+export async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
+  // Only the default project's keys write elsewhere.
+  if (projectId === DEFAULT_PROJECT_ID) await queueOnKey(tx, checkId(id), "change");
+  const [key] = await lockKeys(tx, [checkId(id)], projectId);
+  if (!key) throw NO_SUCH_KEY;
+  return key;
+}
 
 export function toApiKey(key: Key, lastUses?: Map<string, Micros>): MessageInitShape<typeof ApiKeySchema> {
   return {

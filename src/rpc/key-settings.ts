@@ -3,12 +3,14 @@ import type { CreateKeyRequest, UpdateKeyRequest } from "../../gen/strathon/auth
 import { invalid } from "../keys/failure.js";
 import { checkAllowedIps, checkMetadata, checkName, checkScopes } from "../keys/input.js";
 import type { KeySettings } from "../keys/key.js";
-import { checkLimits } from "../keys/limits.js";
+import { changeLimits, checkLimits, type LimitChange } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { quote } from "../keys/token.js";
 import { checkExpiry } from "./timestamps.js";
 
 const CHANGEABLE = "name, scopes, expires_at, allowed_ips, metadata, limits or disabled";
+
+type KeyChanges = Partial<Omit<KeySettings, "limits"> & { limits: LimitChange[] }>;
 
 /** All but the scopes, which depend on who asks. */
 export function newSettings(request: CreateKeyRequest, now: Micros): Omit<KeySettings, "scopes" | "disabled"> {
@@ -17,14 +19,14 @@ export function newSettings(request: CreateKeyRequest, now: Micros): Omit<KeySet
     expiresAt: checkExpiry(request.expiresAt, now),
     allowedIps: checkAllowedIps(request.allowedIps),
     metadata: checkMetadata(request.metadata),
-    limits: checkLimits(request.limits),
+    limits: changeLimits([], checkLimits(request.limits)),
   };
 }
 
-export function changedSettings(request: UpdateKeyRequest, now: Micros): Partial<KeySettings> {
+export function changedSettings(request: UpdateKeyRequest, now: Micros): KeyChanges {
   const paths = new Set(request.updateMask?.paths);
   if (paths.size === 0) throw invalid("nothing to change", `name at least one of ${CHANGEABLE}`);
-  const settings: Partial<KeySettings> = {};
+  const settings: KeyChanges = {};
   for (const path of paths) {
     if (path === "name") settings.name = checkName(request.name);
     else if (path === "scopes") settings.scopes = checkScopes("scopes", request.scopes);

@@ -2,39 +2,28 @@
 import { randomUUID } from "node:crypto";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { assertMayGrant, scopesForNewKey, scopesGranted } from "../keys/escalation.js";
-import { Failure, invalid } from "../keys/failure.js";
-import { MAX_IDEMPOTENCY_KEY } from "../keys/headers.js";
-import { checkId } from "../keys/input.js";
-import { type Birth, type Key, newKey } from "../keys/key.js";
-import { DEFAULT_PROJECT_ID } from "../keys/project.js";
+import { Failure, IDEMPOTENCY_KEY_REUSED } from "../keys/failure.js";
+import { checkIdempotencyKey } from "../keys/input.js";
+import { type Birth, newKey } from "../keys/key.js";
+import { changeLimits, isRescheduled } from "../keys/limits.js";
 import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import { claim } from "../store/idempotency.js";
 import * as store from "../store/keys.js";
-import { queueOnKey, type Tx } from "../store/transaction.js";
-import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
+import type { Tx } from "../store/transaction.js";
+import { lockKey, NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { changedSettings, newSettings } from "./key-settings.js";
 import { operation, type Session } from "./operation.js";
 import { checkExpiry } from "./timestamps.js";
 
 const rpc = ApiKeyService.method;
 
-async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
-  // Only the default project's keys write elsewhere.
-  if (projectId === DEFAULT_PROJECT_ID) await queueOnKey(tx, checkId(id), "change");
-  const [key] = await store.lockKeys(tx, [checkId(id)], projectId);
-  if (!key) throw NO_SUCH_KEY;
-  return key;
-}
-
 /** Refuses a repeat. It comes before the other checks, which the first call or the time since may have made fail. */
 async function beginMint(tx: Tx, { call: { idempotencyKey }, key, projectId }: Session): Promise<Birth> {
   const birth = { id: randomUUID(), createdAt: tx.now, createdBy: key.id };
   if (idempotencyKey === undefined) return birth;
-  if (idempotencyKey === "" || idempotencyKey.length > MAX_IDEMPOTENCY_KEY) {
-    throw invalid("Idempotency-Key", `must be 1 to ${MAX_IDEMPOTENCY_KEY} characters`);
-  }
-  const id = await claim(tx, projectId, idempotencyKey, birth.id);
+  const { keyId: id, request } = await claim(tx, projectId, checkIdempotencyKey(idempotencyKey), birth.id);
   if (id === birth.id) return birth;
+  if (request !== null) throw IDEMPOTENCY_KEY_REUSED;
   throw new Failure("already_exists", `Idempotency-Key: already made key ${id}, whose secret cannot be shown again`);
 }
 
@@ -53,7 +42,10 @@ export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (r
   session.write(async (tx, caller) => {
     const settings = changedSettings(request, tx.now);
     const before = await lockKey(tx, session.projectId, request.id);
-    const after = { ...before, ...settings };
+    const after = { ...before, ...settings, limits: changeLimits(before.limits, settings.limits) };
+    // A rotated key shares its counters with a successor, which may have more scopes.
+    const reschedules = after.limits.some((limit) => isRescheduled(before.limits, limit));
+    if (reschedules && before.deprecatedAt !== null) throw NO_SUCH_KEY;
     assertNotRevived(before, after, tx.now);
     assertMayGrant(caller, scopesGranted(before, after), session.defaultScopes);
     await store.changeKeys(tx, "update", [{ before, after }]);

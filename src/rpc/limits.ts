@@ -1,6 +1,6 @@
 // Limits as the fields of messages. A key's and a project's have the same shape.
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import type { Timestamp } from "@bufbuild/protobuf/wkt";
+import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { LimitStateSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { LimitState } from "../keys/limit-state.js";
 import type { Limit } from "../keys/limits.js";
@@ -12,14 +12,29 @@ interface LimitFields {
   per: string;
 }
 
-export function toLimit({ amount, per }: Limit): LimitFields {
-  return { amount: BigInt(amount), per };
+export function toLimit({
+  amount,
+  per,
+  anchor,
+  timeZone,
+}: Limit): LimitFields & { anchor?: Timestamp; timeZone?: string } {
+  return {
+    amount: BigInt(amount),
+    per,
+    anchor: anchor === undefined ? undefined : timestampFromMs(anchor * 1000),
+    timeZone,
+  };
 }
 
-export function toLimitUse(use: LimitUse): LimitFields & { used: bigint; resetsAt: Timestamp | undefined } {
-  return { ...toLimit(use), used: BigInt(use.used), resetsAt: toTimestamp(use.resetsAt) };
+export function toLimitUse({
+  amount,
+  per,
+  used,
+  resetsAt,
+}: LimitUse): LimitFields & { used: bigint; resetsAt?: Timestamp } {
+  return { amount: BigInt(amount), per, used: BigInt(used), resetsAt: toTimestamp(resetsAt) };
 }
 
 export function toLimitState(state: LimitState): MessageInitShape<typeof LimitStateSchema> {
-  return { ...state, ...toLimit(state), remaining: BigInt(state.remaining) };
+  return { ...state, amount: BigInt(state.amount), remaining: BigInt(state.remaining) };
 }

@@ -1,3 +1,4 @@
+import * as adjust from "./adjust.js";
 import * as audit from "./audit.js";
 import * as findKeys from "./find-keys.js";
 import * as keys from "./keys.js";
@@ -6,4 +7,11 @@ import * as projects from "./projects.js";
 import * as usage from "./usage.js";
 
 /** Every management RPC. */
-export const OPERATIONS: Operation[] = Object.values({ ...keys, ...findKeys, ...projects, ...audit, ...usage });
+export const OPERATIONS: Operation[] = Object.values({
+  ...keys,
+  ...findKeys,
+  ...projects,
+  ...audit,
+  ...usage,
+  ...adjust,
+});

@@ -9,7 +9,7 @@ import { scopesForNewKey } from "../keys/escalation.js";
 import { Failure, invalid, notFound } from "../keys/failure.js";
 import { checkName, checkSearch, checkSlug, checkText } from "../keys/input.js";
 import { newKey } from "../keys/key.js";
-import { checkLimits } from "../keys/limits.js";
+import { changeLimits, checkLimits, type LimitChange } from "../keys/limits.js";
 import type { Project } from "../keys/project.js";
 import { quote } from "../keys/token.js";
 import type { Pools } from "../store/connection/pools.js";
@@ -53,7 +53,7 @@ export const createProject = operation(
   (request, { write, defaultScopes }) =>
     write(async (tx, caller) => {
       const named = { id: randomUUID(), name: checkName(request.name), slug: checkSlug(request.slug) };
-      const limits = checkLimits(request.limits);
+      const limits = changeLimits([], checkLimits(request.limits));
       const scopes = scopesForNewKey("api_key_scopes", request.apiKeyScopes, caller, defaultScopes);
       if (!(await store.insertProject(tx, "create", { ...named, limits, createdAt: tx.now, deletedAt: null }))) {
         throw new Failure("already_exists", `slug: "${named.slug}" is taken`);
@@ -83,9 +83,11 @@ export const getProject = operation(rpc.getProject, "projects:manage", "none", a
   return { project: toProject(project, await countKeys(pools, [project.id])), limitsUsed: uses.map(toLimitUse) };
 });
 
-function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): Partial<Project> {
+type ProjectChanges = Partial<Omit<Project, "limits"> & { limits: LimitChange[] }>;
+
+function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): ProjectChanges {
   const implied = limits.length === 0 ? ["name"] : name ? ["name", "limits"] : ["limits"];
-  const settings: Partial<Project> = {};
+  const settings: ProjectChanges = {};
   for (const path of updateMask?.paths.length ? updateMask.paths : implied) {
     if (path === "name") settings.name = checkName(name);
     else if (path === "limits") settings.limits = checkLimits(limits);
@@ -102,7 +104,7 @@ export const updateProject = operation(
     const project = await write(async (tx) => {
       const settings = changedSettings(request);
       const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
-      const after = { ...before, ...settings };
+      const after = { ...before, ...settings, limits: changeLimits(before.limits, settings.limits) };
       await store.changeProject(tx, before, after);
       return after;
     });

@@ -23,6 +23,7 @@ export interface Config {
   poolSize: number;
   cacheMb: number;
   usageDays: number;
+  periodDays: number;
   cloud: boolean;
   seedDevKey: boolean;
   console: boolean;
@@ -95,6 +96,7 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     poolSize: integer("STRATHON_AUTH_POOL_SIZE", 1, 100) ?? 10,
     cacheMb: integer("STRATHON_AUTH_CACHE_MB", 1, 4000) ?? 100,
     usageDays: integer("STRATHON_AUTH_USAGE_DAYS", 1, MAX_USAGE_DAYS) ?? 90,
+    periodDays: integer("STRATHON_AUTH_PERIOD_DAYS", 1, MAX_USAGE_DAYS) ?? 400,
     cloud,
     seedDevKey: read("STRATHON_SEED_DEV_KEY", checkBoolean) ?? false,
     console: read("STRATHON_AUTH_CONSOLE", checkBoolean) ?? true,

@@ -38,7 +38,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const metrics = config.metricsPort === undefined ? undefined : createMetrics();
   const observer = createObserver(log, metrics);
   const pools = await openPools(target, config.poolSize, observer);
-  const { sweep } = startUpkeep(pools, config.usageDays, stopping, observer.databaseFailed);
+  const { sweep } = startUpkeep(pools, config, stopping, observer.databaseFailed);
   const usage = createUsage(pools, observer);
   const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
   const spender = createSpender(pools, observer);

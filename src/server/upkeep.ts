@@ -2,18 +2,21 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
 import { sweepDeletedProjects } from "../store/deleted-projects.js";
+import { closePeriods, prunePeriods } from "../store/limits/periods.js";
 import { pruneCounters } from "../store/limits/prune.js";
 import { pruneUsage } from "../store/usage/prune.js";
 import { foldUsage } from "../store/usage/write.js";
 import { startChore } from "./chore.js";
+import type { Config } from "./config.js";
 
 const LOOK_EVERY_MS = 10_000;
+const CLOSE_EVERY_MS = 2000;
 const PRUNE_EVERY_MS = 600_000;
 
 /** Returns the way to start on a deleted project's keys at once. */
 export function startUpkeep(
   pools: Pools,
-  usageDays: number,
+  { usageDays, periodDays }: Pick<Config, "usageDays" | "periodDays">,
   stopping: AbortSignal,
   onFault: (error: unknown) => void,
 ): { sweep(): void } {
@@ -28,10 +31,14 @@ export function startUpkeep(
     lastMeter = await pruneCounters(pools.background, usageDays, lastMeter);
     return lastMeter !== undefined;
   }, 1000);
+  const close = paced(() => closePeriods(pools.background), 10);
+  const pruneHistory = paced(() => prunePeriods(pools.background, periodDays), 100);
   const sweep = (): Promise<void> => sweepDeletedProjects(pools.background, stopping);
 
   startChore(fold, LOOK_EVERY_MS, stopping, onFault);
   startChore(prune, PRUNE_EVERY_MS, stopping, onFault);
   startChore(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
+  startChore(close, CLOSE_EVERY_MS, stopping, onFault);
+  startChore(pruneHistory, PRUNE_EVERY_MS, stopping, onFault);
   return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault) };
 }

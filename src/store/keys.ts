@@ -1,7 +1,9 @@
 import type { Fragment, ISql } from "postgres";
 import { type Key, keyState, type NewKey } from "../keys/key.js";
+import { limitsOrNull, withoutSchedules } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
+import { saveSchedules } from "./limits/schedules.js";
 import { newestFirst } from "./page.js";
 import { asRows } from "./rows.js";
 import { queueOnSettings, type Tx } from "./transaction.js";
@@ -15,7 +17,7 @@ export interface KeyChange {
 export function keys(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
-      rotated_from_id, allowed_ips, metadata, disabled, coalesce(limits, '[]') as limits,
+      rotated_from_id, allowed_ips, metadata, disabled, strathon_auth.with_schedules(coalesce(meter_id, id), limits) as limits,
       (select actor_id from strathon_auth.audit_events
         where resource_id = k.id::text and (action = 'api_key.create' and actor_type = 'api_key') is true
         limit 1) as created_by
@@ -46,16 +48,21 @@ export function lockSomeKeys({ sql }: Tx, projectId: string, limit: number): Pro
     for no key update skip locked`;
 }
 
+function toRow(key: Key): object {
+  return { ...keyState(key), limits: limitsOrNull(withoutSchedules(key.limits)) };
+}
+
 export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKey[]): Promise<void> {
   // An import's batch can span more projects than Postgres has advisory locks.
   if (verb === "create") for (const { key } of added) await queueOnSettings(tx, key.projectId, "mint");
-  const states = added.map(({ key, digest }) => ({ key, digest, state: keyState(key) }));
-  const rows = states.map(({ state, digest }) => ({ ...state, key_hash: `\\x${digest}` }));
+  const rows = added.map(({ key, digest }) => ({ ...toRow(key), key_hash: `\\x${digest}` }));
   await tx.sql`insert into strathon_auth.api_keys select * from ${asRows(tx.sql, "api_keys", rows)}`;
-  const entries = states.map(({ key, state }) => ({
+  // A successor shares its predecessor's schedules.
+  for (const { key } of added) if (!key.rotatedFromId) await saveSchedules(tx, "key", key.id, [], key.limits);
+  const entries = added.map(({ key }) => ({
     project_id: key.projectId,
     resource_id: key.id,
-    after_state: state,
+    after_state: keyState(key),
   }));
   await audit(tx, "api_key", verb, entries);
 }
@@ -68,7 +75,7 @@ export async function changeKeys(tx: Tx, verb: "update" | "rotate" | "revoke", c
     before_state: keyState(before),
     after_state: keyState(after),
   }));
-  const rows = entries.map((entry) => entry.after_state);
+  const rows = changes.map(({ after }) => toRow(after));
   await tx.sql`
     update strathon_auth.api_keys k
     set name = n.name, scopes = n.scopes, allowed_ips = n.allowed_ips, metadata = n.metadata, disabled = n.disabled,
@@ -77,6 +84,10 @@ export async function changeKeys(tx: Tx, verb: "update" | "rotate" | "revoke", c
     from ${asRows(tx.sql, "api_keys", rows)} n
     where k.id = n.id and k.id = any(${changes.map(({ before }) => before.id)})`;
   await audit(tx, "api_key", verb, entries);
+  for (const { before, after } of changes) {
+    // Once a key is rotated, its successor sets the schedules.
+    if (before.deprecatedAt === null) await saveSchedules(tx, "key", before.id, before.limits, after.limits);
+  }
 }
 
 export function revocation(key: Key, revokedAt: Micros): KeyChange {

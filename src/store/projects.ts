@@ -1,16 +1,18 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Fragment, ISql } from "postgres";
 import { isUuid } from "../keys/input.js";
+import { withoutSchedules } from "../keys/limits.js";
 import { DEFAULT_PROJECT_ID, type Project, projectState } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit.js";
 import { revokeSomeKeys } from "./deleted-projects.js";
+import { saveSchedules } from "./limits/schedules.js";
 import { asRows } from "./rows.js";
 import { lockProject, queueOnSettings, type Tx } from "./transaction.js";
 
 export function projects(sql: ISql): Fragment {
   return sql`
-    select p.*, coalesce((select limits from strathon_auth.project_limits where project_id = p.id), '[]') as limits
+    select p.*, strathon_auth.with_schedules(p.id, (select limits from strathon_auth.project_limits where project_id = p.id)) as limits
     from strathon_auth.projects p`;
 }
 
@@ -67,7 +69,7 @@ function auditProject(tx: Tx, verb: string, after: Project, before?: Project): P
 
 async function setLimits({ sql }: Tx, { id, limits }: Project): Promise<void> {
   await sql`
-    insert into strathon_auth.project_limits values (${id}, ${JSON.stringify(limits)}::text::jsonb)
+    insert into strathon_auth.project_limits values (${id}, ${JSON.stringify(withoutSchedules(limits))}::text::jsonb)
     on conflict (project_id) do update set limits = excluded.limits`;
 }
 
@@ -79,6 +81,7 @@ export async function insertProject(tx: Tx, verb: "create" | "import", project: 
   if (count === 0) return false;
   if (project.limits.length > 0) await setLimits(tx, project);
   await auditProject(tx, verb, project);
+  await saveSchedules(tx, "project", project.id, [], project.limits);
   return true;
 }
 
@@ -88,6 +91,7 @@ export async function changeProject(tx: Tx, before: Project, after: Project): Pr
   // New limits make every replica look the project's keys up again.
   if (!isDeepStrictEqual(before.limits, after.limits)) await setLimits(tx, after);
   await auditProject(tx, "update", after, before);
+  await saveSchedules(tx, "project", before.id, before.limits, after.limits);
 }
 
 /** Only for a project that is deleted, or about to be. */

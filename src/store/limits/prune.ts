@@ -8,7 +8,8 @@ const BEFORE_ALL = "00000000-0000-0000-0000-000000000000";
  * or undefined at the end of the table. Any number of processes may do this at once.
  *
  * A counter is of no use once its window has ended, or once its project is deleted. A key that has ended for good
- * still shows what it used, so its counters stay for `days`. The spare minute lets requests under way finish.
+ * still shows what it used, so its counters stay for `days`. Its last count is kept with its period. The spare minute
+ * lets requests under way finish.
  */
 export async function pruneCounters(sql: ISql, days: number, after = BEFORE_ALL): Promise<string | undefined> {
   const [last] = await sql<{ meterId: string }[]>`
@@ -29,8 +30,10 @@ export async function pruneCounters(sql: ISql, days: number, after = BEFORE_ALL)
       )
       for update of c skip locked
     ), deleted as (
-      delete from strathon_auth.limit_counters where (meter_id, per) in (select * from useless)
+      delete from strathon_auth.limit_counters where (meter_id, per) in (select * from useless) returning *
+    ), saved as (
+      select count(strathon_auth.save_period(meter_id, per, resets_at, drawn)) from deleted where strathon_auth.has_periods(per)
     )
-    select meter_id from looked_at order by meter_id desc limit 1`;
+    select meter_id from looked_at, saved order by meter_id desc limit 1`;
   return last?.meterId;
 }

@@ -1,4 +1,4 @@
-// The call that spends from limits. migrations/0010_spending.sql has its steps.
+// The call that spends from limits. migrations/0011_spending.sql has its steps.
 import type { Sql } from "postgres";
 import type { Per } from "../../keys/limits.js";
 import { evaluateDurably } from "../connection/commit.js";
@@ -18,7 +18,7 @@ export interface CounterId {
 /** The end of a window in seconds since 1970, or null for a `total`. It tells one window of a counter from the next. */
 export type WindowEnd = number | null;
 
-/** Permits that return to a counter, unless the window that they came from has ended. */
+/** Permits that return to a counter, in the window that they came from. */
 export interface GiveBack extends CounterId {
   windowEnd: WindowEnd;
   unused: number;
@@ -54,6 +54,8 @@ export interface SpendResult {
   usedBefore: number[];
   usedAfter: number[];
   windowEnds: WindowEnd[];
+  /** By place, the length of each window that follows a schedule. */
+  windowSeconds: Record<number, number> | null;
   /** By place, for the counters of which any replica holds permits. Unused ones will be back within `heldMs`. */
   holds: Record<number, [heldElsewhere: number, drawnAhead: number, heldMs: number]> | null;
 }

@@ -1,28 +1,50 @@
 // How much of each limit is used, for management calls.
-import type { ISql } from "postgres";
+import type { Fragment, ISql } from "postgres";
 import type { Limit } from "../../keys/limits.js";
 import type { Micros } from "../../keys/time.js";
 
-export interface LimitUse extends Limit {
+export interface LimitUse extends Pick<Limit, "amount" | "per"> {
   used: number;
   resetsAt: Micros | null;
 }
 
-/** `id` is a key's or a project's. */
-export async function readLimitUses(
+/** What has limits. */
+export type Owner = "key" | "project";
+
+/** The id under which a key's or a project's limits are counted. */
+export function meterOf(sql: ISql, owner: Owner, id: Fragment): Fragment {
+  return owner === "key"
+    ? sql`(select coalesce(k.meter_id, k.id) from strathon_auth.api_keys k where k.id = ${id})`
+    : id;
+}
+
+/** For each of these keys or projects, one use for each of its limits, in their order. */
+export async function readAllLimitUses(
   sql: ISql,
-  of: "key" | "project",
-  id: string,
-  limits: Limit[],
-): Promise<LimitUse[]> {
-  if (limits.length === 0) return [];
-  const meter = of === "key" ? sql`(select coalesce(meter_id, id) from strathon_auth.api_keys where id = ${id})` : id;
-  return sql<LimitUse[]>`
-    select to_json(amount) as amount, given.per, to_json(coalesce(drawn, 0)) as used,
-      nullif(coalesce(resets_at, strathon_auth.window_end(given.per, moment)), 'infinity') as resets_at
+  owner: Owner,
+  owners: { id: string; limits: Limit[] }[],
+): Promise<Map<string, LimitUse[]>> {
+  const uses = new Map(owners.map(({ id }) => [id, [] as LimitUse[]]));
+  const wanted = owners.flatMap(({ id, limits }) => limits.map(({ amount, per }) => ({ id, amount, per })));
+  if (wanted.length === 0) return uses;
+  const rows = await sql<(LimitUse & { id: string })[]>`
+    select given.id, to_json(amount) as amount, given.per, to_json(coalesce(drawn, 0)) as used, nullif(case
+      when resets_at is not null then resets_at
+      when strathon_auth.has_periods(given.per) then (select ends_at from strathon_auth.window_of(meter, given.per, moment))
+      else strathon_auth.window_end(given.per, moment)
+    end, 'infinity') as resets_at
     from clock_timestamp() moment
-      cross join rows from (jsonb_to_recordset(${JSON.stringify(limits)}::text::jsonb) as (amount bigint, per text))
+      cross join rows from (jsonb_to_recordset(${JSON.stringify(wanted)}::text::jsonb) as (id uuid, amount bigint, per text))
         with ordinality given
-      left join strathon_auth.limit_counters c on meter_id = ${meter} and c.per = given.per and resets_at > moment
+      cross join lateral (select ${meterOf(sql, owner, sql`given.id`)} as meter) its
+      left join lateral (
+        select * from strathon_auth.limit_counters c where meter_id = meter and c.per = given.per and resets_at > moment limit 1
+      ) counter on true
     order by ordinality`;
+  for (const { id, ...use } of rows) uses.get(id)?.push(use);
+  return uses;
+}
+
+export async function readLimitUses(sql: ISql, owner: Owner, id: string, limits: Limit[]): Promise<LimitUse[]> {
+  return (await readAllLimitUses(sql, owner, [{ id, limits }])).get(id) ?? [];
 }

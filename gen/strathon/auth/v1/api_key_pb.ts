@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/api_key.proto.
  */
 export const file_strathon_auth_v1_api_key: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi5AQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBIXCgpjcmVhdGVkX2J5GBAgASgJSAGIAQEaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhIKEF9yb3RhdGVkX2Zyb21faWRCDQoLX2NyZWF0ZWRfYnkiJAoFTGltaXQSDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCSJkCghMaW1pdFVzZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEgwKBHVzZWQYAyABKAQSLQoJcmVzZXRzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCKrAQoKTGltaXRTdGF0ZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEg8KB3Byb2plY3QYAyABKAgSEQoJcmVtYWluaW5nGAQgASgEEhsKDndpbmRvd19zZWNvbmRzGAUgASgNSACIAQESGgoNcmVzZXRfc2Vjb25kcxgGIAEoDUgBiAEBQhEKD193aW5kb3dfc2Vjb25kc0IQCg5fcmVzZXRfc2Vjb25kcyKPAQoQVmVyaWZ5S2V5UmVxdWVzdBILCgNrZXkYASABKAkSFQoNYXV0aG9yaXphdGlvbhgCIAEoCRIXCg9yZXF1aXJlZF9zY29wZXMYAyADKAkSEQoJY2xpZW50X2lwGAQgASgJEg8KB3JlZnJlc2gYBSABKAgSEQoEY29zdBgGIAEoBEgAiAEBQgcKBV9jb3N0IuUCChFWZXJpZnlLZXlSZXNwb25zZRIOCgZrZXlfaWQYASABKAkSEgoKcHJvamVjdF9pZBgCIAEoCRISCgprZXlfcHJlZml4GAMgASgJEgwKBG5hbWUYBCABKAkSDgoGc2NvcGVzGAUgAygJEkMKCG1ldGFkYXRhGAYgAygLMjEuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZS5NZXRhZGF0YUVudHJ5Ei4KCmV4cGlyZXNfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCGxlYXNlX21zGAggASgNEiwKBmxpbWl0cxgJIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZRIUCgxwcm9qZWN0X3NsdWcYCiABKAkaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIk4KFkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QSNAoIcmVxdWVzdHMYASADKAsyIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QiTQoXQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USMgoHcmVzdWx0cxgBIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzdWx0IoIBCg9WZXJpZnlLZXlSZXN1bHQSNwoIaWRlbnRpdHkYASABKAsyIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlSAASLAoHcmVmdXNhbBgCIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUmVmdXNhbEgAQggKBnJlc3VsdCKQAQoHUmVmdXNhbBIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkSIAoTcmV0cnlfYWZ0ZXJfc2Vjb25kcxgDIAEoDUgAiAEBEiwKBmxpbWl0cxgEIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZUIWChRfcmV0cnlfYWZ0ZXJfc2Vjb25kcyKTAgoQQ3JlYXRlS2V5UmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBnNjb3BlcxgCIAMoCRIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgEIAMoCRJCCghtZXRhZGF0YRgFIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5EicKBmxpbWl0cxgGIAMoCzIXLnN0cmF0aG9uLmF1dGgudjEuTGltaXQaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIksKEUNyZWF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRILCgNrZXkYAiABKAki5AIKD0xpc3RLZXlzUmVxdWVzdBIXCg9pbmNsdWRlX3Jldm9rZWQYASABKAgSEgoFbGltaXQYAiABKAVIAIgBARIOCgZjdXJzb3IYAyABKAkSDgoGc2VhcmNoGAQgASgJEjIKDmV4cGlyZXNfYmVmb3JlGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgx1bnVzZWRfc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmNyZWF0ZWRfYnkYByABKAkSEgoKcHJvamVjdF9pZBgIIAEoCRIUCgxhbGxfcHJvamVjdHMYCSABKAgSMQoNZXhwaXJlc19hZnRlchgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDwoHcm90YXRlZBgLIAEoCBISCgpuZWFyX2xpbWl0GAwgASgIQggKBl9saW1pdCJoChBMaXN0S2V5c1Jlc3BvbnNlEioKCGFwaV9rZXlzGAEgAygLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiGwoNR2V0S2V5UmVxdWVzdBIKCgJpZBgBIAEoCSJsCg5HZXRLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSLwoLbGltaXRzX3VzZWQYAiADKAsyGi5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0VXNlIiEKEklkZW50aWZ5S2V5UmVxdWVzdBILCgNrZXkYASABKAkiQAoTSWRlbnRpZnlLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXki4gIKEFVwZGF0ZUtleVJlcXVlc3QSCgoCaWQYASABKAkSLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEgwKBG5hbWUYAyABKAkSDgoGc2NvcGVzGAQgAygJEi4KCmV4cGlyZXNfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC2FsbG93ZWRfaXBzGAYgAygJEkIKCG1ldGFkYXRhGAcgAygLMjAuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXF1ZXN0Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYCCABKAgSJwoGbGltaXRzGAkgAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiPgoRVXBkYXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5IoYBChBSb3RhdGVLZXlSZXF1ZXN0EgoKAmlkGAEgASgJEh8KEmdyYWNlX3BlcmlvZF9ob3VycxgCIAEoAUgAiAEBEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQhUKE19ncmFjZV9wZXJpb2RfaG91cnMiSwoRUm90YXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EgsKA2tleRgCIAEoCSIeChBSZXZva2VLZXlSZXF1ZXN0EgoKAmlkGAEgASgJIhMKEVJldm9rZUtleVJlc3BvbnNlMqEGCg1BcGlLZXlTZXJ2aWNlElQKCVZlcmlmeUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2USZgoPQmF0Y2hWZXJpZnlLZXlzEiguc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXNwb25zZRJUCglDcmVhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlc3BvbnNlElEKCExpc3RLZXlzEiEuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1JlcXVlc3QaIi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVzcG9uc2USSwoGR2V0S2V5Eh8uc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXF1ZXN0GiAuc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXNwb25zZRJaCgtJZGVudGlmeUtleRIkLnN0cmF0aG9uLmF1dGgudjEuSWRlbnRpZnlLZXlSZXF1ZXN0GiUuc3RyYXRob24uYXV0aC52MS5JZGVudGlmeUtleVJlc3BvbnNlElQKCVVwZGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVzcG9uc2USVAoJUm90YXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXNwb25zZRJUCglSZXZva2VLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi5AQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBIXCgpjcmVhdGVkX2J5GBAgASgJSAGIAQEaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhIKEF9yb3RhdGVkX2Zyb21faWRCDQoLX2NyZWF0ZWRfYnkipQEKBUxpbWl0Eg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSKgoGYW5jaG9yGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCgl0aW1lX3pvbmUYBCABKAlIAIgBARIUCgxjbGVhcl9hbmNob3IYBSABKAgSFwoPY2xlYXJfdGltZV96b25lGAYgASgIQgwKCl90aW1lX3pvbmUiZAoITGltaXRVc2USDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIMCgR1c2VkGAMgASgEEi0KCXJlc2V0c19hdBgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiqwEKCkxpbWl0U3RhdGUSDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIPCgdwcm9qZWN0GAMgASgIEhEKCXJlbWFpbmluZxgEIAEoBBIbCg53aW5kb3dfc2Vjb25kcxgFIAEoDUgAiAEBEhoKDXJlc2V0X3NlY29uZHMYBiABKA1IAYgBAUIRCg9fd2luZG93X3NlY29uZHNCEAoOX3Jlc2V0X3NlY29uZHMijwEKEFZlcmlmeUtleVJlcXVlc3QSCwoDa2V5GAEgASgJEhUKDWF1dGhvcml6YXRpb24YAiABKAkSFwoPcmVxdWlyZWRfc2NvcGVzGAMgAygJEhEKCWNsaWVudF9pcBgEIAEoCRIPCgdyZWZyZXNoGAUgASgIEhEKBGNvc3QYBiABKARIAIgBAUIHCgVfY29zdCLxAwoRVmVyaWZ5S2V5UmVzcG9uc2USDgoGa2V5X2lkGAEgASgJEhIKCnByb2plY3RfaWQYAiABKAkSEgoKa2V5X3ByZWZpeBgDIAEoCRIMCgRuYW1lGAQgASgJEg4KBnNjb3BlcxgFIAMoCRJDCghtZXRhZGF0YRgGIAMoCzIxLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2UuTWV0YWRhdGFFbnRyeRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIQCghsZWFzZV9tcxgIIAEoDRIsCgZsaW1pdHMYCSADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0U3RhdGUSFAoMcHJvamVjdF9zbHVnGAogASgJElIKEHByb2plY3RfbWV0YWRhdGEYCyADKAsyOC5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlLlByb2plY3RNZXRhZGF0YUVudHJ5Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ARo2ChRQcm9qZWN0TWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIk4KFkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QSNAoIcmVxdWVzdHMYASADKAsyIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QiTQoXQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USMgoHcmVzdWx0cxgBIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzdWx0IoIBCg9WZXJpZnlLZXlSZXN1bHQSNwoIaWRlbnRpdHkYASABKAsyIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlSAASLAoHcmVmdXNhbBgCIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUmVmdXNhbEgAQggKBnJlc3VsdCKQAQoHUmVmdXNhbBIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkSIAoTcmV0cnlfYWZ0ZXJfc2Vjb25kcxgDIAEoDUgAiAEBEiwKBmxpbWl0cxgEIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZUIWChRfcmV0cnlfYWZ0ZXJfc2Vjb25kcyKTAgoQQ3JlYXRlS2V5UmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBnNjb3BlcxgCIAMoCRIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgEIAMoCRJCCghtZXRhZGF0YRgFIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5EicKBmxpbWl0cxgGIAMoCzIXLnN0cmF0aG9uLmF1dGgudjEuTGltaXQaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIksKEUNyZWF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRILCgNrZXkYAiABKAki5AIKD0xpc3RLZXlzUmVxdWVzdBIXCg9pbmNsdWRlX3Jldm9rZWQYASABKAgSEgoFbGltaXQYAiABKAVIAIgBARIOCgZjdXJzb3IYAyABKAkSDgoGc2VhcmNoGAQgASgJEjIKDmV4cGlyZXNfYmVmb3JlGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgx1bnVzZWRfc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmNyZWF0ZWRfYnkYByABKAkSEgoKcHJvamVjdF9pZBgIIAEoCRIUCgxhbGxfcHJvamVjdHMYCSABKAgSMQoNZXhwaXJlc19hZnRlchgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDwoHcm90YXRlZBgLIAEoCBISCgpuZWFyX2xpbWl0GAwgASgIQggKBl9saW1pdCJoChBMaXN0S2V5c1Jlc3BvbnNlEioKCGFwaV9rZXlzGAEgAygLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiGwoNR2V0S2V5UmVxdWVzdBIKCgJpZBgBIAEoCSJ6Cg5HZXRLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSLwoLbGltaXRzX3VzZWQYAiADKAsyGi5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0VXNlEgwKBGV0YWcYAyABKAkiIQoSSWRlbnRpZnlLZXlSZXF1ZXN0EgsKA2tleRgBIAEoCSJAChNJZGVudGlmeUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleSLiAgoQVXBkYXRlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCRIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLYWxsb3dlZF9pcHMYBiADKAkSQgoIbWV0YWRhdGEYByADKAsyMC5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QuTWV0YWRhdGFFbnRyeRIQCghkaXNhYmxlZBgIIAEoCBInCgZsaW1pdHMYCSADKAsyFy5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASI+ChFVcGRhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkihgEKEFJvdGF0ZUtleVJlcXVlc3QSCgoCaWQYASABKAkSHwoSZ3JhY2VfcGVyaW9kX2hvdXJzGAIgASgBSACIAQESLgoKZXhwaXJlc19hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCFQoTX2dyYWNlX3BlcmlvZF9ob3VycyJLChFSb3RhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSCwoDa2V5GAIgASgJIh4KEFJldm9rZUtleVJlcXVlc3QSCgoCaWQYASABKAkiEwoRUmV2b2tlS2V5UmVzcG9uc2UifAoVQWRqdXN0S2V5TGltaXRSZXF1ZXN0EgoKAmlkGAEgASgJEgsKA3BlchgCIAEoCRIXCgphZGRfYW1vdW50GAMgASgDSACIAQESFQoIYWRkX3VzZWQYBCABKANIAYgBAUINCgtfYWRkX2Ftb3VudEILCglfYWRkX3VzZWQiRwoWQWRqdXN0S2V5TGltaXRSZXNwb25zZRItCglsaW1pdF91c2UYASABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0VXNlMoYHCg1BcGlLZXlTZXJ2aWNlElQKCVZlcmlmeUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2USZgoPQmF0Y2hWZXJpZnlLZXlzEiguc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXNwb25zZRJUCglDcmVhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlc3BvbnNlElEKCExpc3RLZXlzEiEuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1JlcXVlc3QaIi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVzcG9uc2USSwoGR2V0S2V5Eh8uc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXF1ZXN0GiAuc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXNwb25zZRJaCgtJZGVudGlmeUtleRIkLnN0cmF0aG9uLmF1dGgudjEuSWRlbnRpZnlLZXlSZXF1ZXN0GiUuc3RyYXRob24uYXV0aC52MS5JZGVudGlmeUtleVJlc3BvbnNlElQKCVVwZGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVzcG9uc2USVAoJUm90YXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXNwb25zZRJUCglSZXZva2VLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlc3BvbnNlEmMKDkFkanVzdEtleUxpbWl0Eicuc3RyYXRob24uYXV0aC52MS5BZGp1c3RLZXlMaW1pdFJlcXVlc3QaKC5zdHJhdGhvbi5hdXRoLnYxLkFkanVzdEtleUxpbWl0UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * All that is known of a key. The key itself is not stored.
@@ -138,11 +138,40 @@ export type Limit = Message<"strathon.auth.v1.Limit"> & {
   amount: bigint;
 
   /**
-   * `second`, `minute`, `hour`, `day`, `month` or `total`. Windows are fixed, in UTC. `total` never resets.
+   * `second`, `minute`, `hour`, `day`, `week`, `month` or `total`. Windows follow the calendar, and a week starts on
+   * Monday. `total` never resets.
    *
    * @generated from field: string per = 2;
    */
   per: string;
+
+  /**
+   * A moment, in whole seconds, at which a window starts. This and `time_zone` are only for `day`, `week` and `month`.
+   * An update that leaves either unset keeps it. A change takes effect when the current window ends, or at once if
+   * nothing is spent in it.
+   *
+   * @generated from field: google.protobuf.Timestamp anchor = 3;
+   */
+  anchor?: Timestamp | undefined;
+
+  /**
+   * An IANA name such as `Europe/Berlin`, whose wall clock the windows follow. The default is UTC.
+   *
+   * @generated from field: optional string time_zone = 4;
+   */
+  timeZone?: string | undefined;
+
+  /**
+   * Set these in an update to remove the anchor or the time zone. They are never set in a response.
+   *
+   * @generated from field: bool clear_anchor = 5;
+   */
+  clearAnchor: boolean;
+
+  /**
+   * @generated from field: bool clear_time_zone = 6;
+   */
+  clearTimeZone: boolean;
 };
 
 /**
@@ -359,6 +388,13 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
    * @generated from field: string project_slug = 10;
    */
   projectSlug: string;
+
+  /**
+   * The metadata of the key's project.
+   *
+   * @generated from field: map<string, string> project_metadata = 11;
+   */
+  projectMetadata: { [key: string]: string };
 };
 
 /**
@@ -703,6 +739,13 @@ export type GetKeyResponse = Message<"strathon.auth.v1.GetKeyResponse"> & {
    * @generated from field: repeated strathon.auth.v1.LimitUse limits_used = 2;
    */
   limitsUsed: LimitUse[];
+
+  /**
+   * Changes whenever the key's settings do. See UpdateKey.
+   *
+   * @generated from field: string etag = 3;
+   */
+  etag: string;
 };
 
 /**
@@ -920,6 +963,64 @@ export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE_
   messageDesc(file_strathon_auth_v1_api_key, 23);
 
 /**
+ * To raise the amount or lower what is used, the caller must be able to hand out all the key's scopes.
+ *
+ * @generated from message strathon.auth.v1.AdjustKeyLimitRequest
+ */
+export type AdjustKeyLimitRequest = Message<"strathon.auth.v1.AdjustKeyLimitRequest"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * Which limit to adjust, such as `month` or `total`.
+   *
+   * @generated from field: string per = 2;
+   */
+  per: string;
+
+  /**
+   * Set exactly one of these two. The result must be from 0 to 2^53 - 1.
+   * A top-up, which is added to the amount. It may be negative.
+   *
+   * @generated from field: optional int64 add_amount = 3;
+   */
+  addAmount?: bigint | undefined;
+
+  /**
+   * A refund if it is negative, or else a late charge. It may take what is used past the amount.
+   *
+   * @generated from field: optional int64 add_used = 4;
+   */
+  addUsed?: bigint | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.AdjustKeyLimitRequest.
+ * Use `create(AdjustKeyLimitRequestSchema)` to create a new message.
+ */
+export const AdjustKeyLimitRequestSchema: GenMessage<AdjustKeyLimitRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 24);
+
+/**
+ * @generated from message strathon.auth.v1.AdjustKeyLimitResponse
+ */
+export type AdjustKeyLimitResponse = Message<"strathon.auth.v1.AdjustKeyLimitResponse"> & {
+  /**
+   * @generated from field: strathon.auth.v1.LimitUse limit_use = 1;
+   */
+  limitUse?: LimitUse | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.AdjustKeyLimitResponse.
+ * Use `create(AdjustKeyLimitResponseSchema)` to create a new message.
+ */
+export const AdjustKeyLimitResponseSchema: GenMessage<AdjustKeyLimitResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 25);
+
+/**
  * Verifies and manages API keys.
  *
  * Management calls carry the metadata `authorization: Bearer <key>` and see only that key's project: another
@@ -1004,7 +1105,8 @@ export const ApiKeyService: GenService<{
     output: typeof IdentifyKeyResponseSchema;
   },
   /**
-   * Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked.
+   * Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked. With the metadata `if-match` set to the
+   * `etag` from GetKey, it changes nothing and fails with ABORTED if the key's settings have changed since.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.UpdateKey
    */
@@ -1034,6 +1136,18 @@ export const ApiKeyService: GenService<{
     methodKind: "unary";
     input: typeof RevokeKeyRequestSchema;
     output: typeof RevokeKeyResponseSchema;
+  },
+  /**
+   * Adds to the amount of one of a key's limits, or to what it has used, in one atomic step. Needs `api_keys:write`.
+   * NOT_FOUND if the key is revoked or rotated, or has no such limit. It takes the metadata `idempotency-key`: a repeat
+   * changes nothing and gets the first answer, and another request with that value fails with ALREADY_EXISTS.
+   *
+   * @generated from rpc strathon.auth.v1.ApiKeyService.AdjustKeyLimit
+   */
+  adjustKeyLimit: {
+    methodKind: "unary";
+    input: typeof AdjustKeyLimitRequestSchema;
+    output: typeof AdjustKeyLimitResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_strathon_auth_v1_api_key, 0);

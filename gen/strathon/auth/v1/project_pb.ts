@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/project.proto.
  */
 export const file_strathon_auth_v1_project: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL3Byb2plY3QucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi/AEKB1Byb2plY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEi4KCmNyZWF0ZWRfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmRlbGV0ZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0EjkKD3Jlc291cmNlX2NvdW50cxgHIAEoCzIgLnN0cmF0aG9uLmF1dGgudjEuUmVzb3VyY2VDb3VudHMiIgoOUmVzb3VyY2VDb3VudHMSEAoIYXBpX2tleXMYASABKA0iKwoMUHJvamVjdExpbWl0Eg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkiawoPUHJvamVjdExpbWl0VXNlEg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSDAoEdXNlZBgDIAEoBBItCglyZXNldHNfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wInoKFENyZWF0ZVByb2plY3RSZXF1ZXN0EgwKBG5hbWUYASABKAkSDAoEc2x1ZxgCIAEoCRIWCg5hcGlfa2V5X3Njb3BlcxgDIAMoCRIuCgZsaW1pdHMYBCADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdCKYAQoVQ3JlYXRlUHJvamVjdFJlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEc2x1ZxgDIAEoCRIPCgdhcGlfa2V5GAQgASgJEhYKDmFwaV9rZXlfc2NvcGVzGAUgAygJEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0ImwKE0xpc3RQcm9qZWN0c1JlcXVlc3QSFwoPaW5jbHVkZV9kZWxldGVkGAEgASgIEhIKBWxpbWl0GAIgASgFSACIAQESDgoGY3Vyc29yGAMgASgJEg4KBnNlYXJjaBgEIAEoCUIICgZfbGltaXQibQoUTGlzdFByb2plY3RzUmVzcG9uc2USKwoIcHJvamVjdHMYASADKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiIQoRR2V0UHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCSJ4ChJHZXRQcm9qZWN0UmVzcG9uc2USKgoHcHJvamVjdBgBIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdBI2CgtsaW1pdHNfdXNlZBgCIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0VXNlIpMBChRVcGRhdGVQcm9qZWN0UmVxdWVzdBIMCgRzbHVnGAEgASgJEgwKBG5hbWUYAiABKAkSLgoGbGltaXRzGAMgAygLMh4uc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0TGltaXQSLwoLdXBkYXRlX21hc2sYBCABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrIkMKFVVwZGF0ZVByb2plY3RSZXNwb25zZRIqCgdwcm9qZWN0GAEgASgLMhkuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0IiQKFERlbGV0ZVByb2plY3RSZXF1ZXN0EgwKBHNsdWcYASABKAkiFwoVRGVsZXRlUHJvamVjdFJlc3BvbnNlMu4DCg5Qcm9qZWN0U2VydmljZRJgCg1DcmVhdGVQcm9qZWN0EiYuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVxdWVzdBonLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlUHJvamVjdFJlc3BvbnNlEl0KDExpc3RQcm9qZWN0cxIlLnN0cmF0aG9uLmF1dGgudjEuTGlzdFByb2plY3RzUmVxdWVzdBomLnN0cmF0aG9uLmF1dGgudjEuTGlzdFByb2plY3RzUmVzcG9uc2USVwoKR2V0UHJvamVjdBIjLnN0cmF0aG9uLmF1dGgudjEuR2V0UHJvamVjdFJlcXVlc3QaJC5zdHJhdGhvbi5hdXRoLnYxLkdldFByb2plY3RSZXNwb25zZRJgCg1VcGRhdGVQcm9qZWN0EiYuc3RyYXRob24uYXV0aC52MS5VcGRhdGVQcm9qZWN0UmVxdWVzdBonLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlUHJvamVjdFJlc3BvbnNlEmAKDURlbGV0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLkRlbGV0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5EZWxldGVQcm9qZWN0UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL3Byb2plY3QucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEiswMKB1Byb2plY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzbHVnGAMgASgJEi4KCmNyZWF0ZWRfYXQYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KCmRlbGV0ZWRfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0EjkKD3Jlc291cmNlX2NvdW50cxgHIAEoCzIgLnN0cmF0aG9uLmF1dGgudjEuUmVzb3VyY2VDb3VudHMSOQoIbWV0YWRhdGEYCCADKAsyJy5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QuTWV0YWRhdGFFbnRyeRIRCglzdXNwZW5kZWQYCSABKAgSNgoLbGltaXRzX3VzZWQYCiADKAsyIS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdFVzZRovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiIgoOUmVzb3VyY2VDb3VudHMSEAoIYXBpX2tleXMYASABKA0irAEKDFByb2plY3RMaW1pdBIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEioKBmFuY2hvchgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFgoJdGltZV96b25lGAQgASgJSACIAQESFAoMY2xlYXJfYW5jaG9yGAUgASgIEhcKD2NsZWFyX3RpbWVfem9uZRgGIAEoCEIMCgpfdGltZV96b25lImsKD1Byb2plY3RMaW1pdFVzZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEgwKBHVzZWQYAyABKAQSLQoJcmVzZXRzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCLzAQoUQ3JlYXRlUHJvamVjdFJlcXVlc3QSDAoEbmFtZRgBIAEoCRIMCgRzbHVnGAIgASgJEhYKDmFwaV9rZXlfc2NvcGVzGAMgAygJEi4KBmxpbWl0cxgEIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0EkYKCG1ldGFkYXRhGAUgAygLMjQuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVxdWVzdC5NZXRhZGF0YUVudHJ5Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASKSAgoVQ3JlYXRlUHJvamVjdFJlc3BvbnNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEc2x1ZxgDIAEoCRIPCgdhcGlfa2V5GAQgASgJEhYKDmFwaV9rZXlfc2NvcGVzGAUgAygJEi4KBmxpbWl0cxgGIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0EkcKCG1ldGFkYXRhGAcgAygLMjUuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVzcG9uc2UuTWV0YWRhdGFFbnRyeRovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEigAEKE0xpc3RQcm9qZWN0c1JlcXVlc3QSFwoPaW5jbHVkZV9kZWxldGVkGAEgASgIEhIKBWxpbWl0GAIgASgFSACIAQESDgoGY3Vyc29yGAMgASgJEg4KBnNlYXJjaBgEIAEoCRISCgpuZWFyX2xpbWl0GAUgASgIQggKBl9saW1pdCJtChRMaXN0UHJvamVjdHNSZXNwb25zZRIrCghwcm9qZWN0cxgBIAMoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdBIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIhChFHZXRQcm9qZWN0UmVxdWVzdBIMCgRzbHVnGAEgASgJIoYBChJHZXRQcm9qZWN0UmVzcG9uc2USKgoHcHJvamVjdBgBIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdBI2CgtsaW1pdHNfdXNlZBgCIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdExpbWl0VXNlEgwKBGV0YWcYAyABKAkisgIKFFVwZGF0ZVByb2plY3RSZXF1ZXN0EgwKBHNsdWcYASABKAkSDAoEbmFtZRgCIAEoCRIuCgZsaW1pdHMYAyADKAsyHi5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdBIvCgt1cGRhdGVfbWFzaxgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSRgoIbWV0YWRhdGEYBSADKAsyNC5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZVByb2plY3RSZXF1ZXN0Lk1ldGFkYXRhRW50cnkSFgoJc3VzcGVuZGVkGAYgASgISACIAQEaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQgwKCl9zdXNwZW5kZWQiQwoVVXBkYXRlUHJvamVjdFJlc3BvbnNlEioKB3Byb2plY3QYASABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QiJAoURGVsZXRlUHJvamVjdFJlcXVlc3QSDAoEc2x1ZxgBIAEoCSIXChVEZWxldGVQcm9qZWN0UmVzcG9uc2UiFgoUR2V0T3duUHJvamVjdFJlcXVlc3QiewoVR2V0T3duUHJvamVjdFJlc3BvbnNlEioKB3Byb2plY3QYASABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3QSNgoLbGltaXRzX3VzZWQYAiADKAsyIS5zdHJhdGhvbi5hdXRoLnYxLlByb2plY3RMaW1pdFVzZSKCAQoZQWRqdXN0UHJvamVjdExpbWl0UmVxdWVzdBIMCgRzbHVnGAEgASgJEgsKA3BlchgCIAEoCRIXCgphZGRfYW1vdW50GAMgASgDSACIAQESFQoIYWRkX3VzZWQYBCABKANIAYgBAUINCgtfYWRkX2Ftb3VudEILCglfYWRkX3VzZWQiUgoaQWRqdXN0UHJvamVjdExpbWl0UmVzcG9uc2USNAoJbGltaXRfdXNlGAEgASgLMiEuc3RyYXRob24uYXV0aC52MS5Qcm9qZWN0TGltaXRVc2UywQUKDlByb2plY3RTZXJ2aWNlEmAKDUNyZWF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5DcmVhdGVQcm9qZWN0UmVzcG9uc2USXQoMTGlzdFByb2plY3RzEiUuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXF1ZXN0GiYuc3RyYXRob24uYXV0aC52MS5MaXN0UHJvamVjdHNSZXNwb25zZRJXCgpHZXRQcm9qZWN0EiMuc3RyYXRob24uYXV0aC52MS5HZXRQcm9qZWN0UmVxdWVzdBokLnN0cmF0aG9uLmF1dGgudjEuR2V0UHJvamVjdFJlc3BvbnNlEmAKDVVwZGF0ZVByb2plY3QSJi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZVByb2plY3RSZXF1ZXN0Gicuc3RyYXRob24uYXV0aC52MS5VcGRhdGVQcm9qZWN0UmVzcG9uc2USYAoNRGVsZXRlUHJvamVjdBImLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlUHJvamVjdFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkRlbGV0ZVByb2plY3RSZXNwb25zZRJgCg1HZXRPd25Qcm9qZWN0EiYuc3RyYXRob24uYXV0aC52MS5HZXRPd25Qcm9qZWN0UmVxdWVzdBonLnN0cmF0aG9uLmF1dGgudjEuR2V0T3duUHJvamVjdFJlc3BvbnNlEm8KEkFkanVzdFByb2plY3RMaW1pdBIrLnN0cmF0aG9uLmF1dGgudjEuQWRqdXN0UHJvamVjdExpbWl0UmVxdWVzdBosLnN0cmF0aG9uLmF1dGgudjEuQWRqdXN0UHJvamVjdExpbWl0UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * @generated from message strathon.auth.v1.Project
@@ -54,6 +54,27 @@ export type Project = Message<"strathon.auth.v1.Project"> & {
    * @generated from field: strathon.auth.v1.ResourceCounts resource_counts = 7;
    */
   resourceCounts?: ResourceCounts | undefined;
+
+  /**
+   * Returned with each verification of its keys. Up to 4 KiB as JSON.
+   *
+   * @generated from field: map<string, string> metadata = 8;
+   */
+  metadata: { [key: string]: string };
+
+  /**
+   * The keys of a suspended project are refused with PERMISSION_DENIED.
+   *
+   * @generated from field: bool suspended = 9;
+   */
+  suspended: boolean;
+
+  /**
+   * One for each of its limits. It is set only in a page of ListProjects that was asked for with `limit`.
+   *
+   * @generated from field: repeated strathon.auth.v1.ProjectLimitUse limits_used = 10;
+   */
+  limitsUsed: ProjectLimitUse[];
 };
 
 /**
@@ -97,6 +118,26 @@ export type ProjectLimit = Message<"strathon.auth.v1.ProjectLimit"> & {
    * @generated from field: string per = 2;
    */
   per: string;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp anchor = 3;
+   */
+  anchor?: Timestamp | undefined;
+
+  /**
+   * @generated from field: optional string time_zone = 4;
+   */
+  timeZone?: string | undefined;
+
+  /**
+   * @generated from field: bool clear_anchor = 5;
+   */
+  clearAnchor: boolean;
+
+  /**
+   * @generated from field: bool clear_time_zone = 6;
+   */
+  clearTimeZone: boolean;
 };
 
 /**
@@ -171,6 +212,13 @@ export type CreateProjectRequest = Message<"strathon.auth.v1.CreateProjectReques
    * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 4;
    */
   limits: ProjectLimit[];
+
+  /**
+   * Up to 4 KiB as JSON. Whoever holds one of the project's keys can read it.
+   *
+   * @generated from field: map<string, string> metadata = 5;
+   */
+  metadata: { [key: string]: string };
 };
 
 /**
@@ -215,6 +263,11 @@ export type CreateProjectResponse = Message<"strathon.auth.v1.CreateProjectRespo
    * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 6;
    */
   limits: ProjectLimit[];
+
+  /**
+   * @generated from field: map<string, string> metadata = 7;
+   */
+  metadata: { [key: string]: string };
 };
 
 /**
@@ -254,6 +307,13 @@ export type ListProjectsRequest = Message<"strathon.auth.v1.ListProjectsRequest"
    * @generated from field: string search = 4;
    */
   search: string;
+
+  /**
+   * Projects that have used 80% or more of one of their limits, in its current window.
+   *
+   * @generated from field: bool near_limit = 5;
+   */
+  nearLimit: boolean;
 };
 
 /**
@@ -319,6 +379,13 @@ export type GetProjectResponse = Message<"strathon.auth.v1.GetProjectResponse"> 
    * @generated from field: repeated strathon.auth.v1.ProjectLimitUse limits_used = 2;
    */
   limitsUsed: ProjectLimitUse[];
+
+  /**
+   * Changes whenever the project's settings do. See UpdateProject.
+   *
+   * @generated from field: string etag = 3;
+   */
+  etag: string;
 };
 
 /**
@@ -353,6 +420,16 @@ export type UpdateProjectRequest = Message<"strathon.auth.v1.UpdateProjectReques
    * @generated from field: google.protobuf.FieldMask update_mask = 4;
    */
   updateMask?: FieldMask | undefined;
+
+  /**
+   * @generated from field: map<string, string> metadata = 5;
+   */
+  metadata: { [key: string]: string };
+
+  /**
+   * @generated from field: optional bool suspended = 6;
+   */
+  suspended?: boolean | undefined;
 };
 
 /**
@@ -410,6 +487,99 @@ export const DeleteProjectResponseSchema: GenMessage<DeleteProjectResponse> = /*
   messageDesc(file_strathon_auth_v1_project, 13);
 
 /**
+ * @generated from message strathon.auth.v1.GetOwnProjectRequest
+ */
+export type GetOwnProjectRequest = Message<"strathon.auth.v1.GetOwnProjectRequest"> & {
+};
+
+/**
+ * Describes the message strathon.auth.v1.GetOwnProjectRequest.
+ * Use `create(GetOwnProjectRequestSchema)` to create a new message.
+ */
+export const GetOwnProjectRequestSchema: GenMessage<GetOwnProjectRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 14);
+
+/**
+ * @generated from message strathon.auth.v1.GetOwnProjectResponse
+ */
+export type GetOwnProjectResponse = Message<"strathon.auth.v1.GetOwnProjectResponse"> & {
+  /**
+   * @generated from field: strathon.auth.v1.Project project = 1;
+   */
+  project?: Project | undefined;
+
+  /**
+   * One for each of its limits.
+   *
+   * @generated from field: repeated strathon.auth.v1.ProjectLimitUse limits_used = 2;
+   */
+  limitsUsed: ProjectLimitUse[];
+};
+
+/**
+ * Describes the message strathon.auth.v1.GetOwnProjectResponse.
+ * Use `create(GetOwnProjectResponseSchema)` to create a new message.
+ */
+export const GetOwnProjectResponseSchema: GenMessage<GetOwnProjectResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 15);
+
+/**
+ * @generated from message strathon.auth.v1.AdjustProjectLimitRequest
+ */
+export type AdjustProjectLimitRequest = Message<"strathon.auth.v1.AdjustProjectLimitRequest"> & {
+  /**
+   * @generated from field: string slug = 1;
+   */
+  slug: string;
+
+  /**
+   * Which limit to adjust, such as `month` or `total`.
+   *
+   * @generated from field: string per = 2;
+   */
+  per: string;
+
+  /**
+   * Set exactly one of these two. The result must be from 0 to 2^53 - 1.
+   * A top-up, which is added to the amount. It may be negative.
+   *
+   * @generated from field: optional int64 add_amount = 3;
+   */
+  addAmount?: bigint | undefined;
+
+  /**
+   * A refund if it is negative, or else a late charge. It may take what is used past the amount.
+   *
+   * @generated from field: optional int64 add_used = 4;
+   */
+  addUsed?: bigint | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.AdjustProjectLimitRequest.
+ * Use `create(AdjustProjectLimitRequestSchema)` to create a new message.
+ */
+export const AdjustProjectLimitRequestSchema: GenMessage<AdjustProjectLimitRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 16);
+
+/**
+ * @generated from message strathon.auth.v1.AdjustProjectLimitResponse
+ */
+export type AdjustProjectLimitResponse = Message<"strathon.auth.v1.AdjustProjectLimitResponse"> & {
+  /**
+   * @generated from field: strathon.auth.v1.ProjectLimitUse limit_use = 1;
+   */
+  limitUse?: ProjectLimitUse | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.AdjustProjectLimitResponse.
+ * Use `create(AdjustProjectLimitResponseSchema)` to create a new message.
+ */
+export const AdjustProjectLimitResponseSchema: GenMessage<AdjustProjectLimitResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_project, 17);
+
+/**
  * Manages projects, the tenants that keys belong to. Every call needs the metadata `authorization: Bearer <key>`
  * with a key of the default project that holds `projects:manage`. Errors are as in ApiKeyService.
  *
@@ -447,7 +617,9 @@ export const ProjectService: GenService<{
     output: typeof GetProjectResponseSchema;
   },
   /**
-   * Changes a project's name or limits, then waits out the leases. Its slug never changes.
+   * Changes a project's settings, then waits out the leases. Its slug never changes. With the metadata `if-match` set
+   * to the `etag` from GetProject, it changes nothing and fails with ABORTED if the settings have changed since.
+   * Suspending the default project fails with FAILED_PRECONDITION.
    *
    * @generated from rpc strathon.auth.v1.ProjectService.UpdateProject
    */
@@ -466,6 +638,27 @@ export const ProjectService: GenService<{
     methodKind: "unary";
     input: typeof DeleteProjectRequestSchema;
     output: typeof DeleteProjectResponseSchema;
+  },
+  /**
+   * Reads the caller's own project, with what it has used of its limits. Unlike the other calls, it needs only
+   * `api_keys:read`, on a key of any project.
+   *
+   * @generated from rpc strathon.auth.v1.ProjectService.GetOwnProject
+   */
+  getOwnProject: {
+    methodKind: "unary";
+    input: typeof GetOwnProjectRequestSchema;
+    output: typeof GetOwnProjectResponseSchema;
+  },
+  /**
+   * Adds to the amount of one of a project's limits, or to what it has used, as AdjustKeyLimit does for a key.
+   *
+   * @generated from rpc strathon.auth.v1.ProjectService.AdjustProjectLimit
+   */
+  adjustProjectLimit: {
+    methodKind: "unary";
+    input: typeof AdjustProjectLimitRequestSchema;
+    output: typeof AdjustProjectLimitResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_strathon_auth_v1_project, 0);

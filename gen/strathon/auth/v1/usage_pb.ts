@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/usage.proto.
  */
 export const file_strathon_auth_v1_usage: GenFile = /*@__PURE__*/
-  fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL3VzYWdlLnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIoUBCg9HZXRVc2FnZVJlcXVlc3QSDgoGa2V5X2lkGAEgASgJEhAKCGludGVydmFsGAIgASgJEigKBGZyb20YAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiYKAnRvGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJBChBHZXRVc2FnZVJlc3BvbnNlEi0KBGRhdGEYASADKAsyHy5zdHJhdGhvbi5hdXRoLnYxLlVzYWdlSW50ZXJ2YWwifgoNVXNhZ2VJbnRlcnZhbBIpCgVzdGFydBgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIYWNjZXB0ZWQYAiABKAQSEQoJZm9yYmlkZGVuGAMgASgEEg8KB2xpbWl0ZWQYBCABKAQSDAoEY29zdBgFIAEoBCKFAQoTTGlzdEtleVVzYWdlUmVxdWVzdBIoCgRmcm9tGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgJ0bxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEgoFbGltaXQYAyABKAVIAIgBAUIICgZfbGltaXQiQAoUTGlzdEtleVVzYWdlUmVzcG9uc2USKAoEZGF0YRgBIAMoCzIaLnN0cmF0aG9uLmF1dGgudjEuS2V5VXNhZ2UigAEKCEtleVVzYWdlEg4KBmtleV9pZBgBIAEoCRIMCgRuYW1lGAIgASgJEhIKCmtleV9wcmVmaXgYAyABKAkSEAoIYWNjZXB0ZWQYBCABKAQSEQoJZm9yYmlkZGVuGAUgASgEEg8KB2xpbWl0ZWQYBiABKAQSDAoEY29zdBgHIAEoBCJEChJSZXBvcnRVc2FnZVJlcXVlc3QSLgoHcmVwb3J0cxgBIAMoCzIdLnN0cmF0aG9uLmF1dGgudjEuVXNhZ2VSZXBvcnQiawoLVXNhZ2VSZXBvcnQSCwoDa2V5GAEgASgJEg4KBmtleV9pZBgCIAEoCRIQCghhY2NlcHRlZBgDIAEoDRIRCglmb3JiaWRkZW4YBCABKA0SEQoEY29zdBgFIAEoBEgAiAEBQgcKBV9jb3N0IhUKE1JlcG9ydFVzYWdlUmVzcG9uc2UynAIKDFVzYWdlU2VydmljZRJRCghHZXRVc2FnZRIhLnN0cmF0aG9uLmF1dGgudjEuR2V0VXNhZ2VSZXF1ZXN0GiIuc3RyYXRob24uYXV0aC52MS5HZXRVc2FnZVJlc3BvbnNlEl0KDExpc3RLZXlVc2FnZRIlLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleVVzYWdlUmVxdWVzdBomLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleVVzYWdlUmVzcG9uc2USWgoLUmVwb3J0VXNhZ2USJC5zdHJhdGhvbi5hdXRoLnYxLlJlcG9ydFVzYWdlUmVxdWVzdBolLnN0cmF0aG9uLmF1dGgudjEuUmVwb3J0VXNhZ2VSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_timestamp]);
+  fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL3VzYWdlLnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIoUBCg9HZXRVc2FnZVJlcXVlc3QSDgoGa2V5X2lkGAEgASgJEhAKCGludGVydmFsGAIgASgJEigKBGZyb20YAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiYKAnRvGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJBChBHZXRVc2FnZVJlc3BvbnNlEi0KBGRhdGEYASADKAsyHy5zdHJhdGhvbi5hdXRoLnYxLlVzYWdlSW50ZXJ2YWwifgoNVXNhZ2VJbnRlcnZhbBIpCgVzdGFydBgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIYWNjZXB0ZWQYAiABKAQSEQoJZm9yYmlkZGVuGAMgASgEEg8KB2xpbWl0ZWQYBCABKAQSDAoEY29zdBgFIAEoBCKFAQoTTGlzdEtleVVzYWdlUmVxdWVzdBIoCgRmcm9tGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgJ0bxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEgoFbGltaXQYAyABKAVIAIgBAUIICgZfbGltaXQiQAoUTGlzdEtleVVzYWdlUmVzcG9uc2USKAoEZGF0YRgBIAMoCzIaLnN0cmF0aG9uLmF1dGgudjEuS2V5VXNhZ2UigAEKCEtleVVzYWdlEg4KBmtleV9pZBgBIAEoCRIMCgRuYW1lGAIgASgJEhIKCmtleV9wcmVmaXgYAyABKAkSEAoIYWNjZXB0ZWQYBCABKAQSEQoJZm9yYmlkZGVuGAUgASgEEg8KB2xpbWl0ZWQYBiABKAQSDAoEY29zdBgHIAEoBCKZAQoXTGlzdFByb2plY3RVc2FnZVJlcXVlc3QSKAoEZnJvbRgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoCdG8YAiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAMgASgFSACIAQESDgoGY3Vyc29yGAQgASgJQggKBl9saW1pdCJyChhMaXN0UHJvamVjdFVzYWdlUmVzcG9uc2USLAoEZGF0YRgBIAMoCzIeLnN0cmF0aG9uLmF1dGgudjEuUHJvamVjdFVzYWdlEhgKC25leHRfY3Vyc29yGAIgASgJSACIAQFCDgoMX25leHRfY3Vyc29yIooBCgxQcm9qZWN0VXNhZ2USEgoKcHJvamVjdF9pZBgBIAEoCRIUCgxwcm9qZWN0X3NsdWcYAiABKAkSDAoEbmFtZRgDIAEoCRIQCghhY2NlcHRlZBgEIAEoBBIRCglmb3JiaWRkZW4YBSABKAQSDwoHbGltaXRlZBgGIAEoBBIMCgRjb3N0GAcgASgEIscBChJMaXN0UGVyaW9kc1JlcXVlc3QSDgoGa2V5X2lkGAEgASgJEgsKA3BlchgCIAEoCRIoCgRmcm9tGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgJ0bxgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEgoFbGltaXQYBSABKAVIAIgBARIOCgZjdXJzb3IYBiABKAkSFAoMYWxsX3Byb2plY3RzGAcgASgIQggKBl9saW1pdCJnChNMaXN0UGVyaW9kc1Jlc3BvbnNlEiYKBGRhdGEYASADKAsyGC5zdHJhdGhvbi5hdXRoLnYxLlBlcmlvZBIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciLhAQoGUGVyaW9kEhIKCnByb2plY3RfaWQYASABKAkSFAoMcHJvamVjdF9zbHVnGAIgASgJEhMKBmtleV9pZBgDIAEoCUgAiAEBEgsKA3BlchgEIAEoCRIpCgVzdGFydBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJwoDZW5kGAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZhbW91bnQYByABKAQSDAoEdXNlZBgIIAEoBBIOCgZjbG9zZWQYCSABKAhCCQoHX2tleV9pZCJEChJSZXBvcnRVc2FnZVJlcXVlc3QSLgoHcmVwb3J0cxgBIAMoCzIdLnN0cmF0aG9uLmF1dGgudjEuVXNhZ2VSZXBvcnQiawoLVXNhZ2VSZXBvcnQSCwoDa2V5GAEgASgJEg4KBmtleV9pZBgCIAEoCRIQCghhY2NlcHRlZBgDIAEoDRIRCglmb3JiaWRkZW4YBCABKA0SEQoEY29zdBgFIAEoBEgAiAEBQgcKBV9jb3N0IhUKE1JlcG9ydFVzYWdlUmVzcG9uc2Uy4wMKDFVzYWdlU2VydmljZRJRCghHZXRVc2FnZRIhLnN0cmF0aG9uLmF1dGgudjEuR2V0VXNhZ2VSZXF1ZXN0GiIuc3RyYXRob24uYXV0aC52MS5HZXRVc2FnZVJlc3BvbnNlEl0KDExpc3RLZXlVc2FnZRIlLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleVVzYWdlUmVxdWVzdBomLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleVVzYWdlUmVzcG9uc2USaQoQTGlzdFByb2plY3RVc2FnZRIpLnN0cmF0aG9uLmF1dGgudjEuTGlzdFByb2plY3RVc2FnZVJlcXVlc3QaKi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RQcm9qZWN0VXNhZ2VSZXNwb25zZRJaCgtMaXN0UGVyaW9kcxIkLnN0cmF0aG9uLmF1dGgudjEuTGlzdFBlcmlvZHNSZXF1ZXN0GiUuc3RyYXRob24uYXV0aC52MS5MaXN0UGVyaW9kc1Jlc3BvbnNlEloKC1JlcG9ydFVzYWdlEiQuc3RyYXRob24uYXV0aC52MS5SZXBvcnRVc2FnZVJlcXVlc3QaJS5zdHJhdGhvbi5hdXRoLnYxLlJlcG9ydFVzYWdlUmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_timestamp]);
 
 /**
  * @generated from message strathon.auth.v1.GetUsageRequest
@@ -26,7 +26,7 @@ export type GetUsageRequest = Message<"strathon.auth.v1.GetUsageRequest"> & {
   keyId: string;
 
   /**
-   * `hour` or `day`, in UTC. Unset means `hour`.
+   * `hour`, `day` or `month`, in UTC. Unset means `hour`.
    *
    * @generated from field: string interval = 2;
    */
@@ -216,6 +216,269 @@ export const KeyUsageSchema: GenMessage<KeyUsage> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_usage, 5);
 
 /**
+ * @generated from message strathon.auth.v1.ListProjectUsageRequest
+ */
+export type ListProjectUsageRequest = Message<"strathon.auth.v1.ListProjectUsageRequest"> & {
+  /**
+   * The first UTC day is the one that holds this. Unset means the day before the last.
+   *
+   * @generated from field: google.protobuf.Timestamp from = 1;
+   */
+  from?: Timestamp | undefined;
+
+  /**
+   * The last UTC day is the last that starts before this. Unset means today.
+   *
+   * @generated from field: google.protobuf.Timestamp to = 2;
+   */
+  to?: Timestamp | undefined;
+
+  /**
+   * 1 to 1,000. Unset means 100.
+   *
+   * @generated from field: optional int32 limit = 3;
+   */
+  limit?: number | undefined;
+
+  /**
+   * The `next_cursor` of the page before.
+   *
+   * @generated from field: string cursor = 4;
+   */
+  cursor: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListProjectUsageRequest.
+ * Use `create(ListProjectUsageRequestSchema)` to create a new message.
+ */
+export const ListProjectUsageRequestSchema: GenMessage<ListProjectUsageRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_usage, 6);
+
+/**
+ * @generated from message strathon.auth.v1.ListProjectUsageResponse
+ */
+export type ListProjectUsageResponse = Message<"strathon.auth.v1.ListProjectUsageResponse"> & {
+  /**
+   * By the number of requests, whatever their outcome. Projects with none are left out.
+   *
+   * @generated from field: repeated strathon.auth.v1.ProjectUsage data = 1;
+   */
+  data: ProjectUsage[];
+
+  /**
+   * Unset on the last page.
+   *
+   * @generated from field: optional string next_cursor = 2;
+   */
+  nextCursor?: string | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListProjectUsageResponse.
+ * Use `create(ListProjectUsageResponseSchema)` to create a new message.
+ */
+export const ListProjectUsageResponseSchema: GenMessage<ListProjectUsageResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_usage, 7);
+
+/**
+ * @generated from message strathon.auth.v1.ProjectUsage
+ */
+export type ProjectUsage = Message<"strathon.auth.v1.ProjectUsage"> & {
+  /**
+   * @generated from field: string project_id = 1;
+   */
+  projectId: string;
+
+  /**
+   * @generated from field: string project_slug = 2;
+   */
+  projectSlug: string;
+
+  /**
+   * @generated from field: string name = 3;
+   */
+  name: string;
+
+  /**
+   * @generated from field: uint64 accepted = 4;
+   */
+  accepted: bigint;
+
+  /**
+   * @generated from field: uint64 forbidden = 5;
+   */
+  forbidden: bigint;
+
+  /**
+   * @generated from field: uint64 limited = 6;
+   */
+  limited: bigint;
+
+  /**
+   * @generated from field: uint64 cost = 7;
+   */
+  cost: bigint;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ProjectUsage.
+ * Use `create(ProjectUsageSchema)` to create a new message.
+ */
+export const ProjectUsageSchema: GenMessage<ProjectUsage> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_usage, 8);
+
+/**
+ * @generated from message strathon.auth.v1.ListPeriodsRequest
+ */
+export type ListPeriodsRequest = Message<"strathon.auth.v1.ListPeriodsRequest"> & {
+  /**
+   * Lists the periods of this key's own limits, in place of the project's. A key and its successors share theirs.
+   *
+   * @generated from field: string key_id = 1;
+   */
+  keyId: string;
+
+  /**
+   * `day`, `week` or `month`. Unset means all.
+   *
+   * @generated from field: string per = 2;
+   */
+  per: string;
+
+  /**
+   * Periods that start at this time or later.
+   *
+   * @generated from field: google.protobuf.Timestamp from = 3;
+   */
+  from?: Timestamp | undefined;
+
+  /**
+   * Periods that start before this time.
+   *
+   * @generated from field: google.protobuf.Timestamp to = 4;
+   */
+  to?: Timestamp | undefined;
+
+  /**
+   * 1 to 1,000. Unset means 100.
+   *
+   * @generated from field: optional int32 limit = 5;
+   */
+  limit?: number | undefined;
+
+  /**
+   * The `next_cursor` of the page before.
+   *
+   * @generated from field: string cursor = 6;
+   */
+  cursor: string;
+
+  /**
+   * Lists the periods of every project's own limits, deleted projects too. Needs `projects:admin`.
+   *
+   * @generated from field: bool all_projects = 7;
+   */
+  allProjects: boolean;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListPeriodsRequest.
+ * Use `create(ListPeriodsRequestSchema)` to create a new message.
+ */
+export const ListPeriodsRequestSchema: GenMessage<ListPeriodsRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_usage, 9);
+
+/**
+ * @generated from message strathon.auth.v1.ListPeriodsResponse
+ */
+export type ListPeriodsResponse = Message<"strathon.auth.v1.ListPeriodsResponse"> & {
+  /**
+   * @generated from field: repeated strathon.auth.v1.Period data = 1;
+   */
+  data: Period[];
+
+  /**
+   * Unset on the last page.
+   *
+   * @generated from field: optional string next_cursor = 2;
+   */
+  nextCursor?: string | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListPeriodsResponse.
+ * Use `create(ListPeriodsResponseSchema)` to create a new message.
+ */
+export const ListPeriodsResponseSchema: GenMessage<ListPeriodsResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_usage, 10);
+
+/**
+ * One window of a limit. A window in which nothing was spent has none.
+ *
+ * @generated from message strathon.auth.v1.Period
+ */
+export type Period = Message<"strathon.auth.v1.Period"> & {
+  /**
+   * @generated from field: string project_id = 1;
+   */
+  projectId: string;
+
+  /**
+   * @generated from field: string project_slug = 2;
+   */
+  projectSlug: string;
+
+  /**
+   * Unset for a project's limit. For a key that has been rotated, it is the id of the first key.
+   *
+   * @generated from field: optional string key_id = 3;
+   */
+  keyId?: string | undefined;
+
+  /**
+   * @generated from field: string per = 4;
+   */
+  per: string;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp start = 5;
+   */
+  start?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp end = 6;
+   */
+  end?: Timestamp | undefined;
+
+  /**
+   * The last amount that was in force in this window.
+   *
+   * @generated from field: uint64 amount = 7;
+   */
+  amount: bigint;
+
+  /**
+   * @generated from field: uint64 used = 8;
+   */
+  used: bigint;
+
+  /**
+   * A period closes within 10 seconds of its end, and never changes after that.
+   *
+   * @generated from field: bool closed = 9;
+   */
+  closed: boolean;
+};
+
+/**
+ * Describes the message strathon.auth.v1.Period.
+ * Use `create(PeriodSchema)` to create a new message.
+ */
+export const PeriodSchema: GenMessage<Period> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_usage, 11);
+
+/**
  * @generated from message strathon.auth.v1.ReportUsageRequest
  */
 export type ReportUsageRequest = Message<"strathon.auth.v1.ReportUsageRequest"> & {
@@ -232,7 +495,7 @@ export type ReportUsageRequest = Message<"strathon.auth.v1.ReportUsageRequest"> 
  * Use `create(ReportUsageRequestSchema)` to create a new message.
  */
 export const ReportUsageRequestSchema: GenMessage<ReportUsageRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_usage, 6);
+  messageDesc(file_strathon_auth_v1_usage, 12);
 
 /**
  * Requests that the service has not seen. They count for the hour in which they are reported.
@@ -277,7 +540,7 @@ export type UsageReport = Message<"strathon.auth.v1.UsageReport"> & {
  * Use `create(UsageReportSchema)` to create a new message.
  */
 export const UsageReportSchema: GenMessage<UsageReport> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_usage, 7);
+  messageDesc(file_strathon_auth_v1_usage, 13);
 
 /**
  * @generated from message strathon.auth.v1.ReportUsageResponse
@@ -290,7 +553,7 @@ export type ReportUsageResponse = Message<"strathon.auth.v1.ReportUsageResponse"
  * Use `create(ReportUsageResponseSchema)` to create a new message.
  */
 export const ReportUsageResponseSchema: GenMessage<ReportUsageResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_usage, 8);
+  messageDesc(file_strathon_auth_v1_usage, 14);
 
 /**
  * Counts the verifications of each key. Counts show on every replica within 5 seconds. Errors are as in ApiKeyService.
@@ -317,6 +580,26 @@ export const UsageService: GenService<{
     methodKind: "unary";
     input: typeof ListKeyUsageRequestSchema;
     output: typeof ListKeyUsageResponseSchema;
+  },
+  /**
+   * The usage of every project, deleted ones too, busiest first. Needs `api_keys:read` and `projects:admin`.
+   *
+   * @generated from rpc strathon.auth.v1.UsageService.ListProjectUsage
+   */
+  listProjectUsage: {
+    methodKind: "unary";
+    input: typeof ListProjectUsageRequestSchema;
+    output: typeof ListProjectUsageResponseSchema;
+  },
+  /**
+   * What was spent in each window of a limit per day, week or month, newest first. Needs `api_keys:read`.
+   *
+   * @generated from rpc strathon.auth.v1.UsageService.ListPeriods
+   */
+  listPeriods: {
+    methodKind: "unary";
+    input: typeof ListPeriodsRequestSchema;
+    output: typeof ListPeriodsResponseSchema;
   },
   /**
    * Adds the requests that a client answered from its cache. Needs no metadata: each entry holds its own key, and is

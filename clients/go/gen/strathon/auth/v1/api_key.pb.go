@@ -201,8 +201,18 @@ type Limit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 0 to 2^53 - 1, in the units of `VerifyKeyRequest.cost`.
 	Amount uint64 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
-	// `second`, `minute`, `hour`, `day`, `month` or `total`. Windows are fixed, in UTC. `total` never resets.
-	Per           string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	// `second`, `minute`, `hour`, `day`, `week`, `month` or `total`. Windows follow the calendar, and a week starts on
+	// Monday. `total` never resets.
+	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	// A moment, in whole seconds, at which a window starts. This and `time_zone` are only for `day`, `week` and `month`.
+	// An update that leaves either unset keeps it. A change takes effect when the current window ends, or at once if
+	// nothing is spent in it.
+	Anchor *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
+	// An IANA name such as `Europe/Berlin`, whose wall clock the windows follow. The default is UTC.
+	TimeZone *string `protobuf:"bytes,4,opt,name=time_zone,json=timeZone,proto3,oneof" json:"time_zone,omitempty"`
+	// Set these in an update to remove the anchor or the time zone. They are never set in a response.
+	ClearAnchor   bool `protobuf:"varint,5,opt,name=clear_anchor,json=clearAnchor,proto3" json:"clear_anchor,omitempty"`
+	ClearTimeZone bool `protobuf:"varint,6,opt,name=clear_time_zone,json=clearTimeZone,proto3" json:"clear_time_zone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -249,6 +259,34 @@ func (x *Limit) GetPer() string {
 		return x.Per
 	}
 	return ""
+}
+
+func (x *Limit) GetAnchor() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Anchor
+	}
+	return nil
+}
+
+func (x *Limit) GetTimeZone() string {
+	if x != nil && x.TimeZone != nil {
+		return *x.TimeZone
+	}
+	return ""
+}
+
+func (x *Limit) GetClearAnchor() bool {
+	if x != nil {
+		return x.ClearAnchor
+	}
+	return false
+}
+
+func (x *Limit) GetClearTimeZone() bool {
+	if x != nil {
+		return x.ClearTimeZone
+	}
+	return false
 }
 
 // How much of a limit is used in its current window.
@@ -519,9 +557,11 @@ type VerifyKeyResponse struct {
 	// The key's limits, then its project's.
 	Limits []*LimitState `protobuf:"bytes,9,rep,name=limits,proto3" json:"limits,omitempty"`
 	// For receivers that keep their own row for each project. It never changes.
-	ProjectSlug   string `protobuf:"bytes,10,opt,name=project_slug,json=projectSlug,proto3" json:"project_slug,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	ProjectSlug string `protobuf:"bytes,10,opt,name=project_slug,json=projectSlug,proto3" json:"project_slug,omitempty"`
+	// The metadata of the key's project.
+	ProjectMetadata map[string]string `protobuf:"bytes,11,rep,name=project_metadata,json=projectMetadata,proto3" json:"project_metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *VerifyKeyResponse) Reset() {
@@ -622,6 +662,13 @@ func (x *VerifyKeyResponse) GetProjectSlug() string {
 		return x.ProjectSlug
 	}
 	return ""
+}
+
+func (x *VerifyKeyResponse) GetProjectMetadata() map[string]string {
+	if x != nil {
+		return x.ProjectMetadata
+	}
+	return nil
 }
 
 type BatchVerifyKeysRequest struct {
@@ -1257,7 +1304,9 @@ type GetKeyResponse struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	ApiKey *ApiKey                `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	// One for each of the key's own limits.
-	LimitsUsed    []*LimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	LimitsUsed []*LimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	// Changes whenever the key's settings do. See UpdateKey.
+	Etag          string `protobuf:"bytes,3,opt,name=etag,proto3" json:"etag,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1304,6 +1353,13 @@ func (x *GetKeyResponse) GetLimitsUsed() []*LimitUse {
 		return x.LimitsUsed
 	}
 	return nil
+}
+
+func (x *GetKeyResponse) GetEtag() string {
+	if x != nil {
+		return x.Etag
+	}
+	return ""
 }
 
 type IdentifyKeyRequest struct {
@@ -1749,6 +1805,123 @@ func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
 	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{23}
 }
 
+// To raise the amount or lower what is used, the caller must be able to hand out all the key's scopes.
+type AdjustKeyLimitRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Which limit to adjust, such as `month` or `total`.
+	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	// Set exactly one of these two. The result must be from 0 to 2^53 - 1.
+	// A top-up, which is added to the amount. It may be negative.
+	AddAmount *int64 `protobuf:"varint,3,opt,name=add_amount,json=addAmount,proto3,oneof" json:"add_amount,omitempty"`
+	// A refund if it is negative, or else a late charge. It may take what is used past the amount.
+	AddUsed       *int64 `protobuf:"varint,4,opt,name=add_used,json=addUsed,proto3,oneof" json:"add_used,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdjustKeyLimitRequest) Reset() {
+	*x = AdjustKeyLimitRequest{}
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdjustKeyLimitRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdjustKeyLimitRequest) ProtoMessage() {}
+
+func (x *AdjustKeyLimitRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdjustKeyLimitRequest.ProtoReflect.Descriptor instead.
+func (*AdjustKeyLimitRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *AdjustKeyLimitRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *AdjustKeyLimitRequest) GetPer() string {
+	if x != nil {
+		return x.Per
+	}
+	return ""
+}
+
+func (x *AdjustKeyLimitRequest) GetAddAmount() int64 {
+	if x != nil && x.AddAmount != nil {
+		return *x.AddAmount
+	}
+	return 0
+}
+
+func (x *AdjustKeyLimitRequest) GetAddUsed() int64 {
+	if x != nil && x.AddUsed != nil {
+		return *x.AddUsed
+	}
+	return 0
+}
+
+type AdjustKeyLimitResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	LimitUse      *LimitUse              `protobuf:"bytes,1,opt,name=limit_use,json=limitUse,proto3" json:"limit_use,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdjustKeyLimitResponse) Reset() {
+	*x = AdjustKeyLimitResponse{}
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdjustKeyLimitResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdjustKeyLimitResponse) ProtoMessage() {}
+
+func (x *AdjustKeyLimitResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdjustKeyLimitResponse.ProtoReflect.Descriptor instead.
+func (*AdjustKeyLimitResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *AdjustKeyLimitResponse) GetLimitUse() *LimitUse {
+	if x != nil {
+		return x.LimitUse
+	}
+	return nil
+}
+
 var File_strathon_auth_v1_api_key_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
@@ -1784,10 +1957,16 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x12\n" +
 	"\x10_rotated_from_idB\r\n" +
-	"\v_created_by\"1\n" +
+	"\v_created_by\"\xe0\x01\n" +
 	"\x05Limit\x12\x16\n" +
 	"\x06amount\x18\x01 \x01(\x04R\x06amount\x12\x10\n" +
-	"\x03per\x18\x02 \x01(\tR\x03per\"\x81\x01\n" +
+	"\x03per\x18\x02 \x01(\tR\x03per\x122\n" +
+	"\x06anchor\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06anchor\x12 \n" +
+	"\ttime_zone\x18\x04 \x01(\tH\x00R\btimeZone\x88\x01\x01\x12!\n" +
+	"\fclear_anchor\x18\x05 \x01(\bR\vclearAnchor\x12&\n" +
+	"\x0fclear_time_zone\x18\x06 \x01(\bR\rclearTimeZoneB\f\n" +
+	"\n" +
+	"_time_zone\"\x81\x01\n" +
 	"\bLimitUse\x12\x16\n" +
 	"\x06amount\x18\x01 \x01(\x04R\x06amount\x12\x10\n" +
 	"\x03per\x18\x02 \x01(\tR\x03per\x12\x12\n" +
@@ -1810,7 +1989,7 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\tclient_ip\x18\x04 \x01(\tR\bclientIp\x12\x18\n" +
 	"\arefresh\x18\x05 \x01(\bR\arefresh\x12\x17\n" +
 	"\x04cost\x18\x06 \x01(\x04H\x00R\x04cost\x88\x01\x01B\a\n" +
-	"\x05_cost\"\xcf\x03\n" +
+	"\x05_cost\"\xf8\x04\n" +
 	"\x11VerifyKeyResponse\x12\x15\n" +
 	"\x06key_id\x18\x01 \x01(\tR\x05keyId\x12\x1d\n" +
 	"\n" +
@@ -1825,8 +2004,12 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\blease_ms\x18\b \x01(\rR\aleaseMs\x124\n" +
 	"\x06limits\x18\t \x03(\v2\x1c.strathon.auth.v1.LimitStateR\x06limits\x12!\n" +
 	"\fproject_slug\x18\n" +
-	" \x01(\tR\vprojectSlug\x1a;\n" +
+	" \x01(\tR\vprojectSlug\x12c\n" +
+	"\x10project_metadata\x18\v \x03(\v28.strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntryR\x0fprojectMetadata\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aB\n" +
+	"\x14ProjectMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
 	"\x16BatchVerifyKeysRequest\x12>\n" +
@@ -1882,11 +2065,12 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"nextCursor\x88\x01\x01B\x0e\n" +
 	"\f_next_cursor\"\x1f\n" +
 	"\rGetKeyRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\"\x80\x01\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"\x94\x01\n" +
 	"\x0eGetKeyResponse\x121\n" +
 	"\aapi_key\x18\x01 \x01(\v2\x18.strathon.auth.v1.ApiKeyR\x06apiKey\x12;\n" +
 	"\vlimits_used\x18\x02 \x03(\v2\x1a.strathon.auth.v1.LimitUseR\n" +
-	"limitsUsed\"&\n" +
+	"limitsUsed\x12\x12\n" +
+	"\x04etag\x18\x03 \x01(\tR\x04etag\"&\n" +
 	"\x12IdentifyKeyRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\"H\n" +
 	"\x13IdentifyKeyResponse\x121\n" +
@@ -1920,7 +2104,17 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x03key\x18\x02 \x01(\tR\x03key\"\"\n" +
 	"\x10RevokeKeyRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"\x13\n" +
-	"\x11RevokeKeyResponse2\xa1\x06\n" +
+	"\x11RevokeKeyResponse\"\x99\x01\n" +
+	"\x15AdjustKeyLimitRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x10\n" +
+	"\x03per\x18\x02 \x01(\tR\x03per\x12\"\n" +
+	"\n" +
+	"add_amount\x18\x03 \x01(\x03H\x00R\taddAmount\x88\x01\x01\x12\x1e\n" +
+	"\badd_used\x18\x04 \x01(\x03H\x01R\aaddUsed\x88\x01\x01B\r\n" +
+	"\v_add_amountB\v\n" +
+	"\t_add_used\"Q\n" +
+	"\x16AdjustKeyLimitResponse\x127\n" +
+	"\tlimit_use\x18\x01 \x01(\v2\x1a.strathon.auth.v1.LimitUseR\blimitUse2\x86\a\n" +
 	"\rApiKeyService\x12T\n" +
 	"\tVerifyKey\x12\".strathon.auth.v1.VerifyKeyRequest\x1a#.strathon.auth.v1.VerifyKeyResponse\x12f\n" +
 	"\x0fBatchVerifyKeys\x12(.strathon.auth.v1.BatchVerifyKeysRequest\x1a).strathon.auth.v1.BatchVerifyKeysResponse\x12T\n" +
@@ -1930,7 +2124,8 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\vIdentifyKey\x12$.strathon.auth.v1.IdentifyKeyRequest\x1a%.strathon.auth.v1.IdentifyKeyResponse\x12T\n" +
 	"\tUpdateKey\x12\".strathon.auth.v1.UpdateKeyRequest\x1a#.strathon.auth.v1.UpdateKeyResponse\x12T\n" +
 	"\tRotateKey\x12\".strathon.auth.v1.RotateKeyRequest\x1a#.strathon.auth.v1.RotateKeyResponse\x12T\n" +
-	"\tRevokeKey\x12\".strathon.auth.v1.RevokeKeyRequest\x1a#.strathon.auth.v1.RevokeKeyResponseB\xcf\x01\n" +
+	"\tRevokeKey\x12\".strathon.auth.v1.RevokeKeyRequest\x1a#.strathon.auth.v1.RevokeKeyResponse\x12c\n" +
+	"\x0eAdjustKeyLimit\x12'.strathon.auth.v1.AdjustKeyLimitRequest\x1a(.strathon.auth.v1.AdjustKeyLimitResponseB\xcf\x01\n" +
 	"\x14com.strathon.auth.v1B\vApiKeyProtoP\x01ZHgithub.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1;authv1\xa2\x02\x03SAX\xaa\x02\x10Strathon.Auth.V1\xca\x02\x10Strathon\\Auth\\V1\xe2\x02\x1cStrathon\\Auth\\V1\\GPBMetadata\xea\x02\x12Strathon::Auth::V1b\x06proto3"
 
 var (
@@ -1945,7 +2140,7 @@ func file_strathon_auth_v1_api_key_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_api_key_proto_rawDescData
 }
 
-var file_strathon_auth_v1_api_key_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_strathon_auth_v1_api_key_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_strathon_auth_v1_api_key_proto_goTypes = []any{
 	(*ApiKey)(nil),                  // 0: strathon.auth.v1.ApiKey
 	(*Limit)(nil),                   // 1: strathon.auth.v1.Limit
@@ -1971,71 +2166,79 @@ var file_strathon_auth_v1_api_key_proto_goTypes = []any{
 	(*RotateKeyResponse)(nil),       // 21: strathon.auth.v1.RotateKeyResponse
 	(*RevokeKeyRequest)(nil),        // 22: strathon.auth.v1.RevokeKeyRequest
 	(*RevokeKeyResponse)(nil),       // 23: strathon.auth.v1.RevokeKeyResponse
-	nil,                             // 24: strathon.auth.v1.ApiKey.MetadataEntry
-	nil,                             // 25: strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	nil,                             // 26: strathon.auth.v1.CreateKeyRequest.MetadataEntry
-	nil,                             // 27: strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	(*timestamppb.Timestamp)(nil),   // 28: google.protobuf.Timestamp
-	(*fieldmaskpb.FieldMask)(nil),   // 29: google.protobuf.FieldMask
+	(*AdjustKeyLimitRequest)(nil),   // 24: strathon.auth.v1.AdjustKeyLimitRequest
+	(*AdjustKeyLimitResponse)(nil),  // 25: strathon.auth.v1.AdjustKeyLimitResponse
+	nil,                             // 26: strathon.auth.v1.ApiKey.MetadataEntry
+	nil,                             // 27: strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	nil,                             // 28: strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
+	nil,                             // 29: strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	nil,                             // 30: strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil),   // 31: google.protobuf.Timestamp
+	(*fieldmaskpb.FieldMask)(nil),   // 32: google.protobuf.FieldMask
 }
 var file_strathon_auth_v1_api_key_proto_depIdxs = []int32{
-	28, // 0: strathon.auth.v1.ApiKey.created_at:type_name -> google.protobuf.Timestamp
-	28, // 1: strathon.auth.v1.ApiKey.last_used_at:type_name -> google.protobuf.Timestamp
-	28, // 2: strathon.auth.v1.ApiKey.revoked_at:type_name -> google.protobuf.Timestamp
-	28, // 3: strathon.auth.v1.ApiKey.expires_at:type_name -> google.protobuf.Timestamp
-	28, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
-	24, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
+	31, // 0: strathon.auth.v1.ApiKey.created_at:type_name -> google.protobuf.Timestamp
+	31, // 1: strathon.auth.v1.ApiKey.last_used_at:type_name -> google.protobuf.Timestamp
+	31, // 2: strathon.auth.v1.ApiKey.revoked_at:type_name -> google.protobuf.Timestamp
+	31, // 3: strathon.auth.v1.ApiKey.expires_at:type_name -> google.protobuf.Timestamp
+	31, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
+	26, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
 	1,  // 6: strathon.auth.v1.ApiKey.limits:type_name -> strathon.auth.v1.Limit
-	28, // 7: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
-	25, // 8: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	28, // 9: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
-	3,  // 10: strathon.auth.v1.VerifyKeyResponse.limits:type_name -> strathon.auth.v1.LimitState
-	4,  // 11: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
-	8,  // 12: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
-	5,  // 13: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
-	9,  // 14: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
-	3,  // 15: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
-	28, // 16: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	26, // 17: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
-	1,  // 18: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 19: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	28, // 20: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
-	28, // 21: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
-	28, // 22: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
-	0,  // 23: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
-	0,  // 24: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 25: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
-	0,  // 26: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	29, // 27: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	28, // 28: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	27, // 29: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	1,  // 30: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 31: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	28, // 32: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 33: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	4,  // 34: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
-	6,  // 35: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
-	10, // 36: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
-	12, // 37: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
-	14, // 38: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
-	16, // 39: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
-	18, // 40: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
-	20, // 41: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
-	22, // 42: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
-	5,  // 43: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
-	7,  // 44: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
-	11, // 45: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
-	13, // 46: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
-	15, // 47: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
-	17, // 48: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
-	19, // 49: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
-	21, // 50: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
-	23, // 51: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
-	43, // [43:52] is the sub-list for method output_type
-	34, // [34:43] is the sub-list for method input_type
-	34, // [34:34] is the sub-list for extension type_name
-	34, // [34:34] is the sub-list for extension extendee
-	0,  // [0:34] is the sub-list for field type_name
+	31, // 7: strathon.auth.v1.Limit.anchor:type_name -> google.protobuf.Timestamp
+	31, // 8: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
+	27, // 9: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	31, // 10: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
+	3,  // 11: strathon.auth.v1.VerifyKeyResponse.limits:type_name -> strathon.auth.v1.LimitState
+	28, // 12: strathon.auth.v1.VerifyKeyResponse.project_metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
+	4,  // 13: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
+	8,  // 14: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
+	5,  // 15: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
+	9,  // 16: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
+	3,  // 17: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
+	31, // 18: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	29, // 19: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	1,  // 20: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 21: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	31, // 22: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
+	31, // 23: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
+	31, // 24: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
+	0,  // 25: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
+	0,  // 26: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 27: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
+	0,  // 28: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	32, // 29: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	31, // 30: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	30, // 31: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	1,  // 32: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 33: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	31, // 34: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 35: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 36: strathon.auth.v1.AdjustKeyLimitResponse.limit_use:type_name -> strathon.auth.v1.LimitUse
+	4,  // 37: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
+	6,  // 38: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
+	10, // 39: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
+	12, // 40: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
+	14, // 41: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
+	16, // 42: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
+	18, // 43: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
+	20, // 44: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
+	22, // 45: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
+	24, // 46: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:input_type -> strathon.auth.v1.AdjustKeyLimitRequest
+	5,  // 47: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
+	7,  // 48: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
+	11, // 49: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
+	13, // 50: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
+	15, // 51: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
+	17, // 52: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
+	19, // 53: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
+	21, // 54: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
+	23, // 55: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
+	25, // 56: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:output_type -> strathon.auth.v1.AdjustKeyLimitResponse
+	47, // [47:57] is the sub-list for method output_type
+	37, // [37:47] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_api_key_proto_init() }
@@ -2044,6 +2247,7 @@ func file_strathon_auth_v1_api_key_proto_init() {
 		return
 	}
 	file_strathon_auth_v1_api_key_proto_msgTypes[0].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[1].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[3].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[4].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[8].OneofWrappers = []any{
@@ -2054,13 +2258,14 @@ func file_strathon_auth_v1_api_key_proto_init() {
 	file_strathon_auth_v1_api_key_proto_msgTypes[12].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[13].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[20].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[24].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_api_key_proto_rawDesc), len(file_strathon_auth_v1_api_key_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   28,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -33,8 +33,14 @@ type Project struct {
 	// Shared by all its keys.
 	Limits         []*ProjectLimit `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
 	ResourceCounts *ResourceCounts `protobuf:"bytes,7,opt,name=resource_counts,json=resourceCounts,proto3" json:"resource_counts,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Returned with each verification of its keys. Up to 4 KiB as JSON.
+	Metadata map[string]string `protobuf:"bytes,8,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The keys of a suspended project are refused with PERMISSION_DENIED.
+	Suspended bool `protobuf:"varint,9,opt,name=suspended,proto3" json:"suspended,omitempty"`
+	// One for each of its limits. It is set only in a page of ListProjects that was asked for with `limit`.
+	LimitsUsed    []*ProjectLimitUse `protobuf:"bytes,10,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Project) Reset() {
@@ -116,6 +122,27 @@ func (x *Project) GetResourceCounts() *ResourceCounts {
 	return nil
 }
 
+func (x *Project) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *Project) GetSuspended() bool {
+	if x != nil {
+		return x.Suspended
+	}
+	return false
+}
+
+func (x *Project) GetLimitsUsed() []*ProjectLimitUse {
+	if x != nil {
+		return x.LimitsUsed
+	}
+	return nil
+}
+
 type ResourceCounts struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Those that are not revoked.
@@ -166,6 +193,10 @@ type ProjectLimit struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Amount        uint64                 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
 	Per           string                 `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	Anchor        *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
+	TimeZone      *string                `protobuf:"bytes,4,opt,name=time_zone,json=timeZone,proto3,oneof" json:"time_zone,omitempty"`
+	ClearAnchor   bool                   `protobuf:"varint,5,opt,name=clear_anchor,json=clearAnchor,proto3" json:"clear_anchor,omitempty"`
+	ClearTimeZone bool                   `protobuf:"varint,6,opt,name=clear_time_zone,json=clearTimeZone,proto3" json:"clear_time_zone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -212,6 +243,34 @@ func (x *ProjectLimit) GetPer() string {
 		return x.Per
 	}
 	return ""
+}
+
+func (x *ProjectLimit) GetAnchor() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Anchor
+	}
+	return nil
+}
+
+func (x *ProjectLimit) GetTimeZone() string {
+	if x != nil && x.TimeZone != nil {
+		return *x.TimeZone
+	}
+	return ""
+}
+
+func (x *ProjectLimit) GetClearAnchor() bool {
+	if x != nil {
+		return x.ClearAnchor
+	}
+	return false
+}
+
+func (x *ProjectLimit) GetClearTimeZone() bool {
+	if x != nil {
+		return x.ClearTimeZone
+	}
+	return false
 }
 
 // As `LimitUse` in api_key.proto.
@@ -292,7 +351,9 @@ type CreateProjectRequest struct {
 	// The first key's scopes, under the rules of CreateKeyRequest.scopes.
 	ApiKeyScopes []string `protobuf:"bytes,3,rep,name=api_key_scopes,json=apiKeyScopes,proto3" json:"api_key_scopes,omitempty"`
 	// At most one for each `per`.
-	Limits        []*ProjectLimit `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
+	Limits []*ProjectLimit `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
+	// Up to 4 KiB as JSON. Whoever holds one of the project's keys can read it.
+	Metadata      map[string]string `protobuf:"bytes,5,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -355,15 +416,23 @@ func (x *CreateProjectRequest) GetLimits() []*ProjectLimit {
 	return nil
 }
 
+func (x *CreateProjectRequest) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
 type CreateProjectResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	Name  string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Slug  string                 `protobuf:"bytes,3,opt,name=slug,proto3" json:"slug,omitempty"`
 	// The project's first key. It is shown only this once.
-	ApiKey        string          `protobuf:"bytes,4,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
-	ApiKeyScopes  []string        `protobuf:"bytes,5,rep,name=api_key_scopes,json=apiKeyScopes,proto3" json:"api_key_scopes,omitempty"`
-	Limits        []*ProjectLimit `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
+	ApiKey        string            `protobuf:"bytes,4,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
+	ApiKeyScopes  []string          `protobuf:"bytes,5,rep,name=api_key_scopes,json=apiKeyScopes,proto3" json:"api_key_scopes,omitempty"`
+	Limits        []*ProjectLimit   `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
+	Metadata      map[string]string `protobuf:"bytes,7,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -440,6 +509,13 @@ func (x *CreateProjectResponse) GetLimits() []*ProjectLimit {
 	return nil
 }
 
+func (x *CreateProjectResponse) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
 type ListProjectsRequest struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	IncludeDeleted bool                   `protobuf:"varint,1,opt,name=include_deleted,json=includeDeleted,proto3" json:"include_deleted,omitempty"`
@@ -449,7 +525,9 @@ type ListProjectsRequest struct {
 	Cursor string `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// Part of a name or a slug in any case, or 8 or more characters of the start of an id.
 	// It is plain text, with no wildcards.
-	Search        string `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
+	Search string `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
+	// Projects that have used 80% or more of one of their limits, in its current window.
+	NearLimit     bool `protobuf:"varint,5,opt,name=near_limit,json=nearLimit,proto3" json:"near_limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -510,6 +588,13 @@ func (x *ListProjectsRequest) GetSearch() string {
 		return x.Search
 	}
 	return ""
+}
+
+func (x *ListProjectsRequest) GetNearLimit() bool {
+	if x != nil {
+		return x.NearLimit
+	}
+	return false
 }
 
 type ListProjectsResponse struct {
@@ -613,7 +698,9 @@ type GetProjectResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Project *Project               `protobuf:"bytes,1,opt,name=project,proto3" json:"project,omitempty"`
 	// One for each of its limits.
-	LimitsUsed    []*ProjectLimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	LimitsUsed []*ProjectLimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	// Changes whenever the project's settings do. See UpdateProject.
+	Etag          string `protobuf:"bytes,3,opt,name=etag,proto3" json:"etag,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -662,6 +749,13 @@ func (x *GetProjectResponse) GetLimitsUsed() []*ProjectLimitUse {
 	return nil
 }
 
+func (x *GetProjectResponse) GetEtag() string {
+	if x != nil {
+		return x.Etag
+	}
+	return ""
+}
+
 type UpdateProjectRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Slug   string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
@@ -669,6 +763,8 @@ type UpdateProjectRequest struct {
 	Limits []*ProjectLimit        `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
 	// The fields to change. Unset means those that are not empty, so name `limits` here to clear them.
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,4,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	Metadata      map[string]string      `protobuf:"bytes,5,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Suspended     *bool                  `protobuf:"varint,6,opt,name=suspended,proto3,oneof" json:"suspended,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -729,6 +825,20 @@ func (x *UpdateProjectRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 		return x.UpdateMask
 	}
 	return nil
+}
+
+func (x *UpdateProjectRequest) GetMetadata() map[string]string {
+	if x != nil {
+		return x.Metadata
+	}
+	return nil
+}
+
+func (x *UpdateProjectRequest) GetSuspended() bool {
+	if x != nil && x.Suspended != nil {
+		return *x.Suspended
+	}
+	return false
 }
 
 type UpdateProjectResponse struct {
@@ -855,11 +965,216 @@ func (*DeleteProjectResponse) Descriptor() ([]byte, []int) {
 	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{13}
 }
 
+type GetOwnProjectRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetOwnProjectRequest) Reset() {
+	*x = GetOwnProjectRequest{}
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetOwnProjectRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetOwnProjectRequest) ProtoMessage() {}
+
+func (x *GetOwnProjectRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetOwnProjectRequest.ProtoReflect.Descriptor instead.
+func (*GetOwnProjectRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{14}
+}
+
+type GetOwnProjectResponse struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Project *Project               `protobuf:"bytes,1,opt,name=project,proto3" json:"project,omitempty"`
+	// One for each of its limits.
+	LimitsUsed    []*ProjectLimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetOwnProjectResponse) Reset() {
+	*x = GetOwnProjectResponse{}
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetOwnProjectResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetOwnProjectResponse) ProtoMessage() {}
+
+func (x *GetOwnProjectResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetOwnProjectResponse.ProtoReflect.Descriptor instead.
+func (*GetOwnProjectResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *GetOwnProjectResponse) GetProject() *Project {
+	if x != nil {
+		return x.Project
+	}
+	return nil
+}
+
+func (x *GetOwnProjectResponse) GetLimitsUsed() []*ProjectLimitUse {
+	if x != nil {
+		return x.LimitsUsed
+	}
+	return nil
+}
+
+type AdjustProjectLimitRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Slug  string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
+	// Which limit to adjust, such as `month` or `total`.
+	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	// Set exactly one of these two. The result must be from 0 to 2^53 - 1.
+	// A top-up, which is added to the amount. It may be negative.
+	AddAmount *int64 `protobuf:"varint,3,opt,name=add_amount,json=addAmount,proto3,oneof" json:"add_amount,omitempty"`
+	// A refund if it is negative, or else a late charge. It may take what is used past the amount.
+	AddUsed       *int64 `protobuf:"varint,4,opt,name=add_used,json=addUsed,proto3,oneof" json:"add_used,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdjustProjectLimitRequest) Reset() {
+	*x = AdjustProjectLimitRequest{}
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdjustProjectLimitRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdjustProjectLimitRequest) ProtoMessage() {}
+
+func (x *AdjustProjectLimitRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdjustProjectLimitRequest.ProtoReflect.Descriptor instead.
+func (*AdjustProjectLimitRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *AdjustProjectLimitRequest) GetSlug() string {
+	if x != nil {
+		return x.Slug
+	}
+	return ""
+}
+
+func (x *AdjustProjectLimitRequest) GetPer() string {
+	if x != nil {
+		return x.Per
+	}
+	return ""
+}
+
+func (x *AdjustProjectLimitRequest) GetAddAmount() int64 {
+	if x != nil && x.AddAmount != nil {
+		return *x.AddAmount
+	}
+	return 0
+}
+
+func (x *AdjustProjectLimitRequest) GetAddUsed() int64 {
+	if x != nil && x.AddUsed != nil {
+		return *x.AddUsed
+	}
+	return 0
+}
+
+type AdjustProjectLimitResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	LimitUse      *ProjectLimitUse       `protobuf:"bytes,1,opt,name=limit_use,json=limitUse,proto3" json:"limit_use,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdjustProjectLimitResponse) Reset() {
+	*x = AdjustProjectLimitResponse{}
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdjustProjectLimitResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdjustProjectLimitResponse) ProtoMessage() {}
+
+func (x *AdjustProjectLimitResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_project_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdjustProjectLimitResponse.ProtoReflect.Descriptor instead.
+func (*AdjustProjectLimitResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_project_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *AdjustProjectLimitResponse) GetLimitUse() *ProjectLimitUse {
+	if x != nil {
+		return x.LimitUse
+	}
+	return nil
+}
+
 var File_strathon_auth_v1_project_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"\n" +
-	"\x1estrathon/auth/v1/project.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xba\x02\n" +
+	"\x1estrathon/auth/v1/project.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9e\x04\n" +
 	"\aProject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x12\n" +
@@ -869,34 +1184,58 @@ const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"\n" +
 	"deleted_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\tdeletedAt\x126\n" +
 	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\x12I\n" +
-	"\x0fresource_counts\x18\a \x01(\v2 .strathon.auth.v1.ResourceCountsR\x0eresourceCounts\"+\n" +
+	"\x0fresource_counts\x18\a \x01(\v2 .strathon.auth.v1.ResourceCountsR\x0eresourceCounts\x12C\n" +
+	"\bmetadata\x18\b \x03(\v2'.strathon.auth.v1.Project.MetadataEntryR\bmetadata\x12\x1c\n" +
+	"\tsuspended\x18\t \x01(\bR\tsuspended\x12B\n" +
+	"\vlimits_used\x18\n" +
+	" \x03(\v2!.strathon.auth.v1.ProjectLimitUseR\n" +
+	"limitsUsed\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"+\n" +
 	"\x0eResourceCounts\x12\x19\n" +
-	"\bapi_keys\x18\x01 \x01(\rR\aapiKeys\"8\n" +
+	"\bapi_keys\x18\x01 \x01(\rR\aapiKeys\"\xe7\x01\n" +
 	"\fProjectLimit\x12\x16\n" +
 	"\x06amount\x18\x01 \x01(\x04R\x06amount\x12\x10\n" +
-	"\x03per\x18\x02 \x01(\tR\x03per\"\x88\x01\n" +
+	"\x03per\x18\x02 \x01(\tR\x03per\x122\n" +
+	"\x06anchor\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x06anchor\x12 \n" +
+	"\ttime_zone\x18\x04 \x01(\tH\x00R\btimeZone\x88\x01\x01\x12!\n" +
+	"\fclear_anchor\x18\x05 \x01(\bR\vclearAnchor\x12&\n" +
+	"\x0fclear_time_zone\x18\x06 \x01(\bR\rclearTimeZoneB\f\n" +
+	"\n" +
+	"_time_zone\"\x88\x01\n" +
 	"\x0fProjectLimitUse\x12\x16\n" +
 	"\x06amount\x18\x01 \x01(\x04R\x06amount\x12\x10\n" +
 	"\x03per\x18\x02 \x01(\tR\x03per\x12\x12\n" +
 	"\x04used\x18\x03 \x01(\x04R\x04used\x127\n" +
-	"\tresets_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\bresetsAt\"\x9c\x01\n" +
+	"\tresets_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\bresetsAt\"\xab\x02\n" +
 	"\x14CreateProjectRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04slug\x18\x02 \x01(\tR\x04slug\x12$\n" +
 	"\x0eapi_key_scopes\x18\x03 \x03(\tR\fapiKeyScopes\x126\n" +
-	"\x06limits\x18\x04 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\"\xc6\x01\n" +
+	"\x06limits\x18\x04 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\x12P\n" +
+	"\bmetadata\x18\x05 \x03(\v24.strathon.auth.v1.CreateProjectRequest.MetadataEntryR\bmetadata\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xd6\x02\n" +
 	"\x15CreateProjectResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x12\n" +
 	"\x04slug\x18\x03 \x01(\tR\x04slug\x12\x17\n" +
 	"\aapi_key\x18\x04 \x01(\tR\x06apiKey\x12$\n" +
 	"\x0eapi_key_scopes\x18\x05 \x03(\tR\fapiKeyScopes\x126\n" +
-	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\"\x93\x01\n" +
+	"\x06limits\x18\x06 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\x12Q\n" +
+	"\bmetadata\x18\a \x03(\v25.strathon.auth.v1.CreateProjectResponse.MetadataEntryR\bmetadata\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xb2\x01\n" +
 	"\x13ListProjectsRequest\x12'\n" +
 	"\x0finclude_deleted\x18\x01 \x01(\bR\x0eincludeDeleted\x12\x19\n" +
 	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
 	"\x06cursor\x18\x03 \x01(\tR\x06cursor\x12\x16\n" +
-	"\x06search\x18\x04 \x01(\tR\x06searchB\b\n" +
+	"\x06search\x18\x04 \x01(\tR\x06search\x12\x1d\n" +
+	"\n" +
+	"near_limit\x18\x05 \x01(\bR\tnearLimitB\b\n" +
 	"\x06_limit\"\x83\x01\n" +
 	"\x14ListProjectsResponse\x125\n" +
 	"\bprojects\x18\x01 \x03(\v2\x19.strathon.auth.v1.ProjectR\bprojects\x12$\n" +
@@ -904,29 +1243,54 @@ const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"nextCursor\x88\x01\x01B\x0e\n" +
 	"\f_next_cursor\"'\n" +
 	"\x11GetProjectRequest\x12\x12\n" +
-	"\x04slug\x18\x01 \x01(\tR\x04slug\"\x8d\x01\n" +
+	"\x04slug\x18\x01 \x01(\tR\x04slug\"\xa1\x01\n" +
 	"\x12GetProjectResponse\x123\n" +
 	"\aproject\x18\x01 \x01(\v2\x19.strathon.auth.v1.ProjectR\aproject\x12B\n" +
 	"\vlimits_used\x18\x02 \x03(\v2!.strathon.auth.v1.ProjectLimitUseR\n" +
-	"limitsUsed\"\xb3\x01\n" +
+	"limitsUsed\x12\x12\n" +
+	"\x04etag\x18\x03 \x01(\tR\x04etag\"\xf3\x02\n" +
 	"\x14UpdateProjectRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
 	"\x06limits\x18\x03 \x03(\v2\x1e.strathon.auth.v1.ProjectLimitR\x06limits\x12;\n" +
 	"\vupdate_mask\x18\x04 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
-	"updateMask\"L\n" +
+	"updateMask\x12P\n" +
+	"\bmetadata\x18\x05 \x03(\v24.strathon.auth.v1.UpdateProjectRequest.MetadataEntryR\bmetadata\x12!\n" +
+	"\tsuspended\x18\x06 \x01(\bH\x00R\tsuspended\x88\x01\x01\x1a;\n" +
+	"\rMetadataEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\f\n" +
+	"\n" +
+	"_suspended\"L\n" +
 	"\x15UpdateProjectResponse\x123\n" +
 	"\aproject\x18\x01 \x01(\v2\x19.strathon.auth.v1.ProjectR\aproject\"*\n" +
 	"\x14DeleteProjectRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\"\x17\n" +
-	"\x15DeleteProjectResponse2\xee\x03\n" +
+	"\x15DeleteProjectResponse\"\x16\n" +
+	"\x14GetOwnProjectRequest\"\x90\x01\n" +
+	"\x15GetOwnProjectResponse\x123\n" +
+	"\aproject\x18\x01 \x01(\v2\x19.strathon.auth.v1.ProjectR\aproject\x12B\n" +
+	"\vlimits_used\x18\x02 \x03(\v2!.strathon.auth.v1.ProjectLimitUseR\n" +
+	"limitsUsed\"\xa1\x01\n" +
+	"\x19AdjustProjectLimitRequest\x12\x12\n" +
+	"\x04slug\x18\x01 \x01(\tR\x04slug\x12\x10\n" +
+	"\x03per\x18\x02 \x01(\tR\x03per\x12\"\n" +
+	"\n" +
+	"add_amount\x18\x03 \x01(\x03H\x00R\taddAmount\x88\x01\x01\x12\x1e\n" +
+	"\badd_used\x18\x04 \x01(\x03H\x01R\aaddUsed\x88\x01\x01B\r\n" +
+	"\v_add_amountB\v\n" +
+	"\t_add_used\"\\\n" +
+	"\x1aAdjustProjectLimitResponse\x12>\n" +
+	"\tlimit_use\x18\x01 \x01(\v2!.strathon.auth.v1.ProjectLimitUseR\blimitUse2\xc1\x05\n" +
 	"\x0eProjectService\x12`\n" +
 	"\rCreateProject\x12&.strathon.auth.v1.CreateProjectRequest\x1a'.strathon.auth.v1.CreateProjectResponse\x12]\n" +
 	"\fListProjects\x12%.strathon.auth.v1.ListProjectsRequest\x1a&.strathon.auth.v1.ListProjectsResponse\x12W\n" +
 	"\n" +
 	"GetProject\x12#.strathon.auth.v1.GetProjectRequest\x1a$.strathon.auth.v1.GetProjectResponse\x12`\n" +
 	"\rUpdateProject\x12&.strathon.auth.v1.UpdateProjectRequest\x1a'.strathon.auth.v1.UpdateProjectResponse\x12`\n" +
-	"\rDeleteProject\x12&.strathon.auth.v1.DeleteProjectRequest\x1a'.strathon.auth.v1.DeleteProjectResponseB\xd0\x01\n" +
+	"\rDeleteProject\x12&.strathon.auth.v1.DeleteProjectRequest\x1a'.strathon.auth.v1.DeleteProjectResponse\x12`\n" +
+	"\rGetOwnProject\x12&.strathon.auth.v1.GetOwnProjectRequest\x1a'.strathon.auth.v1.GetOwnProjectResponse\x12o\n" +
+	"\x12AdjustProjectLimit\x12+.strathon.auth.v1.AdjustProjectLimitRequest\x1a,.strathon.auth.v1.AdjustProjectLimitResponseB\xd0\x01\n" +
 	"\x14com.strathon.auth.v1B\fProjectProtoP\x01ZHgithub.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1;authv1\xa2\x02\x03SAX\xaa\x02\x10Strathon.Auth.V1\xca\x02\x10Strathon\\Auth\\V1\xe2\x02\x1cStrathon\\Auth\\V1\\GPBMetadata\xea\x02\x12Strathon::Auth::V1b\x06proto3"
 
 var (
@@ -941,54 +1305,75 @@ func file_strathon_auth_v1_project_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_project_proto_rawDescData
 }
 
-var file_strathon_auth_v1_project_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_strathon_auth_v1_project_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_strathon_auth_v1_project_proto_goTypes = []any{
-	(*Project)(nil),               // 0: strathon.auth.v1.Project
-	(*ResourceCounts)(nil),        // 1: strathon.auth.v1.ResourceCounts
-	(*ProjectLimit)(nil),          // 2: strathon.auth.v1.ProjectLimit
-	(*ProjectLimitUse)(nil),       // 3: strathon.auth.v1.ProjectLimitUse
-	(*CreateProjectRequest)(nil),  // 4: strathon.auth.v1.CreateProjectRequest
-	(*CreateProjectResponse)(nil), // 5: strathon.auth.v1.CreateProjectResponse
-	(*ListProjectsRequest)(nil),   // 6: strathon.auth.v1.ListProjectsRequest
-	(*ListProjectsResponse)(nil),  // 7: strathon.auth.v1.ListProjectsResponse
-	(*GetProjectRequest)(nil),     // 8: strathon.auth.v1.GetProjectRequest
-	(*GetProjectResponse)(nil),    // 9: strathon.auth.v1.GetProjectResponse
-	(*UpdateProjectRequest)(nil),  // 10: strathon.auth.v1.UpdateProjectRequest
-	(*UpdateProjectResponse)(nil), // 11: strathon.auth.v1.UpdateProjectResponse
-	(*DeleteProjectRequest)(nil),  // 12: strathon.auth.v1.DeleteProjectRequest
-	(*DeleteProjectResponse)(nil), // 13: strathon.auth.v1.DeleteProjectResponse
-	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
-	(*fieldmaskpb.FieldMask)(nil), // 15: google.protobuf.FieldMask
+	(*Project)(nil),                    // 0: strathon.auth.v1.Project
+	(*ResourceCounts)(nil),             // 1: strathon.auth.v1.ResourceCounts
+	(*ProjectLimit)(nil),               // 2: strathon.auth.v1.ProjectLimit
+	(*ProjectLimitUse)(nil),            // 3: strathon.auth.v1.ProjectLimitUse
+	(*CreateProjectRequest)(nil),       // 4: strathon.auth.v1.CreateProjectRequest
+	(*CreateProjectResponse)(nil),      // 5: strathon.auth.v1.CreateProjectResponse
+	(*ListProjectsRequest)(nil),        // 6: strathon.auth.v1.ListProjectsRequest
+	(*ListProjectsResponse)(nil),       // 7: strathon.auth.v1.ListProjectsResponse
+	(*GetProjectRequest)(nil),          // 8: strathon.auth.v1.GetProjectRequest
+	(*GetProjectResponse)(nil),         // 9: strathon.auth.v1.GetProjectResponse
+	(*UpdateProjectRequest)(nil),       // 10: strathon.auth.v1.UpdateProjectRequest
+	(*UpdateProjectResponse)(nil),      // 11: strathon.auth.v1.UpdateProjectResponse
+	(*DeleteProjectRequest)(nil),       // 12: strathon.auth.v1.DeleteProjectRequest
+	(*DeleteProjectResponse)(nil),      // 13: strathon.auth.v1.DeleteProjectResponse
+	(*GetOwnProjectRequest)(nil),       // 14: strathon.auth.v1.GetOwnProjectRequest
+	(*GetOwnProjectResponse)(nil),      // 15: strathon.auth.v1.GetOwnProjectResponse
+	(*AdjustProjectLimitRequest)(nil),  // 16: strathon.auth.v1.AdjustProjectLimitRequest
+	(*AdjustProjectLimitResponse)(nil), // 17: strathon.auth.v1.AdjustProjectLimitResponse
+	nil,                                // 18: strathon.auth.v1.Project.MetadataEntry
+	nil,                                // 19: strathon.auth.v1.CreateProjectRequest.MetadataEntry
+	nil,                                // 20: strathon.auth.v1.CreateProjectResponse.MetadataEntry
+	nil,                                // 21: strathon.auth.v1.UpdateProjectRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil),      // 22: google.protobuf.Timestamp
+	(*fieldmaskpb.FieldMask)(nil),      // 23: google.protobuf.FieldMask
 }
 var file_strathon_auth_v1_project_proto_depIdxs = []int32{
-	14, // 0: strathon.auth.v1.Project.created_at:type_name -> google.protobuf.Timestamp
-	14, // 1: strathon.auth.v1.Project.deleted_at:type_name -> google.protobuf.Timestamp
+	22, // 0: strathon.auth.v1.Project.created_at:type_name -> google.protobuf.Timestamp
+	22, // 1: strathon.auth.v1.Project.deleted_at:type_name -> google.protobuf.Timestamp
 	2,  // 2: strathon.auth.v1.Project.limits:type_name -> strathon.auth.v1.ProjectLimit
 	1,  // 3: strathon.auth.v1.Project.resource_counts:type_name -> strathon.auth.v1.ResourceCounts
-	14, // 4: strathon.auth.v1.ProjectLimitUse.resets_at:type_name -> google.protobuf.Timestamp
-	2,  // 5: strathon.auth.v1.CreateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
-	2,  // 6: strathon.auth.v1.CreateProjectResponse.limits:type_name -> strathon.auth.v1.ProjectLimit
-	0,  // 7: strathon.auth.v1.ListProjectsResponse.projects:type_name -> strathon.auth.v1.Project
-	0,  // 8: strathon.auth.v1.GetProjectResponse.project:type_name -> strathon.auth.v1.Project
-	3,  // 9: strathon.auth.v1.GetProjectResponse.limits_used:type_name -> strathon.auth.v1.ProjectLimitUse
-	2,  // 10: strathon.auth.v1.UpdateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
-	15, // 11: strathon.auth.v1.UpdateProjectRequest.update_mask:type_name -> google.protobuf.FieldMask
-	0,  // 12: strathon.auth.v1.UpdateProjectResponse.project:type_name -> strathon.auth.v1.Project
-	4,  // 13: strathon.auth.v1.ProjectService.CreateProject:input_type -> strathon.auth.v1.CreateProjectRequest
-	6,  // 14: strathon.auth.v1.ProjectService.ListProjects:input_type -> strathon.auth.v1.ListProjectsRequest
-	8,  // 15: strathon.auth.v1.ProjectService.GetProject:input_type -> strathon.auth.v1.GetProjectRequest
-	10, // 16: strathon.auth.v1.ProjectService.UpdateProject:input_type -> strathon.auth.v1.UpdateProjectRequest
-	12, // 17: strathon.auth.v1.ProjectService.DeleteProject:input_type -> strathon.auth.v1.DeleteProjectRequest
-	5,  // 18: strathon.auth.v1.ProjectService.CreateProject:output_type -> strathon.auth.v1.CreateProjectResponse
-	7,  // 19: strathon.auth.v1.ProjectService.ListProjects:output_type -> strathon.auth.v1.ListProjectsResponse
-	9,  // 20: strathon.auth.v1.ProjectService.GetProject:output_type -> strathon.auth.v1.GetProjectResponse
-	11, // 21: strathon.auth.v1.ProjectService.UpdateProject:output_type -> strathon.auth.v1.UpdateProjectResponse
-	13, // 22: strathon.auth.v1.ProjectService.DeleteProject:output_type -> strathon.auth.v1.DeleteProjectResponse
-	18, // [18:23] is the sub-list for method output_type
-	13, // [13:18] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	18, // 4: strathon.auth.v1.Project.metadata:type_name -> strathon.auth.v1.Project.MetadataEntry
+	3,  // 5: strathon.auth.v1.Project.limits_used:type_name -> strathon.auth.v1.ProjectLimitUse
+	22, // 6: strathon.auth.v1.ProjectLimit.anchor:type_name -> google.protobuf.Timestamp
+	22, // 7: strathon.auth.v1.ProjectLimitUse.resets_at:type_name -> google.protobuf.Timestamp
+	2,  // 8: strathon.auth.v1.CreateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
+	19, // 9: strathon.auth.v1.CreateProjectRequest.metadata:type_name -> strathon.auth.v1.CreateProjectRequest.MetadataEntry
+	2,  // 10: strathon.auth.v1.CreateProjectResponse.limits:type_name -> strathon.auth.v1.ProjectLimit
+	20, // 11: strathon.auth.v1.CreateProjectResponse.metadata:type_name -> strathon.auth.v1.CreateProjectResponse.MetadataEntry
+	0,  // 12: strathon.auth.v1.ListProjectsResponse.projects:type_name -> strathon.auth.v1.Project
+	0,  // 13: strathon.auth.v1.GetProjectResponse.project:type_name -> strathon.auth.v1.Project
+	3,  // 14: strathon.auth.v1.GetProjectResponse.limits_used:type_name -> strathon.auth.v1.ProjectLimitUse
+	2,  // 15: strathon.auth.v1.UpdateProjectRequest.limits:type_name -> strathon.auth.v1.ProjectLimit
+	23, // 16: strathon.auth.v1.UpdateProjectRequest.update_mask:type_name -> google.protobuf.FieldMask
+	21, // 17: strathon.auth.v1.UpdateProjectRequest.metadata:type_name -> strathon.auth.v1.UpdateProjectRequest.MetadataEntry
+	0,  // 18: strathon.auth.v1.UpdateProjectResponse.project:type_name -> strathon.auth.v1.Project
+	0,  // 19: strathon.auth.v1.GetOwnProjectResponse.project:type_name -> strathon.auth.v1.Project
+	3,  // 20: strathon.auth.v1.GetOwnProjectResponse.limits_used:type_name -> strathon.auth.v1.ProjectLimitUse
+	3,  // 21: strathon.auth.v1.AdjustProjectLimitResponse.limit_use:type_name -> strathon.auth.v1.ProjectLimitUse
+	4,  // 22: strathon.auth.v1.ProjectService.CreateProject:input_type -> strathon.auth.v1.CreateProjectRequest
+	6,  // 23: strathon.auth.v1.ProjectService.ListProjects:input_type -> strathon.auth.v1.ListProjectsRequest
+	8,  // 24: strathon.auth.v1.ProjectService.GetProject:input_type -> strathon.auth.v1.GetProjectRequest
+	10, // 25: strathon.auth.v1.ProjectService.UpdateProject:input_type -> strathon.auth.v1.UpdateProjectRequest
+	12, // 26: strathon.auth.v1.ProjectService.DeleteProject:input_type -> strathon.auth.v1.DeleteProjectRequest
+	14, // 27: strathon.auth.v1.ProjectService.GetOwnProject:input_type -> strathon.auth.v1.GetOwnProjectRequest
+	16, // 28: strathon.auth.v1.ProjectService.AdjustProjectLimit:input_type -> strathon.auth.v1.AdjustProjectLimitRequest
+	5,  // 29: strathon.auth.v1.ProjectService.CreateProject:output_type -> strathon.auth.v1.CreateProjectResponse
+	7,  // 30: strathon.auth.v1.ProjectService.ListProjects:output_type -> strathon.auth.v1.ListProjectsResponse
+	9,  // 31: strathon.auth.v1.ProjectService.GetProject:output_type -> strathon.auth.v1.GetProjectResponse
+	11, // 32: strathon.auth.v1.ProjectService.UpdateProject:output_type -> strathon.auth.v1.UpdateProjectResponse
+	13, // 33: strathon.auth.v1.ProjectService.DeleteProject:output_type -> strathon.auth.v1.DeleteProjectResponse
+	15, // 34: strathon.auth.v1.ProjectService.GetOwnProject:output_type -> strathon.auth.v1.GetOwnProjectResponse
+	17, // 35: strathon.auth.v1.ProjectService.AdjustProjectLimit:output_type -> strathon.auth.v1.AdjustProjectLimitResponse
+	29, // [29:36] is the sub-list for method output_type
+	22, // [22:29] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_project_proto_init() }
@@ -996,15 +1381,18 @@ func file_strathon_auth_v1_project_proto_init() {
 	if File_strathon_auth_v1_project_proto != nil {
 		return
 	}
+	file_strathon_auth_v1_project_proto_msgTypes[2].OneofWrappers = []any{}
 	file_strathon_auth_v1_project_proto_msgTypes[6].OneofWrappers = []any{}
 	file_strathon_auth_v1_project_proto_msgTypes[7].OneofWrappers = []any{}
+	file_strathon_auth_v1_project_proto_msgTypes[10].OneofWrappers = []any{}
+	file_strathon_auth_v1_project_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_project_proto_rawDesc), len(file_strathon_auth_v1_project_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -26,7 +26,7 @@ type GetUsageRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Unset means the whole project. NOT_FOUND if the key is unknown or another project's.
 	KeyId string `protobuf:"bytes,1,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
-	// `hour` or `day`, in UTC. Unset means `hour`.
+	// `hour`, `day` or `month`, in UTC. Unset means `hour`.
 	Interval string `protobuf:"bytes,2,opt,name=interval,proto3" json:"interval,omitempty"`
 	// The first interval is the one that holds this. Unset means 24 hours or 30 days, up to `to`.
 	From *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
@@ -418,6 +418,488 @@ func (x *KeyUsage) GetCost() uint64 {
 	return 0
 }
 
+type ListProjectUsageRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The first UTC day is the one that holds this. Unset means the day before the last.
+	From *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
+	// The last UTC day is the last that starts before this. Unset means today.
+	To *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	// 1 to 1,000. Unset means 100.
+	Limit *int32 `protobuf:"varint,3,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The `next_cursor` of the page before.
+	Cursor        string `protobuf:"bytes,4,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListProjectUsageRequest) Reset() {
+	*x = ListProjectUsageRequest{}
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListProjectUsageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListProjectUsageRequest) ProtoMessage() {}
+
+func (x *ListProjectUsageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListProjectUsageRequest.ProtoReflect.Descriptor instead.
+func (*ListProjectUsageRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ListProjectUsageRequest) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *ListProjectUsageRequest) GetTo() *timestamppb.Timestamp {
+	if x != nil {
+		return x.To
+	}
+	return nil
+}
+
+func (x *ListProjectUsageRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *ListProjectUsageRequest) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+type ListProjectUsageResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// By the number of requests, whatever their outcome. Projects with none are left out.
+	Data []*ProjectUsage `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
+	// Unset on the last page.
+	NextCursor    *string `protobuf:"bytes,2,opt,name=next_cursor,json=nextCursor,proto3,oneof" json:"next_cursor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListProjectUsageResponse) Reset() {
+	*x = ListProjectUsageResponse{}
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListProjectUsageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListProjectUsageResponse) ProtoMessage() {}
+
+func (x *ListProjectUsageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListProjectUsageResponse.ProtoReflect.Descriptor instead.
+func (*ListProjectUsageResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ListProjectUsageResponse) GetData() []*ProjectUsage {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *ListProjectUsageResponse) GetNextCursor() string {
+	if x != nil && x.NextCursor != nil {
+		return *x.NextCursor
+	}
+	return ""
+}
+
+type ProjectUsage struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	ProjectId     string                 `protobuf:"bytes,1,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
+	ProjectSlug   string                 `protobuf:"bytes,2,opt,name=project_slug,json=projectSlug,proto3" json:"project_slug,omitempty"`
+	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Accepted      uint64                 `protobuf:"varint,4,opt,name=accepted,proto3" json:"accepted,omitempty"`
+	Forbidden     uint64                 `protobuf:"varint,5,opt,name=forbidden,proto3" json:"forbidden,omitempty"`
+	Limited       uint64                 `protobuf:"varint,6,opt,name=limited,proto3" json:"limited,omitempty"`
+	Cost          uint64                 `protobuf:"varint,7,opt,name=cost,proto3" json:"cost,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProjectUsage) Reset() {
+	*x = ProjectUsage{}
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProjectUsage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProjectUsage) ProtoMessage() {}
+
+func (x *ProjectUsage) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProjectUsage.ProtoReflect.Descriptor instead.
+func (*ProjectUsage) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ProjectUsage) GetProjectId() string {
+	if x != nil {
+		return x.ProjectId
+	}
+	return ""
+}
+
+func (x *ProjectUsage) GetProjectSlug() string {
+	if x != nil {
+		return x.ProjectSlug
+	}
+	return ""
+}
+
+func (x *ProjectUsage) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ProjectUsage) GetAccepted() uint64 {
+	if x != nil {
+		return x.Accepted
+	}
+	return 0
+}
+
+func (x *ProjectUsage) GetForbidden() uint64 {
+	if x != nil {
+		return x.Forbidden
+	}
+	return 0
+}
+
+func (x *ProjectUsage) GetLimited() uint64 {
+	if x != nil {
+		return x.Limited
+	}
+	return 0
+}
+
+func (x *ProjectUsage) GetCost() uint64 {
+	if x != nil {
+		return x.Cost
+	}
+	return 0
+}
+
+type ListPeriodsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Lists the periods of this key's own limits, in place of the project's. A key and its successors share theirs.
+	KeyId string `protobuf:"bytes,1,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	// `day`, `week` or `month`. Unset means all.
+	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	// Periods that start at this time or later.
+	From *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
+	// Periods that start before this time.
+	To *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=to,proto3" json:"to,omitempty"`
+	// 1 to 1,000. Unset means 100.
+	Limit *int32 `protobuf:"varint,5,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The `next_cursor` of the page before.
+	Cursor string `protobuf:"bytes,6,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Lists the periods of every project's own limits, deleted projects too. Needs `projects:admin`.
+	AllProjects   bool `protobuf:"varint,7,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPeriodsRequest) Reset() {
+	*x = ListPeriodsRequest{}
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPeriodsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPeriodsRequest) ProtoMessage() {}
+
+func (x *ListPeriodsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPeriodsRequest.ProtoReflect.Descriptor instead.
+func (*ListPeriodsRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ListPeriodsRequest) GetKeyId() string {
+	if x != nil {
+		return x.KeyId
+	}
+	return ""
+}
+
+func (x *ListPeriodsRequest) GetPer() string {
+	if x != nil {
+		return x.Per
+	}
+	return ""
+}
+
+func (x *ListPeriodsRequest) GetFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *ListPeriodsRequest) GetTo() *timestamppb.Timestamp {
+	if x != nil {
+		return x.To
+	}
+	return nil
+}
+
+func (x *ListPeriodsRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *ListPeriodsRequest) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+func (x *ListPeriodsRequest) GetAllProjects() bool {
+	if x != nil {
+		return x.AllProjects
+	}
+	return false
+}
+
+type ListPeriodsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Data  []*Period              `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
+	// Unset on the last page.
+	NextCursor    *string `protobuf:"bytes,2,opt,name=next_cursor,json=nextCursor,proto3,oneof" json:"next_cursor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPeriodsResponse) Reset() {
+	*x = ListPeriodsResponse{}
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPeriodsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPeriodsResponse) ProtoMessage() {}
+
+func (x *ListPeriodsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPeriodsResponse.ProtoReflect.Descriptor instead.
+func (*ListPeriodsResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ListPeriodsResponse) GetData() []*Period {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *ListPeriodsResponse) GetNextCursor() string {
+	if x != nil && x.NextCursor != nil {
+		return *x.NextCursor
+	}
+	return ""
+}
+
+// One window of a limit. A window in which nothing was spent has none.
+type Period struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	ProjectId   string                 `protobuf:"bytes,1,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
+	ProjectSlug string                 `protobuf:"bytes,2,opt,name=project_slug,json=projectSlug,proto3" json:"project_slug,omitempty"`
+	// Unset for a project's limit. For a key that has been rotated, it is the id of the first key.
+	KeyId *string                `protobuf:"bytes,3,opt,name=key_id,json=keyId,proto3,oneof" json:"key_id,omitempty"`
+	Per   string                 `protobuf:"bytes,4,opt,name=per,proto3" json:"per,omitempty"`
+	Start *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=start,proto3" json:"start,omitempty"`
+	End   *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=end,proto3" json:"end,omitempty"`
+	// The last amount that was in force in this window.
+	Amount uint64 `protobuf:"varint,7,opt,name=amount,proto3" json:"amount,omitempty"`
+	Used   uint64 `protobuf:"varint,8,opt,name=used,proto3" json:"used,omitempty"`
+	// A period closes within 10 seconds of its end, and never changes after that.
+	Closed        bool `protobuf:"varint,9,opt,name=closed,proto3" json:"closed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Period) Reset() {
+	*x = Period{}
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Period) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Period) ProtoMessage() {}
+
+func (x *Period) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Period.ProtoReflect.Descriptor instead.
+func (*Period) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Period) GetProjectId() string {
+	if x != nil {
+		return x.ProjectId
+	}
+	return ""
+}
+
+func (x *Period) GetProjectSlug() string {
+	if x != nil {
+		return x.ProjectSlug
+	}
+	return ""
+}
+
+func (x *Period) GetKeyId() string {
+	if x != nil && x.KeyId != nil {
+		return *x.KeyId
+	}
+	return ""
+}
+
+func (x *Period) GetPer() string {
+	if x != nil {
+		return x.Per
+	}
+	return ""
+}
+
+func (x *Period) GetStart() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *Period) GetEnd() *timestamppb.Timestamp {
+	if x != nil {
+		return x.End
+	}
+	return nil
+}
+
+func (x *Period) GetAmount() uint64 {
+	if x != nil {
+		return x.Amount
+	}
+	return 0
+}
+
+func (x *Period) GetUsed() uint64 {
+	if x != nil {
+		return x.Used
+	}
+	return 0
+}
+
+func (x *Period) GetClosed() bool {
+	if x != nil {
+		return x.Closed
+	}
+	return false
+}
+
 type ReportUsageRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Up to 1,000.
@@ -428,7 +910,7 @@ type ReportUsageRequest struct {
 
 func (x *ReportUsageRequest) Reset() {
 	*x = ReportUsageRequest{}
-	mi := &file_strathon_auth_v1_usage_proto_msgTypes[6]
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -440,7 +922,7 @@ func (x *ReportUsageRequest) String() string {
 func (*ReportUsageRequest) ProtoMessage() {}
 
 func (x *ReportUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_usage_proto_msgTypes[6]
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -453,7 +935,7 @@ func (x *ReportUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportUsageRequest.ProtoReflect.Descriptor instead.
 func (*ReportUsageRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{6}
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ReportUsageRequest) GetReports() []*UsageReport {
@@ -480,7 +962,7 @@ type UsageReport struct {
 
 func (x *UsageReport) Reset() {
 	*x = UsageReport{}
-	mi := &file_strathon_auth_v1_usage_proto_msgTypes[7]
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -492,7 +974,7 @@ func (x *UsageReport) String() string {
 func (*UsageReport) ProtoMessage() {}
 
 func (x *UsageReport) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_usage_proto_msgTypes[7]
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -505,7 +987,7 @@ func (x *UsageReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageReport.ProtoReflect.Descriptor instead.
 func (*UsageReport) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{7}
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *UsageReport) GetKey() string {
@@ -551,7 +1033,7 @@ type ReportUsageResponse struct {
 
 func (x *ReportUsageResponse) Reset() {
 	*x = ReportUsageResponse{}
-	mi := &file_strathon_auth_v1_usage_proto_msgTypes[8]
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -563,7 +1045,7 @@ func (x *ReportUsageResponse) String() string {
 func (*ReportUsageResponse) ProtoMessage() {}
 
 func (x *ReportUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_usage_proto_msgTypes[8]
+	mi := &file_strathon_auth_v1_usage_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -576,7 +1058,7 @@ func (x *ReportUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportUsageResponse.ProtoReflect.Descriptor instead.
 func (*ReportUsageResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{8}
+	return file_strathon_auth_v1_usage_proto_rawDescGZIP(), []int{14}
 }
 
 var File_strathon_auth_v1_usage_proto protoreflect.FileDescriptor
@@ -612,7 +1094,53 @@ const file_strathon_auth_v1_usage_proto_rawDesc = "" +
 	"\baccepted\x18\x04 \x01(\x04R\baccepted\x12\x1c\n" +
 	"\tforbidden\x18\x05 \x01(\x04R\tforbidden\x12\x18\n" +
 	"\alimited\x18\x06 \x01(\x04R\alimited\x12\x12\n" +
-	"\x04cost\x18\a \x01(\x04R\x04cost\"M\n" +
+	"\x04cost\x18\a \x01(\x04R\x04cost\"\xb2\x01\n" +
+	"\x17ListProjectUsageRequest\x12.\n" +
+	"\x04from\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x12*\n" +
+	"\x02to\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x02to\x12\x19\n" +
+	"\x05limit\x18\x03 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
+	"\x06cursor\x18\x04 \x01(\tR\x06cursorB\b\n" +
+	"\x06_limit\"\x84\x01\n" +
+	"\x18ListProjectUsageResponse\x122\n" +
+	"\x04data\x18\x01 \x03(\v2\x1e.strathon.auth.v1.ProjectUsageR\x04data\x12$\n" +
+	"\vnext_cursor\x18\x02 \x01(\tH\x00R\n" +
+	"nextCursor\x88\x01\x01B\x0e\n" +
+	"\f_next_cursor\"\xcc\x01\n" +
+	"\fProjectUsage\x12\x1d\n" +
+	"\n" +
+	"project_id\x18\x01 \x01(\tR\tprojectId\x12!\n" +
+	"\fproject_slug\x18\x02 \x01(\tR\vprojectSlug\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x1a\n" +
+	"\baccepted\x18\x04 \x01(\x04R\baccepted\x12\x1c\n" +
+	"\tforbidden\x18\x05 \x01(\x04R\tforbidden\x12\x18\n" +
+	"\alimited\x18\x06 \x01(\x04R\alimited\x12\x12\n" +
+	"\x04cost\x18\a \x01(\x04R\x04cost\"\xf9\x01\n" +
+	"\x12ListPeriodsRequest\x12\x15\n" +
+	"\x06key_id\x18\x01 \x01(\tR\x05keyId\x12\x10\n" +
+	"\x03per\x18\x02 \x01(\tR\x03per\x12.\n" +
+	"\x04from\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x04from\x12*\n" +
+	"\x02to\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\x02to\x12\x19\n" +
+	"\x05limit\x18\x05 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
+	"\x06cursor\x18\x06 \x01(\tR\x06cursor\x12!\n" +
+	"\fall_projects\x18\a \x01(\bR\vallProjectsB\b\n" +
+	"\x06_limit\"y\n" +
+	"\x13ListPeriodsResponse\x12,\n" +
+	"\x04data\x18\x01 \x03(\v2\x18.strathon.auth.v1.PeriodR\x04data\x12$\n" +
+	"\vnext_cursor\x18\x02 \x01(\tH\x00R\n" +
+	"nextCursor\x88\x01\x01B\x0e\n" +
+	"\f_next_cursor\"\xa7\x02\n" +
+	"\x06Period\x12\x1d\n" +
+	"\n" +
+	"project_id\x18\x01 \x01(\tR\tprojectId\x12!\n" +
+	"\fproject_slug\x18\x02 \x01(\tR\vprojectSlug\x12\x1a\n" +
+	"\x06key_id\x18\x03 \x01(\tH\x00R\x05keyId\x88\x01\x01\x12\x10\n" +
+	"\x03per\x18\x04 \x01(\tR\x03per\x120\n" +
+	"\x05start\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\x05start\x12,\n" +
+	"\x03end\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\x03end\x12\x16\n" +
+	"\x06amount\x18\a \x01(\x04R\x06amount\x12\x12\n" +
+	"\x04used\x18\b \x01(\x04R\x04used\x12\x16\n" +
+	"\x06closed\x18\t \x01(\bR\x06closedB\t\n" +
+	"\a_key_id\"M\n" +
 	"\x12ReportUsageRequest\x127\n" +
 	"\areports\x18\x01 \x03(\v2\x1d.strathon.auth.v1.UsageReportR\areports\"\x92\x01\n" +
 	"\vUsageReport\x12\x10\n" +
@@ -622,10 +1150,12 @@ const file_strathon_auth_v1_usage_proto_rawDesc = "" +
 	"\tforbidden\x18\x04 \x01(\rR\tforbidden\x12\x17\n" +
 	"\x04cost\x18\x05 \x01(\x04H\x00R\x04cost\x88\x01\x01B\a\n" +
 	"\x05_cost\"\x15\n" +
-	"\x13ReportUsageResponse2\x9c\x02\n" +
+	"\x13ReportUsageResponse2\xe3\x03\n" +
 	"\fUsageService\x12Q\n" +
 	"\bGetUsage\x12!.strathon.auth.v1.GetUsageRequest\x1a\".strathon.auth.v1.GetUsageResponse\x12]\n" +
-	"\fListKeyUsage\x12%.strathon.auth.v1.ListKeyUsageRequest\x1a&.strathon.auth.v1.ListKeyUsageResponse\x12Z\n" +
+	"\fListKeyUsage\x12%.strathon.auth.v1.ListKeyUsageRequest\x1a&.strathon.auth.v1.ListKeyUsageResponse\x12i\n" +
+	"\x10ListProjectUsage\x12).strathon.auth.v1.ListProjectUsageRequest\x1a*.strathon.auth.v1.ListProjectUsageResponse\x12Z\n" +
+	"\vListPeriods\x12$.strathon.auth.v1.ListPeriodsRequest\x1a%.strathon.auth.v1.ListPeriodsResponse\x12Z\n" +
 	"\vReportUsage\x12$.strathon.auth.v1.ReportUsageRequest\x1a%.strathon.auth.v1.ReportUsageResponseB\xce\x01\n" +
 	"\x14com.strathon.auth.v1B\n" +
 	"UsageProtoP\x01ZHgithub.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1;authv1\xa2\x02\x03SAX\xaa\x02\x10Strathon.Auth.V1\xca\x02\x10Strathon\\Auth\\V1\xe2\x02\x1cStrathon\\Auth\\V1\\GPBMetadata\xea\x02\x12Strathon::Auth::V1b\x06proto3"
@@ -642,39 +1172,57 @@ func file_strathon_auth_v1_usage_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_usage_proto_rawDescData
 }
 
-var file_strathon_auth_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_strathon_auth_v1_usage_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_strathon_auth_v1_usage_proto_goTypes = []any{
-	(*GetUsageRequest)(nil),       // 0: strathon.auth.v1.GetUsageRequest
-	(*GetUsageResponse)(nil),      // 1: strathon.auth.v1.GetUsageResponse
-	(*UsageInterval)(nil),         // 2: strathon.auth.v1.UsageInterval
-	(*ListKeyUsageRequest)(nil),   // 3: strathon.auth.v1.ListKeyUsageRequest
-	(*ListKeyUsageResponse)(nil),  // 4: strathon.auth.v1.ListKeyUsageResponse
-	(*KeyUsage)(nil),              // 5: strathon.auth.v1.KeyUsage
-	(*ReportUsageRequest)(nil),    // 6: strathon.auth.v1.ReportUsageRequest
-	(*UsageReport)(nil),           // 7: strathon.auth.v1.UsageReport
-	(*ReportUsageResponse)(nil),   // 8: strathon.auth.v1.ReportUsageResponse
-	(*timestamppb.Timestamp)(nil), // 9: google.protobuf.Timestamp
+	(*GetUsageRequest)(nil),          // 0: strathon.auth.v1.GetUsageRequest
+	(*GetUsageResponse)(nil),         // 1: strathon.auth.v1.GetUsageResponse
+	(*UsageInterval)(nil),            // 2: strathon.auth.v1.UsageInterval
+	(*ListKeyUsageRequest)(nil),      // 3: strathon.auth.v1.ListKeyUsageRequest
+	(*ListKeyUsageResponse)(nil),     // 4: strathon.auth.v1.ListKeyUsageResponse
+	(*KeyUsage)(nil),                 // 5: strathon.auth.v1.KeyUsage
+	(*ListProjectUsageRequest)(nil),  // 6: strathon.auth.v1.ListProjectUsageRequest
+	(*ListProjectUsageResponse)(nil), // 7: strathon.auth.v1.ListProjectUsageResponse
+	(*ProjectUsage)(nil),             // 8: strathon.auth.v1.ProjectUsage
+	(*ListPeriodsRequest)(nil),       // 9: strathon.auth.v1.ListPeriodsRequest
+	(*ListPeriodsResponse)(nil),      // 10: strathon.auth.v1.ListPeriodsResponse
+	(*Period)(nil),                   // 11: strathon.auth.v1.Period
+	(*ReportUsageRequest)(nil),       // 12: strathon.auth.v1.ReportUsageRequest
+	(*UsageReport)(nil),              // 13: strathon.auth.v1.UsageReport
+	(*ReportUsageResponse)(nil),      // 14: strathon.auth.v1.ReportUsageResponse
+	(*timestamppb.Timestamp)(nil),    // 15: google.protobuf.Timestamp
 }
 var file_strathon_auth_v1_usage_proto_depIdxs = []int32{
-	9,  // 0: strathon.auth.v1.GetUsageRequest.from:type_name -> google.protobuf.Timestamp
-	9,  // 1: strathon.auth.v1.GetUsageRequest.to:type_name -> google.protobuf.Timestamp
+	15, // 0: strathon.auth.v1.GetUsageRequest.from:type_name -> google.protobuf.Timestamp
+	15, // 1: strathon.auth.v1.GetUsageRequest.to:type_name -> google.protobuf.Timestamp
 	2,  // 2: strathon.auth.v1.GetUsageResponse.data:type_name -> strathon.auth.v1.UsageInterval
-	9,  // 3: strathon.auth.v1.UsageInterval.start:type_name -> google.protobuf.Timestamp
-	9,  // 4: strathon.auth.v1.ListKeyUsageRequest.from:type_name -> google.protobuf.Timestamp
-	9,  // 5: strathon.auth.v1.ListKeyUsageRequest.to:type_name -> google.protobuf.Timestamp
+	15, // 3: strathon.auth.v1.UsageInterval.start:type_name -> google.protobuf.Timestamp
+	15, // 4: strathon.auth.v1.ListKeyUsageRequest.from:type_name -> google.protobuf.Timestamp
+	15, // 5: strathon.auth.v1.ListKeyUsageRequest.to:type_name -> google.protobuf.Timestamp
 	5,  // 6: strathon.auth.v1.ListKeyUsageResponse.data:type_name -> strathon.auth.v1.KeyUsage
-	7,  // 7: strathon.auth.v1.ReportUsageRequest.reports:type_name -> strathon.auth.v1.UsageReport
-	0,  // 8: strathon.auth.v1.UsageService.GetUsage:input_type -> strathon.auth.v1.GetUsageRequest
-	3,  // 9: strathon.auth.v1.UsageService.ListKeyUsage:input_type -> strathon.auth.v1.ListKeyUsageRequest
-	6,  // 10: strathon.auth.v1.UsageService.ReportUsage:input_type -> strathon.auth.v1.ReportUsageRequest
-	1,  // 11: strathon.auth.v1.UsageService.GetUsage:output_type -> strathon.auth.v1.GetUsageResponse
-	4,  // 12: strathon.auth.v1.UsageService.ListKeyUsage:output_type -> strathon.auth.v1.ListKeyUsageResponse
-	8,  // 13: strathon.auth.v1.UsageService.ReportUsage:output_type -> strathon.auth.v1.ReportUsageResponse
-	11, // [11:14] is the sub-list for method output_type
-	8,  // [8:11] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	15, // 7: strathon.auth.v1.ListProjectUsageRequest.from:type_name -> google.protobuf.Timestamp
+	15, // 8: strathon.auth.v1.ListProjectUsageRequest.to:type_name -> google.protobuf.Timestamp
+	8,  // 9: strathon.auth.v1.ListProjectUsageResponse.data:type_name -> strathon.auth.v1.ProjectUsage
+	15, // 10: strathon.auth.v1.ListPeriodsRequest.from:type_name -> google.protobuf.Timestamp
+	15, // 11: strathon.auth.v1.ListPeriodsRequest.to:type_name -> google.protobuf.Timestamp
+	11, // 12: strathon.auth.v1.ListPeriodsResponse.data:type_name -> strathon.auth.v1.Period
+	15, // 13: strathon.auth.v1.Period.start:type_name -> google.protobuf.Timestamp
+	15, // 14: strathon.auth.v1.Period.end:type_name -> google.protobuf.Timestamp
+	13, // 15: strathon.auth.v1.ReportUsageRequest.reports:type_name -> strathon.auth.v1.UsageReport
+	0,  // 16: strathon.auth.v1.UsageService.GetUsage:input_type -> strathon.auth.v1.GetUsageRequest
+	3,  // 17: strathon.auth.v1.UsageService.ListKeyUsage:input_type -> strathon.auth.v1.ListKeyUsageRequest
+	6,  // 18: strathon.auth.v1.UsageService.ListProjectUsage:input_type -> strathon.auth.v1.ListProjectUsageRequest
+	9,  // 19: strathon.auth.v1.UsageService.ListPeriods:input_type -> strathon.auth.v1.ListPeriodsRequest
+	12, // 20: strathon.auth.v1.UsageService.ReportUsage:input_type -> strathon.auth.v1.ReportUsageRequest
+	1,  // 21: strathon.auth.v1.UsageService.GetUsage:output_type -> strathon.auth.v1.GetUsageResponse
+	4,  // 22: strathon.auth.v1.UsageService.ListKeyUsage:output_type -> strathon.auth.v1.ListKeyUsageResponse
+	7,  // 23: strathon.auth.v1.UsageService.ListProjectUsage:output_type -> strathon.auth.v1.ListProjectUsageResponse
+	10, // 24: strathon.auth.v1.UsageService.ListPeriods:output_type -> strathon.auth.v1.ListPeriodsResponse
+	14, // 25: strathon.auth.v1.UsageService.ReportUsage:output_type -> strathon.auth.v1.ReportUsageResponse
+	21, // [21:26] is the sub-list for method output_type
+	16, // [16:21] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_usage_proto_init() }
@@ -683,14 +1231,19 @@ func file_strathon_auth_v1_usage_proto_init() {
 		return
 	}
 	file_strathon_auth_v1_usage_proto_msgTypes[3].OneofWrappers = []any{}
+	file_strathon_auth_v1_usage_proto_msgTypes[6].OneofWrappers = []any{}
 	file_strathon_auth_v1_usage_proto_msgTypes[7].OneofWrappers = []any{}
+	file_strathon_auth_v1_usage_proto_msgTypes[9].OneofWrappers = []any{}
+	file_strathon_auth_v1_usage_proto_msgTypes[10].OneofWrappers = []any{}
+	file_strathon_auth_v1_usage_proto_msgTypes[11].OneofWrappers = []any{}
+	file_strathon_auth_v1_usage_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_usage_proto_rawDesc), len(file_strathon_auth_v1_usage_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -53,6 +53,9 @@ const (
 	ApiKeyServiceRotateKeyProcedure = "/strathon.auth.v1.ApiKeyService/RotateKey"
 	// ApiKeyServiceRevokeKeyProcedure is the fully-qualified name of the ApiKeyService's RevokeKey RPC.
 	ApiKeyServiceRevokeKeyProcedure = "/strathon.auth.v1.ApiKeyService/RevokeKey"
+	// ApiKeyServiceAdjustKeyLimitProcedure is the fully-qualified name of the ApiKeyService's
+	// AdjustKeyLimit RPC.
+	ApiKeyServiceAdjustKeyLimitProcedure = "/strathon.auth.v1.ApiKeyService/AdjustKeyLimit"
 )
 
 // ApiKeyServiceClient is a client for the strathon.auth.v1.ApiKeyService service.
@@ -71,7 +74,8 @@ type ApiKeyServiceClient interface {
 	// Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
 	// With `projects:admin` and no project named, it looks in all.
 	IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error)
-	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked.
+	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked. With the metadata `if-match` set to the
+	// `etag` from GetKey, it changes nothing and fails with ABORTED if the key's settings have changed since.
 	UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error)
 	// Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
 	// what is used of their limits.
@@ -79,6 +83,10 @@ type ApiKeyServiceClient interface {
 	RotateKey(context.Context, *connect.Request[v1.RotateKeyRequest]) (*connect.Response[v1.RotateKeyResponse], error)
 	// Ends a key for good. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
 	RevokeKey(context.Context, *connect.Request[v1.RevokeKeyRequest]) (*connect.Response[v1.RevokeKeyResponse], error)
+	// Adds to the amount of one of a key's limits, or to what it has used, in one atomic step. Needs `api_keys:write`.
+	// NOT_FOUND if the key is revoked or rotated, or has no such limit. It takes the metadata `idempotency-key`: a repeat
+	// changes nothing and gets the first answer, and another request with that value fails with ALREADY_EXISTS.
+	AdjustKeyLimit(context.Context, *connect.Request[v1.AdjustKeyLimitRequest]) (*connect.Response[v1.AdjustKeyLimitResponse], error)
 }
 
 // NewApiKeyServiceClient constructs a client for the strathon.auth.v1.ApiKeyService service. By
@@ -146,6 +154,12 @@ func NewApiKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(apiKeyServiceMethods.ByName("RevokeKey")),
 			connect.WithClientOptions(opts...),
 		),
+		adjustKeyLimit: connect.NewClient[v1.AdjustKeyLimitRequest, v1.AdjustKeyLimitResponse](
+			httpClient,
+			baseURL+ApiKeyServiceAdjustKeyLimitProcedure,
+			connect.WithSchema(apiKeyServiceMethods.ByName("AdjustKeyLimit")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -160,6 +174,7 @@ type apiKeyServiceClient struct {
 	updateKey       *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
 	rotateKey       *connect.Client[v1.RotateKeyRequest, v1.RotateKeyResponse]
 	revokeKey       *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
+	adjustKeyLimit  *connect.Client[v1.AdjustKeyLimitRequest, v1.AdjustKeyLimitResponse]
 }
 
 // VerifyKey calls strathon.auth.v1.ApiKeyService.VerifyKey.
@@ -207,6 +222,11 @@ func (c *apiKeyServiceClient) RevokeKey(ctx context.Context, req *connect.Reques
 	return c.revokeKey.CallUnary(ctx, req)
 }
 
+// AdjustKeyLimit calls strathon.auth.v1.ApiKeyService.AdjustKeyLimit.
+func (c *apiKeyServiceClient) AdjustKeyLimit(ctx context.Context, req *connect.Request[v1.AdjustKeyLimitRequest]) (*connect.Response[v1.AdjustKeyLimitResponse], error) {
+	return c.adjustKeyLimit.CallUnary(ctx, req)
+}
+
 // ApiKeyServiceHandler is an implementation of the strathon.auth.v1.ApiKeyService service.
 type ApiKeyServiceHandler interface {
 	// Says whose key this is, and checks what it may do. Needs no metadata. A refusal is always an RPC error.
@@ -223,7 +243,8 @@ type ApiKeyServiceHandler interface {
 	// Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
 	// With `projects:admin` and no project named, it looks in all.
 	IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error)
-	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked.
+	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked. With the metadata `if-match` set to the
+	// `etag` from GetKey, it changes nothing and fails with ABORTED if the key's settings have changed since.
 	UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error)
 	// Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
 	// what is used of their limits.
@@ -231,6 +252,10 @@ type ApiKeyServiceHandler interface {
 	RotateKey(context.Context, *connect.Request[v1.RotateKeyRequest]) (*connect.Response[v1.RotateKeyResponse], error)
 	// Ends a key for good. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
 	RevokeKey(context.Context, *connect.Request[v1.RevokeKeyRequest]) (*connect.Response[v1.RevokeKeyResponse], error)
+	// Adds to the amount of one of a key's limits, or to what it has used, in one atomic step. Needs `api_keys:write`.
+	// NOT_FOUND if the key is revoked or rotated, or has no such limit. It takes the metadata `idempotency-key`: a repeat
+	// changes nothing and gets the first answer, and another request with that value fails with ALREADY_EXISTS.
+	AdjustKeyLimit(context.Context, *connect.Request[v1.AdjustKeyLimitRequest]) (*connect.Response[v1.AdjustKeyLimitResponse], error)
 }
 
 // NewApiKeyServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -294,6 +319,12 @@ func NewApiKeyServiceHandler(svc ApiKeyServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(apiKeyServiceMethods.ByName("RevokeKey")),
 		connect.WithHandlerOptions(opts...),
 	)
+	apiKeyServiceAdjustKeyLimitHandler := connect.NewUnaryHandler(
+		ApiKeyServiceAdjustKeyLimitProcedure,
+		svc.AdjustKeyLimit,
+		connect.WithSchema(apiKeyServiceMethods.ByName("AdjustKeyLimit")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/strathon.auth.v1.ApiKeyService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case ApiKeyServiceVerifyKeyProcedure:
@@ -314,6 +345,8 @@ func NewApiKeyServiceHandler(svc ApiKeyServiceHandler, opts ...connect.HandlerOp
 			apiKeyServiceRotateKeyHandler.ServeHTTP(w, r)
 		case ApiKeyServiceRevokeKeyProcedure:
 			apiKeyServiceRevokeKeyHandler.ServeHTTP(w, r)
+		case ApiKeyServiceAdjustKeyLimitProcedure:
+			apiKeyServiceAdjustKeyLimitHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -357,4 +390,8 @@ func (UnimplementedApiKeyServiceHandler) RotateKey(context.Context, *connect.Req
 
 func (UnimplementedApiKeyServiceHandler) RevokeKey(context.Context, *connect.Request[v1.RevokeKeyRequest]) (*connect.Response[v1.RevokeKeyResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ApiKeyService.RevokeKey is not implemented"))
+}
+
+func (UnimplementedApiKeyServiceHandler) AdjustKeyLimit(context.Context, *connect.Request[v1.AdjustKeyLimitRequest]) (*connect.Response[v1.AdjustKeyLimitResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ApiKeyService.AdjustKeyLimit is not implemented"))
 }

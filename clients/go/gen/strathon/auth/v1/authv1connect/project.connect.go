@@ -48,6 +48,12 @@ const (
 	// ProjectServiceDeleteProjectProcedure is the fully-qualified name of the ProjectService's
 	// DeleteProject RPC.
 	ProjectServiceDeleteProjectProcedure = "/strathon.auth.v1.ProjectService/DeleteProject"
+	// ProjectServiceGetOwnProjectProcedure is the fully-qualified name of the ProjectService's
+	// GetOwnProject RPC.
+	ProjectServiceGetOwnProjectProcedure = "/strathon.auth.v1.ProjectService/GetOwnProject"
+	// ProjectServiceAdjustProjectLimitProcedure is the fully-qualified name of the ProjectService's
+	// AdjustProjectLimit RPC.
+	ProjectServiceAdjustProjectLimitProcedure = "/strathon.auth.v1.ProjectService/AdjustProjectLimit"
 )
 
 // ProjectServiceClient is a client for the strathon.auth.v1.ProjectService service.
@@ -58,11 +64,18 @@ type ProjectServiceClient interface {
 	ListProjects(context.Context, *connect.Request[v1.ListProjectsRequest]) (*connect.Response[v1.ListProjectsResponse], error)
 	// Reads one project. NOT_FOUND if it is deleted.
 	GetProject(context.Context, *connect.Request[v1.GetProjectRequest]) (*connect.Response[v1.GetProjectResponse], error)
-	// Changes a project's name or limits, then waits out the leases. Its slug never changes.
+	// Changes a project's settings, then waits out the leases. Its slug never changes. With the metadata `if-match` set
+	// to the `etag` from GetProject, it changes nothing and fails with ABORTED if the settings have changed since.
+	// Suspending the default project fails with FAILED_PRECONDITION.
 	UpdateProject(context.Context, *connect.Request[v1.UpdateProjectRequest]) (*connect.Response[v1.UpdateProjectResponse], error)
 	// Marks a project deleted and revokes its keys, then waits out their leases.
 	// FAILED_PRECONDITION for the default project.
 	DeleteProject(context.Context, *connect.Request[v1.DeleteProjectRequest]) (*connect.Response[v1.DeleteProjectResponse], error)
+	// Reads the caller's own project, with what it has used of its limits. Unlike the other calls, it needs only
+	// `api_keys:read`, on a key of any project.
+	GetOwnProject(context.Context, *connect.Request[v1.GetOwnProjectRequest]) (*connect.Response[v1.GetOwnProjectResponse], error)
+	// Adds to the amount of one of a project's limits, or to what it has used, as AdjustKeyLimit does for a key.
+	AdjustProjectLimit(context.Context, *connect.Request[v1.AdjustProjectLimitRequest]) (*connect.Response[v1.AdjustProjectLimitResponse], error)
 }
 
 // NewProjectServiceClient constructs a client for the strathon.auth.v1.ProjectService service. By
@@ -106,16 +119,30 @@ func NewProjectServiceClient(httpClient connect.HTTPClient, baseURL string, opts
 			connect.WithSchema(projectServiceMethods.ByName("DeleteProject")),
 			connect.WithClientOptions(opts...),
 		),
+		getOwnProject: connect.NewClient[v1.GetOwnProjectRequest, v1.GetOwnProjectResponse](
+			httpClient,
+			baseURL+ProjectServiceGetOwnProjectProcedure,
+			connect.WithSchema(projectServiceMethods.ByName("GetOwnProject")),
+			connect.WithClientOptions(opts...),
+		),
+		adjustProjectLimit: connect.NewClient[v1.AdjustProjectLimitRequest, v1.AdjustProjectLimitResponse](
+			httpClient,
+			baseURL+ProjectServiceAdjustProjectLimitProcedure,
+			connect.WithSchema(projectServiceMethods.ByName("AdjustProjectLimit")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
 // projectServiceClient implements ProjectServiceClient.
 type projectServiceClient struct {
-	createProject *connect.Client[v1.CreateProjectRequest, v1.CreateProjectResponse]
-	listProjects  *connect.Client[v1.ListProjectsRequest, v1.ListProjectsResponse]
-	getProject    *connect.Client[v1.GetProjectRequest, v1.GetProjectResponse]
-	updateProject *connect.Client[v1.UpdateProjectRequest, v1.UpdateProjectResponse]
-	deleteProject *connect.Client[v1.DeleteProjectRequest, v1.DeleteProjectResponse]
+	createProject      *connect.Client[v1.CreateProjectRequest, v1.CreateProjectResponse]
+	listProjects       *connect.Client[v1.ListProjectsRequest, v1.ListProjectsResponse]
+	getProject         *connect.Client[v1.GetProjectRequest, v1.GetProjectResponse]
+	updateProject      *connect.Client[v1.UpdateProjectRequest, v1.UpdateProjectResponse]
+	deleteProject      *connect.Client[v1.DeleteProjectRequest, v1.DeleteProjectResponse]
+	getOwnProject      *connect.Client[v1.GetOwnProjectRequest, v1.GetOwnProjectResponse]
+	adjustProjectLimit *connect.Client[v1.AdjustProjectLimitRequest, v1.AdjustProjectLimitResponse]
 }
 
 // CreateProject calls strathon.auth.v1.ProjectService.CreateProject.
@@ -143,6 +170,16 @@ func (c *projectServiceClient) DeleteProject(ctx context.Context, req *connect.R
 	return c.deleteProject.CallUnary(ctx, req)
 }
 
+// GetOwnProject calls strathon.auth.v1.ProjectService.GetOwnProject.
+func (c *projectServiceClient) GetOwnProject(ctx context.Context, req *connect.Request[v1.GetOwnProjectRequest]) (*connect.Response[v1.GetOwnProjectResponse], error) {
+	return c.getOwnProject.CallUnary(ctx, req)
+}
+
+// AdjustProjectLimit calls strathon.auth.v1.ProjectService.AdjustProjectLimit.
+func (c *projectServiceClient) AdjustProjectLimit(ctx context.Context, req *connect.Request[v1.AdjustProjectLimitRequest]) (*connect.Response[v1.AdjustProjectLimitResponse], error) {
+	return c.adjustProjectLimit.CallUnary(ctx, req)
+}
+
 // ProjectServiceHandler is an implementation of the strathon.auth.v1.ProjectService service.
 type ProjectServiceHandler interface {
 	// Creates a project and its first key. ALREADY_EXISTS if the slug is taken, even by a deleted project.
@@ -151,11 +188,18 @@ type ProjectServiceHandler interface {
 	ListProjects(context.Context, *connect.Request[v1.ListProjectsRequest]) (*connect.Response[v1.ListProjectsResponse], error)
 	// Reads one project. NOT_FOUND if it is deleted.
 	GetProject(context.Context, *connect.Request[v1.GetProjectRequest]) (*connect.Response[v1.GetProjectResponse], error)
-	// Changes a project's name or limits, then waits out the leases. Its slug never changes.
+	// Changes a project's settings, then waits out the leases. Its slug never changes. With the metadata `if-match` set
+	// to the `etag` from GetProject, it changes nothing and fails with ABORTED if the settings have changed since.
+	// Suspending the default project fails with FAILED_PRECONDITION.
 	UpdateProject(context.Context, *connect.Request[v1.UpdateProjectRequest]) (*connect.Response[v1.UpdateProjectResponse], error)
 	// Marks a project deleted and revokes its keys, then waits out their leases.
 	// FAILED_PRECONDITION for the default project.
 	DeleteProject(context.Context, *connect.Request[v1.DeleteProjectRequest]) (*connect.Response[v1.DeleteProjectResponse], error)
+	// Reads the caller's own project, with what it has used of its limits. Unlike the other calls, it needs only
+	// `api_keys:read`, on a key of any project.
+	GetOwnProject(context.Context, *connect.Request[v1.GetOwnProjectRequest]) (*connect.Response[v1.GetOwnProjectResponse], error)
+	// Adds to the amount of one of a project's limits, or to what it has used, as AdjustKeyLimit does for a key.
+	AdjustProjectLimit(context.Context, *connect.Request[v1.AdjustProjectLimitRequest]) (*connect.Response[v1.AdjustProjectLimitResponse], error)
 }
 
 // NewProjectServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -195,6 +239,18 @@ func NewProjectServiceHandler(svc ProjectServiceHandler, opts ...connect.Handler
 		connect.WithSchema(projectServiceMethods.ByName("DeleteProject")),
 		connect.WithHandlerOptions(opts...),
 	)
+	projectServiceGetOwnProjectHandler := connect.NewUnaryHandler(
+		ProjectServiceGetOwnProjectProcedure,
+		svc.GetOwnProject,
+		connect.WithSchema(projectServiceMethods.ByName("GetOwnProject")),
+		connect.WithHandlerOptions(opts...),
+	)
+	projectServiceAdjustProjectLimitHandler := connect.NewUnaryHandler(
+		ProjectServiceAdjustProjectLimitProcedure,
+		svc.AdjustProjectLimit,
+		connect.WithSchema(projectServiceMethods.ByName("AdjustProjectLimit")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/strathon.auth.v1.ProjectService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case ProjectServiceCreateProjectProcedure:
@@ -207,6 +263,10 @@ func NewProjectServiceHandler(svc ProjectServiceHandler, opts ...connect.Handler
 			projectServiceUpdateProjectHandler.ServeHTTP(w, r)
 		case ProjectServiceDeleteProjectProcedure:
 			projectServiceDeleteProjectHandler.ServeHTTP(w, r)
+		case ProjectServiceGetOwnProjectProcedure:
+			projectServiceGetOwnProjectHandler.ServeHTTP(w, r)
+		case ProjectServiceAdjustProjectLimitProcedure:
+			projectServiceAdjustProjectLimitHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -234,4 +294,12 @@ func (UnimplementedProjectServiceHandler) UpdateProject(context.Context, *connec
 
 func (UnimplementedProjectServiceHandler) DeleteProject(context.Context, *connect.Request[v1.DeleteProjectRequest]) (*connect.Response[v1.DeleteProjectResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ProjectService.DeleteProject is not implemented"))
+}
+
+func (UnimplementedProjectServiceHandler) GetOwnProject(context.Context, *connect.Request[v1.GetOwnProjectRequest]) (*connect.Response[v1.GetOwnProjectResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ProjectService.GetOwnProject is not implemented"))
+}
+
+func (UnimplementedProjectServiceHandler) AdjustProjectLimit(context.Context, *connect.Request[v1.AdjustProjectLimitRequest]) (*connect.Response[v1.AdjustProjectLimitResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ProjectService.AdjustProjectLimit is not implemented"))
 }

@@ -38,6 +38,12 @@ const (
 	// UsageServiceListKeyUsageProcedure is the fully-qualified name of the UsageService's ListKeyUsage
 	// RPC.
 	UsageServiceListKeyUsageProcedure = "/strathon.auth.v1.UsageService/ListKeyUsage"
+	// UsageServiceListProjectUsageProcedure is the fully-qualified name of the UsageService's
+	// ListProjectUsage RPC.
+	UsageServiceListProjectUsageProcedure = "/strathon.auth.v1.UsageService/ListProjectUsage"
+	// UsageServiceListPeriodsProcedure is the fully-qualified name of the UsageService's ListPeriods
+	// RPC.
+	UsageServiceListPeriodsProcedure = "/strathon.auth.v1.UsageService/ListPeriods"
 	// UsageServiceReportUsageProcedure is the fully-qualified name of the UsageService's ReportUsage
 	// RPC.
 	UsageServiceReportUsageProcedure = "/strathon.auth.v1.UsageService/ReportUsage"
@@ -49,6 +55,10 @@ type UsageServiceClient interface {
 	GetUsage(context.Context, *connect.Request[v1.GetUsageRequest]) (*connect.Response[v1.GetUsageResponse], error)
 	// The project's keys, busiest first. Needs `api_keys:read`.
 	ListKeyUsage(context.Context, *connect.Request[v1.ListKeyUsageRequest]) (*connect.Response[v1.ListKeyUsageResponse], error)
+	// The usage of every project, deleted ones too, busiest first. Needs `api_keys:read` and `projects:admin`.
+	ListProjectUsage(context.Context, *connect.Request[v1.ListProjectUsageRequest]) (*connect.Response[v1.ListProjectUsageResponse], error)
+	// What was spent in each window of a limit per day, week or month, newest first. Needs `api_keys:read`.
+	ListPeriods(context.Context, *connect.Request[v1.ListPeriodsRequest]) (*connect.Response[v1.ListPeriodsResponse], error)
 	// Adds the requests that a client answered from its cache. Needs no metadata: each entry holds its own key, and is
 	// ignored if that is not valid. UNAVAILABLE from the service means that nothing was counted. Repeat no other failure.
 	ReportUsage(context.Context, *connect.Request[v1.ReportUsageRequest]) (*connect.Response[v1.ReportUsageResponse], error)
@@ -77,6 +87,18 @@ func NewUsageServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(usageServiceMethods.ByName("ListKeyUsage")),
 			connect.WithClientOptions(opts...),
 		),
+		listProjectUsage: connect.NewClient[v1.ListProjectUsageRequest, v1.ListProjectUsageResponse](
+			httpClient,
+			baseURL+UsageServiceListProjectUsageProcedure,
+			connect.WithSchema(usageServiceMethods.ByName("ListProjectUsage")),
+			connect.WithClientOptions(opts...),
+		),
+		listPeriods: connect.NewClient[v1.ListPeriodsRequest, v1.ListPeriodsResponse](
+			httpClient,
+			baseURL+UsageServiceListPeriodsProcedure,
+			connect.WithSchema(usageServiceMethods.ByName("ListPeriods")),
+			connect.WithClientOptions(opts...),
+		),
 		reportUsage: connect.NewClient[v1.ReportUsageRequest, v1.ReportUsageResponse](
 			httpClient,
 			baseURL+UsageServiceReportUsageProcedure,
@@ -88,9 +110,11 @@ func NewUsageServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 
 // usageServiceClient implements UsageServiceClient.
 type usageServiceClient struct {
-	getUsage     *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
-	listKeyUsage *connect.Client[v1.ListKeyUsageRequest, v1.ListKeyUsageResponse]
-	reportUsage  *connect.Client[v1.ReportUsageRequest, v1.ReportUsageResponse]
+	getUsage         *connect.Client[v1.GetUsageRequest, v1.GetUsageResponse]
+	listKeyUsage     *connect.Client[v1.ListKeyUsageRequest, v1.ListKeyUsageResponse]
+	listProjectUsage *connect.Client[v1.ListProjectUsageRequest, v1.ListProjectUsageResponse]
+	listPeriods      *connect.Client[v1.ListPeriodsRequest, v1.ListPeriodsResponse]
+	reportUsage      *connect.Client[v1.ReportUsageRequest, v1.ReportUsageResponse]
 }
 
 // GetUsage calls strathon.auth.v1.UsageService.GetUsage.
@@ -101,6 +125,16 @@ func (c *usageServiceClient) GetUsage(ctx context.Context, req *connect.Request[
 // ListKeyUsage calls strathon.auth.v1.UsageService.ListKeyUsage.
 func (c *usageServiceClient) ListKeyUsage(ctx context.Context, req *connect.Request[v1.ListKeyUsageRequest]) (*connect.Response[v1.ListKeyUsageResponse], error) {
 	return c.listKeyUsage.CallUnary(ctx, req)
+}
+
+// ListProjectUsage calls strathon.auth.v1.UsageService.ListProjectUsage.
+func (c *usageServiceClient) ListProjectUsage(ctx context.Context, req *connect.Request[v1.ListProjectUsageRequest]) (*connect.Response[v1.ListProjectUsageResponse], error) {
+	return c.listProjectUsage.CallUnary(ctx, req)
+}
+
+// ListPeriods calls strathon.auth.v1.UsageService.ListPeriods.
+func (c *usageServiceClient) ListPeriods(ctx context.Context, req *connect.Request[v1.ListPeriodsRequest]) (*connect.Response[v1.ListPeriodsResponse], error) {
+	return c.listPeriods.CallUnary(ctx, req)
 }
 
 // ReportUsage calls strathon.auth.v1.UsageService.ReportUsage.
@@ -114,6 +148,10 @@ type UsageServiceHandler interface {
 	GetUsage(context.Context, *connect.Request[v1.GetUsageRequest]) (*connect.Response[v1.GetUsageResponse], error)
 	// The project's keys, busiest first. Needs `api_keys:read`.
 	ListKeyUsage(context.Context, *connect.Request[v1.ListKeyUsageRequest]) (*connect.Response[v1.ListKeyUsageResponse], error)
+	// The usage of every project, deleted ones too, busiest first. Needs `api_keys:read` and `projects:admin`.
+	ListProjectUsage(context.Context, *connect.Request[v1.ListProjectUsageRequest]) (*connect.Response[v1.ListProjectUsageResponse], error)
+	// What was spent in each window of a limit per day, week or month, newest first. Needs `api_keys:read`.
+	ListPeriods(context.Context, *connect.Request[v1.ListPeriodsRequest]) (*connect.Response[v1.ListPeriodsResponse], error)
 	// Adds the requests that a client answered from its cache. Needs no metadata: each entry holds its own key, and is
 	// ignored if that is not valid. UNAVAILABLE from the service means that nothing was counted. Repeat no other failure.
 	ReportUsage(context.Context, *connect.Request[v1.ReportUsageRequest]) (*connect.Response[v1.ReportUsageResponse], error)
@@ -138,6 +176,18 @@ func NewUsageServiceHandler(svc UsageServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(usageServiceMethods.ByName("ListKeyUsage")),
 		connect.WithHandlerOptions(opts...),
 	)
+	usageServiceListProjectUsageHandler := connect.NewUnaryHandler(
+		UsageServiceListProjectUsageProcedure,
+		svc.ListProjectUsage,
+		connect.WithSchema(usageServiceMethods.ByName("ListProjectUsage")),
+		connect.WithHandlerOptions(opts...),
+	)
+	usageServiceListPeriodsHandler := connect.NewUnaryHandler(
+		UsageServiceListPeriodsProcedure,
+		svc.ListPeriods,
+		connect.WithSchema(usageServiceMethods.ByName("ListPeriods")),
+		connect.WithHandlerOptions(opts...),
+	)
 	usageServiceReportUsageHandler := connect.NewUnaryHandler(
 		UsageServiceReportUsageProcedure,
 		svc.ReportUsage,
@@ -150,6 +200,10 @@ func NewUsageServiceHandler(svc UsageServiceHandler, opts ...connect.HandlerOpti
 			usageServiceGetUsageHandler.ServeHTTP(w, r)
 		case UsageServiceListKeyUsageProcedure:
 			usageServiceListKeyUsageHandler.ServeHTTP(w, r)
+		case UsageServiceListProjectUsageProcedure:
+			usageServiceListProjectUsageHandler.ServeHTTP(w, r)
+		case UsageServiceListPeriodsProcedure:
+			usageServiceListPeriodsHandler.ServeHTTP(w, r)
 		case UsageServiceReportUsageProcedure:
 			usageServiceReportUsageHandler.ServeHTTP(w, r)
 		default:
@@ -167,6 +221,14 @@ func (UnimplementedUsageServiceHandler) GetUsage(context.Context, *connect.Reque
 
 func (UnimplementedUsageServiceHandler) ListKeyUsage(context.Context, *connect.Request[v1.ListKeyUsageRequest]) (*connect.Response[v1.ListKeyUsageResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.UsageService.ListKeyUsage is not implemented"))
+}
+
+func (UnimplementedUsageServiceHandler) ListProjectUsage(context.Context, *connect.Request[v1.ListProjectUsageRequest]) (*connect.Response[v1.ListProjectUsageResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.UsageService.ListProjectUsage is not implemented"))
+}
+
+func (UnimplementedUsageServiceHandler) ListPeriods(context.Context, *connect.Request[v1.ListPeriodsRequest]) (*connect.Response[v1.ListPeriodsResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.UsageService.ListPeriods is not implemented"))
 }
 
 func (UnimplementedUsageServiceHandler) ReportUsage(context.Context, *connect.Request[v1.ReportUsageRequest]) (*connect.Response[v1.ReportUsageResponse], error) {

@@ -1,20 +1,3 @@
--- Finds the successors that still use a counter, before it is pruned. This reads every key, so it comes before the
--- statement that locks the counters.
-create index api_keys_by_meter on strathon_auth.api_keys (meter_id) where meter_id is not null;
-
--- How much of `drawn` replicas took ahead of need, and have not yet accounted for. It should be back by `held_until`.
--- If it is 2 s late, its replica is taken to be gone.
-alter table strathon_auth.limit_counters add held bigint not null default 0;
-
--- Makes a counter and locks it. If another call has just made it, this locks that one.
-create function strathon_auth.create_counter(meter_id uuid, per text)
-returns table (row_id tid, resets_at timestamptz, drawn bigint, held bigint, held_until timestamptz)
-language sql as $$
-  insert into strathon_auth.limit_counters as c (meter_id, per) values ($1, $2)
-  on conflict (meter_id, per) do update set drawn = c.drawn
-  returning c.ctid, c.resets_at, c.drawn, c.held, c.held_until
-$$;
-
 -- Decides a batch of requests, each against all its limits at once. src/store/limits/spend.ts describes the arguments
 -- and the result. Replicas of 0.2.0 go on using draw(), on the same counters.
 create function strathon_auth.spend_and_draw(
@@ -36,9 +19,12 @@ declare
   holds bigint[];
   holds_before bigint[];
   hold_ends timestamptz[];
+  window_lengths int[];
+  started record;
   refused int[] := '{}';
   item jsonb;
   counter int;
+  drawn_until timestamptz;
   remaining bigint;
   first_limit int := 1;
   last_limit int;
@@ -47,13 +33,14 @@ declare
   written int;
 begin
   -- 1. Lock and read the counters, and make those that are missing. draw() locks in the same order, so nothing can deadlock.
-  select array_agg(row_id), array_agg(resets_at), array_agg(drawn), array_agg(held), array_agg(held_until)
-  into row_ids, window_ends, used, holds, hold_ends
+  select array_agg(row_id), array_agg(resets_at), array_agg(drawn), array_agg(held), array_agg(held_until),
+    array_agg(window_seconds)
+  into row_ids, window_ends, used, holds, hold_ends, window_lengths
   from (
     select stored.*
     from (select * from unnest(meter_ids, pers) with ordinality given (meter_id, per, place) order by 1, 2) given, lateral (
       select * from (
-        select ctid as row_id, resets_at, drawn, held, held_until from strathon_auth.limit_counters c
+        select ctid as row_id, resets_at, drawn, held, held_until, window_seconds from strathon_auth.limit_counters c
         where c.meter_id = given.meter_id and c.per = given.per for update
       ) existing
       union all select * from strathon_auth.create_counter(given.meter_id, given.per) limit 1
@@ -65,7 +52,15 @@ begin
   second_end := strathon_auth.window_end('second', moment);
   for n in 1 .. cardinality(meter_ids) loop
     if moment >= window_ends[n] then
-      window_ends[n] := case pers[n] when 'second' then second_end else strathon_auth.window_end(pers[n], moment) end;
+      -- Seconds end all the time, and leave no period to keep.
+      if pers[n] = 'second' then
+        window_ends[n] := second_end;
+      else
+        started := strathon_auth.start_window(meter_ids[n], pers[n], window_ends[n], used[n], moment);
+        row_ids[n] := started.row_id;
+        window_ends[n] := started.new_end;
+        window_lengths[n] := started.new_seconds;
+      end if;
       used[n] := 0;
       holds[n] := 0;
     elsif holds[n] > 0 and moment >= hold_ends[n] + interval '2 s' then
@@ -73,13 +68,17 @@ begin
     end if;
   end loop;
 
-  -- 3. Take back what the replica did not use, if it was drawn in the window that still runs.
+  -- 3. Take back what the replica did not use, in the window that it was drawn in.
   for n in 0 .. jsonb_array_length(give_backs) - 1 loop
     item := give_backs -> n;
     counter := (item -> 'counter')::int;
-    continue when window_ends[counter] <> coalesce(to_timestamp((item ->> 'windowEnd')::float8), 'infinity');
-    used[counter] := greatest(0, used[counter] - (item -> 'unused')::bigint);
-    holds[counter] := greatest(0, holds[counter] - (item -> 'held')::bigint);
+    drawn_until := coalesce(to_timestamp((item ->> 'windowEnd')::float8), 'infinity');
+    if drawn_until = window_ends[counter] then
+      used[counter] := greatest(0, used[counter] - (item -> 'unused')::bigint);
+      holds[counter] := greatest(0, holds[counter] - (item -> 'held')::bigint);
+    elsif pers[counter] <> 'second' then
+      perform strathon_auth.give_back_to_period(meter_ids[counter], pers[counter], drawn_until, (item -> 'unused')::bigint);
+    end if;
   end loop;
   used_before := used;
   holds_before := holds;
@@ -129,6 +128,7 @@ begin
       'now', date_part('epoch', moment), 'refused', refused,
       'usedBefore', used_before, 'usedAfter', used,
       'windowEnds', array_agg(date_part('epoch', nullif(window_ends[n], 'infinity'))::bigint),
+      'windowSeconds', json_object_agg(n, window_lengths[n]) filter (where window_lengths[n] is not null),
       'holds', json_object_agg(n, json_build_array(
         holds_before[n], holds[n] - holds_before[n], date_part('epoch', hold_ends[n] - moment) * 1000
       )) filter (where holds[n] > 0))

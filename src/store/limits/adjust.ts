@@ -1,0 +1,27 @@
+// The writes behind a top-up, a refund or a late charge. The key or the project must be locked.
+import { type Limit, withoutSchedules } from "../../keys/limits.js";
+import type { Tx } from "../transaction.js";
+import { type LimitUse, meterOf, type Owner } from "./uses.js";
+
+export async function setAmounts({ sql }: Tx, owner: Owner, id: string, limits: Limit[]): Promise<void> {
+  const json = sql`${JSON.stringify(withoutSchedules(limits))}::text::jsonb`;
+  if (owner === "key") await sql`update strathon_auth.api_keys set limits = ${json} where id = ${id}`;
+  else await sql`update strathon_auth.project_limits set limits = ${json} where project_id = ${id}`;
+}
+
+/**
+ * Adds to what is used in the current window, and gives the result, however far out of bounds. The counter stays locked
+ * until the transaction ends, so little should follow this.
+ */
+export async function addUsed(
+  { sql }: Tx,
+  owner: Owner,
+  id: string,
+  { amount, per }: Limit,
+  change: number,
+): Promise<LimitUse> {
+  const [use] = await sql<[Pick<LimitUse, "used" | "resetsAt">]>`
+    select to_json(drawn) as used, nullif(resets_at, 'infinity') as resets_at
+    from strathon_auth.add_used(${meterOf(sql, owner, sql`${id}::uuid`)}, ${per}, ${change}::bigint)`;
+  return { amount, per, ...use };
+}
