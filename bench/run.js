@@ -2,6 +2,7 @@
 // Needs Linux, git, wrk and h2load. Prints Markdown.
 import { cpus } from "node:os";
 import { parseArgs } from "node:util";
+import { billing } from "./parts/billing.js";
 import { busy } from "./parts/busy.js";
 import { fleet, misses, postgresCpu } from "./parts/fleet.js";
 import { history } from "./parts/history.js";
@@ -24,6 +25,7 @@ const PARTS = {
   accuracy,
   tenants,
   tenantsPostgresCpu,
+  billing,
   languages,
   memory,
   timing,

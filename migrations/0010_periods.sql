@@ -173,7 +173,7 @@ $$;
 
 -- Moves a locked counter whose window has ended on to the window that holds `moment`, and keeps the old count.
 create function strathon_auth.start_window(meter uuid, of_per text, old_end timestamptz, old_drawn bigint, moment timestamptz,
-  out row_id tid, out new_end timestamptz, out new_seconds int)
+  out row_id tid, out new_end timestamptz, out new_seconds int, out new_drawn bigint)
 language plpgsql set enable_seqscan = off set plan_cache_mode = force_generic_plan set jit = off as $$
 declare
   new_start timestamptz;
@@ -182,13 +182,16 @@ begin
     perform strathon_auth.save_period(meter, of_per, old_end, old_drawn);
     select starts_at, ends_at into new_start, new_end from strathon_auth.window_of(meter, of_per, moment);
     perform strathon_auth.add_period(meter, of_per, new_start, new_end, 0);
+    -- This is 0, unless the counter was pruned while this window ran.
+    select used into new_drawn from strathon_auth.limit_periods where meter_id = meter and per = of_per and ends_at = new_end;
     if exists (select from strathon_auth.limit_schedules where meter_id = meter and per = of_per) then
       new_seconds := date_part('epoch', new_end) - date_part('epoch', new_start);
     end if;
   else
     new_end := strathon_auth.window_end(of_per, moment);
   end if;
-  update strathon_auth.limit_counters set resets_at = new_end, window_seconds = new_seconds, drawn = 0, held = 0
+  new_drawn := coalesce(new_drawn, 0);
+  update strathon_auth.limit_counters set resets_at = new_end, window_seconds = new_seconds, drawn = new_drawn, held = 0
   where meter_id = meter and per = of_per returning ctid into row_id;
 end
 $$;
@@ -218,7 +221,7 @@ begin
   end loop;
   moment := clock_timestamp();
   if moment >= counter.resets_at then
-    select new_end, 0 into counter.resets_at, counter.drawn
+    select new_end, new_drawn into counter.resets_at, counter.drawn
     from strathon_auth.start_window(meter, of_per, counter.resets_at, counter.drawn, moment);
   end if;
   return counter;

@@ -55,13 +55,14 @@ begin
       -- Seconds end all the time, and leave no period to keep.
       if pers[n] = 'second' then
         window_ends[n] := second_end;
+        used[n] := 0;
       else
         started := strathon_auth.start_window(meter_ids[n], pers[n], window_ends[n], used[n], moment);
         row_ids[n] := started.row_id;
         window_ends[n] := started.new_end;
         window_lengths[n] := started.new_seconds;
+        used[n] := started.new_drawn;
       end if;
-      used[n] := 0;
       holds[n] := 0;
     elsif holds[n] > 0 and moment >= hold_ends[n] + interval '2 s' then
       holds[n] := 0;

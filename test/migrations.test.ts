@@ -21,8 +21,8 @@ const LANDED = {
   "0007_project_stamps.sql": "d7ae1909b502fd62",
   "0008_usage_log.sql": "2e682788396c7ca8",
   "0009_project_pages.sql": "3b46572fdde2b468",
-  "0010_periods.sql": "50ee7d98db9b39ad",
-  "0011_spending.sql": "13009d109cb4ac11",
+  "0010_periods.sql": "1c748eac06201fe5",
+  "0011_spending.sql": "fa615ee76451132d",
 };
 
 function migrationsUpTo(level) {
@@ -81,6 +81,9 @@ test.each(FILES.map((_, index) => index + 1))("a populated database of level %i 
   expect([await service.status(working), await service.status(revoked)]).toEqual([200, 401]);
   expect((await service.verify(working)).json.limits?.map(({ remaining }) => remaining)).toEqual(
     level < 5 ? undefined : [58, 898],
+  );
+  expect((await read("/v1/usage/periods")).data).toMatchObject(
+    level < 10 ? [] : [{ amount: 500, used: 77, closed: true }],
   );
   const repeat = await service.rest("POST", "/v1/api_keys", { name: "n" }, working, { "idempotency-key": "earlier" });
   expect(repeat.status).toBe(level < 6 ? 201 : 409);

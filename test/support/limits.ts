@@ -18,6 +18,12 @@ export async function createTenant(service, limits) {
     ...json,
     key: json.api_key,
     used: () => usedAt(`/v1/projects/${json.slug}`),
+    async periods(query = "") {
+      const headers = { "strathon-project": json.id };
+      const listed = await service.rest("GET", `/v1/usage/periods${query}`, undefined, undefined, headers);
+      expect(listed.status, listed.text).toBe(200);
+      return listed.json.data;
+    },
     async mint(own) {
       const minted = await service.mint({ limits: own }, json.api_key);
       return { ...minted, used: () => usedAt(`/v1/api_keys/${minted.id}`, json.api_key) };
