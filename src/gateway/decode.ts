@@ -9,7 +9,7 @@ import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
 import type { Request } from "../wire/request.js";
 import { isObject, readJsonBody } from "./json-body.js";
-import { inputFields, type Route, takesBody } from "./routes.js";
+import { inputFields, offersCsv, type Route, takesBody } from "./routes.js";
 
 const A_LIMIT = '{"amount": 100, "per": "second"}';
 
@@ -88,11 +88,16 @@ function fromQuery({ name, scalar, fieldKind }: DescField, text: string): unknow
   return scalar === ScalarType.INT32 ? checkInteger(name, text, 1, MAX_PAGE) : text;
 }
 
-function fieldNamed(fields: DescField[], name: string, what: string): DescField {
+function fieldNamed(fields: DescField[], name: string, what: string, others: string[] = []): DescField {
   const field = fields.find((candidate) => candidate.name === name);
   if (field) return field;
-  const known = fields.map((candidate) => candidate.name).join(", ");
+  const known = [...fields.map((candidate) => candidate.name), ...others].join(", ");
   throw invalid(quote(name), `unknown ${what}; this route takes ${known || "none"}`);
+}
+
+function checkFormat([format = "json", ...others]: string[]): void {
+  if (others.length > 0) throw invalid("format", "given more than once");
+  if (format !== "json" && format !== "csv") throw invalid("format", `${quote(format)} is not json or csv`);
 }
 
 export async function decodeRequest(
@@ -104,8 +109,18 @@ export async function decodeRequest(
   const fields = inputFields(route);
   const init: Record<string, unknown> = {};
   for (const [name, text] of Object.entries(parameters)) init[name] = percentDecode(text);
-  for (const [name, text] of new URLSearchParams(query)) {
-    const field = fieldNamed(takesBody(route) ? [] : fields, name, "query parameter");
+  const inQuery = new URLSearchParams(query);
+  if (offersCsv(route)) {
+    checkFormat(inQuery.getAll("format"));
+    inQuery.delete("format");
+  }
+  for (const [name, text] of inQuery) {
+    const field = fieldNamed(
+      takesBody(route) ? [] : fields,
+      name,
+      "query parameter",
+      offersCsv(route) ? ["format"] : [],
+    );
     if (field.localName in init) throw invalid(name, "given more than once");
     init[field.localName] = fromQuery(field, text);
   }

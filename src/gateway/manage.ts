@@ -7,7 +7,8 @@ import { beginCall, type Request, type Response } from "../wire/request.js";
 import { decodeRequest } from "./decode.js";
 import { encodeMessage, encodeWholeList } from "./encode.js";
 import { sendJson, sendWrongVerb } from "./respond.js";
-import { type Route, routesAt } from "./routes.js";
+import { offersCsv, type Route, routesAt } from "./routes.js";
+import { serveCsv } from "./serve-csv.js";
 
 function isStreamed({ wholeList }: Route, { limit }: ListRequest, { nextCursor }: ListResponse): boolean {
   if (!wholeList || limit !== undefined) return false;
@@ -31,6 +32,9 @@ export async function serveManagement(
 
   const { route, parameters } = match;
   const call = beginCall(request, response, backend.trustedProxies);
+  if (offersCsv(route) && new URLSearchParams(query).get("format") === "csv") {
+    return serveCsv(route.operation, backend, call, () => decodeRequest(route, parameters, query, request), response);
+  }
   let input: ListRequest | undefined;
   const output = await route.operation.run(backend, call, async () => {
     input = await decodeRequest(route, parameters, query, request);

@@ -4,8 +4,9 @@ import { getAuditEvent, listAuditEvents } from "../rpc/audit.js";
 import { getKey, identifyKey, listKeys } from "../rpc/find-keys.js";
 import { createKey, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
 import type { Operation } from "../rpc/operation.js";
+import { listPeriods } from "../rpc/periods.js";
 import { createProject, deleteProject, getProject, listProjects, updateProject } from "../rpc/projects.js";
-import { getUsage, listKeyUsage } from "../rpc/usage.js";
+import { getUsage, listKeyUsage, listProjectUsage } from "../rpc/usage.js";
 
 export interface Route {
   verb: "GET" | "POST" | "PATCH" | "DELETE";
@@ -39,6 +40,8 @@ export const ROUTES: Route[] = [
   { verb: "GET", path: "/v1/audit/events/{id}", status: 200, operation: getAuditEvent },
   { verb: "GET", path: "/v1/usage", status: 200, operation: getUsage },
   { verb: "GET", path: "/v1/usage/keys", status: 200, operation: listKeyUsage },
+  { verb: "GET", path: "/v1/usage/projects", status: 200, operation: listProjectUsage },
+  { verb: "GET", path: "/v1/usage/periods", status: 200, operation: listPeriods },
 ];
 
 const PATTERNS = ROUTES.map((route) => ({
@@ -52,6 +55,11 @@ export function routesAt(path: string): { route: Route; parameters: Record<strin
     const match = pattern.exec(path);
     return match ? [{ route, parameters: { ...match.groups } }] : [];
   });
+}
+
+/** Whether the route takes `format`, which is the gateway's own parameter and no field of the RPC. */
+export function offersCsv({ path }: Route): boolean {
+  return path.startsWith("/v1/usage");
 }
 
 export function takesBody({ verb }: Route): boolean {

@@ -8,14 +8,18 @@ export interface Counts {
   cost: number;
 }
 
+/** Counts are stored for these lengths of time. */
 export type Span = "hour" | "day";
+
+/** A series can have these steps. */
+export type Interval = Span | "month";
 
 export const SPAN_MS: Record<Span, number> = { hour: 3_600_000, day: 86_400_000 };
 
 /** The most days of history that can be kept. */
 export const MAX_USAGE_DAYS = 3650;
 
-const USUAL_LENGTH: Record<Span, number> = { hour: 24, day: 30 };
+const USUAL_LENGTH: Record<Interval, number> = { hour: 24, day: 30, month: 12 };
 const MAX_INTERVALS = 5000;
 
 /** Times here are milliseconds since 1970, so spans are in UTC. */
@@ -37,26 +41,54 @@ function assertInOrder({ from, to, now }: Period): void {
   if (from !== undefined && from > (to ?? now)) throw invalid("from", `must not be after ${to ? "to" : "now"}`);
 }
 
-export function checkSpan(text: string): Span {
-  const span = text.trim().toLowerCase() || "hour";
-  if (span === "hour" || span === "day") return span;
-  throw invalid("interval", `${quote(text)} is not hour or day`);
+export function checkInterval(text: string): Interval {
+  const interval = text.trim().toLowerCase() || "hour";
+  if (interval === "hour" || interval === "day" || interval === "month") return interval;
+  throw invalid("interval", `${quote(text)} is not hour, day or month`);
+}
+
+/** Numbers the intervals, from 0 for the first of 1970. */
+function indexOf(interval: Interval, time: number): number {
+  if (interval !== "month") return Math.floor(time / SPAN_MS[interval]);
+  const date = new Date(time);
+  return (date.getUTCFullYear() - 1970) * 12 + date.getUTCMonth();
+}
+
+function startAt(interval: Interval, index: number): number {
+  return interval === "month" ? Date.UTC(1970, index) : index * SPAN_MS[interval];
 }
 
 /** The start of each interval of a series. `to` is not included. */
-export function intervalsOf(span: Span, period: Period): number[] {
+export function intervalsOf(interval: Interval, period: Period): number[] {
   assertInOrder(period);
-  const last = startOf(span, period.to === undefined ? period.now : period.to - 1);
-  const first = startOf(span, period.from ?? last - (USUAL_LENGTH[span] - 1) * SPAN_MS[span]);
-  if (last - first >= MAX_INTERVALS * SPAN_MS[span])
-    throw invalid("from", `at most ${MAX_INTERVALS} ${span}s before to`);
-  return startsBetween(span, first, Math.max(first, last));
+  const last = indexOf(interval, period.to === undefined ? period.now : period.to - 1);
+  const first = period.from === undefined ? last - USUAL_LENGTH[interval] + 1 : indexOf(interval, period.from);
+  if (last - first >= MAX_INTERVALS) throw invalid("from", `at most ${MAX_INTERVALS} ${interval}s before to`);
+  return Array.from({ length: Math.max(1, last - first + 1) }, (_, n) => startAt(interval, first + n));
 }
 
-/** The days that hold `from` and `to`, and those between, as far as they can have been kept. */
+/** The days from the one that holds `from` to the one that holds `to`, as far as they can have been kept. */
+function keptDays(from: number, to: number, now: number): number[] {
+  const first = Math.max(from, now - MAX_USAGE_DAYS * SPAN_MS.day);
+  return startsBetween("day", startOf("day", first), startOf("day", Math.min(to, now + SPAN_MS.day)));
+}
+
+/** The days that hold `from` and `to`, and those between. */
 export function daysOf(period: Period): number[] {
   assertInOrder(period);
   const { now, to = now, from = to - SPAN_MS.day } = period;
-  const first = Math.max(from, now - MAX_USAGE_DAYS * SPAN_MS.day);
-  return startsBetween("day", startOf("day", first), startOf("day", Math.min(to, now + SPAN_MS.day)));
+  return keptDays(from, to, now);
+}
+
+/** The same, but `to` is not included. */
+export function daysBefore(period: Period): number[] {
+  assertInOrder(period);
+  const { now, to = now + 1, from = to - 1 - SPAN_MS.day } = period;
+  return keptDays(from, to - 1, now);
+}
+
+/** Months are not stored, so their counts are added up from these days. */
+export function daysOfMonths(months: number[], now: number): number[] {
+  const end = startAt("month", indexOf("month", Math.max(...months)) + 1);
+  return keptDays(Math.min(...months), end - 1, now);
 }

@@ -18,6 +18,13 @@ export function rowsFieldOf({ name, fields }: DescMessage): RowsField {
   throw new Error(`${name} holds no list`);
 }
 
+export async function* inParts<Row>(rows: Row[]): AsyncIterable<Row[]> {
+  for (let at = 0; at < rows.length; at += ROWS_AT_A_TIME) {
+    await nextTurn();
+    yield rows.slice(at, at + ROWS_AT_A_TIME);
+  }
+}
+
 /**
  * Gives the rows of `first`, and then those of each later page, in parts that are never empty. Each page is
  * authenticated anew, so a caller that is revoked midway gets no more.
@@ -31,11 +38,7 @@ export async function* allPages(
 ): AsyncIterable<Message[]> {
   const { localName } = rowsFieldOf(operation.method.output);
   for (let page = first; ; ) {
-    const rows = (page as Record<string, unknown>)[localName] as Message[];
-    for (let at = 0; at < rows.length; at += ROWS_AT_A_TIME) {
-      await nextTurn();
-      yield rows.slice(at, at + ROWS_AT_A_TIME);
-    }
+    yield* inParts((page as Record<string, unknown>)[localName] as Message[]);
     const cursor = page.nextCursor;
     if (!cursor) return;
     page = await operation.run(backend, call, async () => ({ ...request, limit: MAX_PAGE, cursor }));

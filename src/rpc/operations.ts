@@ -3,6 +3,7 @@ import * as audit from "./audit.js";
 import * as findKeys from "./find-keys.js";
 import * as keys from "./keys.js";
 import type { Operation } from "./operation.js";
+import * as periods from "./periods.js";
 import * as projects from "./projects.js";
 import * as usage from "./usage.js";
 
@@ -13,5 +14,6 @@ export const OPERATIONS: Operation[] = Object.values({
   ...projects,
   ...audit,
   ...usage,
+  ...periods,
   ...adjust,
 });

@@ -1,14 +1,24 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
 import { type Timestamp, timestampFromMs, timestampMs } from "@bufbuild/protobuf/wkt";
-import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
+import {
+  type KeyUsageSchema,
+  type ListKeyUsageRequest,
+  type ProjectUsageSchema,
+  UsageService,
+} from "../../gen/strathon/auth/v1/usage_pb.js";
 import { checkId } from "../keys/input.js";
 import { fromMillis } from "../keys/time.js";
-import { type Counts, checkSpan, daysOf, intervalsOf, type Period } from "../keys/usage.js";
+import { type Counts, checkInterval, daysBefore, daysOf, intervalsOf, type Period } from "../keys/usage.js";
 import { getKey } from "../store/keys.js";
-import { readSeries } from "../store/usage/read.js";
+import { patiently } from "../store/patiently.js";
+import { type ProjectCounts, readBusiestProjects } from "../store/usage/busiest-projects.js";
+import { type KeyCounts, readSeries } from "../store/usage/read.js";
 import { busiestKeys } from "../usage/busiest-keys.js";
 import { NO_SUCH_KEY } from "./api-key.js";
-import { operation } from "./operation.js";
-import { checkLimit } from "./paging.js";
+import { assertAdmin } from "./enter.js";
+import { operation, type Session } from "./operation.js";
+import { checkLimit, readRankedPage } from "./paging.js";
+import { ranking } from "./ranking.js";
 import { checkTimestamp } from "./timestamps.js";
 
 const rpc = UsageService.method;
@@ -29,11 +39,11 @@ function periodOf({ from, to }: { from?: Timestamp | undefined; to?: Timestamp |
 }
 
 export const getUsage = operation(rpc.getUsage, "api_keys:read", "none", async (request, { sql, projectId }) => {
-  const span = checkSpan(request.interval);
-  const starts = intervalsOf(span, periodOf(request));
+  const interval = checkInterval(request.interval);
+  const starts = intervalsOf(interval, periodOf(request));
   const keyId = request.keyId ? checkId(request.keyId, "key_id") : undefined;
   if (keyId && !(await getKey(sql, projectId, keyId))) throw NO_SUCH_KEY;
-  const rows = await readSeries(sql, { projectId, keyId }, span, starts);
+  const rows = await readSeries(sql, { projectId, keyId }, interval, starts);
   const byStart = new Map(rows.map((row) => [row.start, row]));
   const data = starts.map((start) => ({
     start: timestampFromMs(start),
@@ -42,9 +52,42 @@ export const getUsage = operation(rpc.getUsage, "api_keys:read", "none", async (
   return { data };
 });
 
-export const listKeyUsage = operation(rpc.listKeyUsage, "api_keys:read", "none", async (request, session) => {
-  const rows = await busiestKeys(session.pools, session.projectId, daysOf(periodOf(request)), checkLimit(request));
-  return {
-    data: rows.map(({ keyId, name, keyPrefix, ...counts }) => ({ keyId, name, keyPrefix, ...toCounts(counts) })),
-  };
+function toKeyUsage({ keyId, name, keyPrefix, ...counts }: KeyCounts): MessageInitShape<typeof KeyUsageSchema> {
+  return { keyId, name, keyPrefix, ...toCounts(counts) };
+}
+
+function rankKeys(request: ListKeyUsageRequest, { pools, projectId }: Session, limit?: number): Promise<KeyCounts[]> {
+  return busiestKeys(pools, projectId, daysOf(periodOf(request)), limit);
+}
+
+export const listKeyUsage = ranking(rpc.listKeyUsage, {
+  page: async (request, session) => ({ data: (await rankKeys(request, session, checkLimit(request))).map(toKeyUsage) }),
+  // This list has no pages, so a limit asks for the busiest few.
+  all: (request, session) => rankKeys(request, session, request.limit && checkLimit(request)),
+  toMessage: toKeyUsage,
+});
+
+function toProjectUsage({
+  projectId,
+  projectSlug,
+  name,
+  ...counts
+}: ProjectCounts): MessageInitShape<typeof ProjectUsageSchema> {
+  return { projectId, projectSlug, name, ...toCounts(counts) };
+}
+
+export const listProjectUsage = ranking(rpc.listProjectUsage, {
+  async page(request, { key, pools }) {
+    assertAdmin(key);
+    const days = daysBefore(periodOf(request));
+    const { rows, nextCursor } = await readRankedPage(request, (page) =>
+      patiently(pools, (sql) => readBusiestProjects(sql, days, page)),
+    );
+    return { data: rows.map(toProjectUsage), nextCursor };
+  },
+  all(request, { key, pools }) {
+    assertAdmin(key);
+    return readBusiestProjects(pools.reports, daysBefore(periodOf(request)), {});
+  },
+  toMessage: toProjectUsage,
 });

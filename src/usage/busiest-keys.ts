@@ -27,7 +27,7 @@ function oneAtATime<T>(projectId: string, report: () => Promise<T>): Promise<T> 
   return result;
 }
 
-export function busiestKeys(pools: Pools, projectId: string, days: number[], limit: number): Promise<KeyCounts[]> {
+export function busiestKeys(pools: Pools, projectId: string, days: number[], limit?: number): Promise<KeyCounts[]> {
   return oneAtATime(projectId, async () => {
     const buckets = await readKeyBuckets(pools.management, projectId, MANY_KEYS);
     if (!buckets) return readBusiest(pools.reports, { projectId, buckets: ALL_BUCKETS }, days, limit);

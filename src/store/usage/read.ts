@@ -1,7 +1,7 @@
 // Each of these reads the totals and the log in one statement, so that a fold cannot hide an entry or show it twice.
 import type { Fragment, ISql } from "postgres";
 import type { Micros } from "../../keys/time.js";
-import type { Counts, Span } from "../../keys/usage.js";
+import { type Counts, daysOfMonths, type Interval, type Span } from "../../keys/usage.js";
 import { bucketOf, entriesIn, inBuckets, sums, WHOLE_PROJECT } from "./log.js";
 
 export interface KeyCounts extends Counts {
@@ -16,9 +16,13 @@ interface Source {
   buckets: number[];
 }
 
+export function timesOf(sql: ISql, starts: number[]): Fragment {
+  return sql`${starts.map((start) => new Date(start).toISOString())}::text[]::timestamptz[]`;
+}
+
 /** A project's counts in the intervals that begin at `starts`. */
 function counts(sql: ISql, { projectId, buckets }: Source, span: Span, starts: number[]): Fragment {
-  const times = sql`${starts.map((start) => new Date(start).toISOString())}::text[]::timestamptz[]`;
+  const times = timesOf(sql, starts);
   // Searching a row for the project costs far less than unpacking it.
   const rows = sql`
     strathon_auth.usage_log
@@ -37,13 +41,17 @@ function counts(sql: ISql, { projectId, buckets }: Source, span: Span, starts: n
 export function readSeries(
   sql: ISql,
   { projectId, keyId = WHOLE_PROJECT }: { projectId: string; keyId: string | undefined },
-  span: Span,
+  interval: Interval,
   starts: number[],
 ): Promise<(Counts & { start: Micros })[]> {
   const buckets = [bucketOf(projectId, keyId)];
+  const source = { projectId, buckets };
+  const stored =
+    interval === "month"
+      ? counts(sql, source, "day", daysOfMonths(starts, Date.now()))
+      : counts(sql, source, interval, starts);
   return sql<(Counts & { start: Micros })[]>`
-    select start, ${sums(sql)} from ${counts(sql, { projectId, buckets }, span, starts)}
-    where key_id = ${keyId} group by start`;
+    select date_trunc(${interval}, start, 'UTC') as start, ${sums(sql)} from ${stored} where key_id = ${keyId} group by 1`;
 }
 
 /** The buckets that the project's keys fall in, as `bucketOf` gives them. Undefined if it has more than `maxKeys`. */
@@ -56,14 +64,19 @@ export async function readKeyBuckets(sql: ISql, projectId: string, maxKeys: numb
   return rows.reduce((sum, { keys }) => sum + keys, 0) > maxKeys ? undefined : rows.map(({ bucket }) => bucket);
 }
 
-/** Reads a row for each of the project's keys that was active on each day, so it can take seconds. */
-export function readBusiest(sql: ISql, source: Source, days: number[], limit: number): Promise<KeyCounts[]> {
+/** Reads a row for each of the project's keys that was active on each day, so it can take seconds. With no `limit`, it gives them all. */
+export function readBusiest(
+  sql: ISql,
+  source: Source,
+  days: number[],
+  limit: number | undefined,
+): Promise<KeyCounts[]> {
   return sql<KeyCounts[]>`
     select busiest.*, k.name, k.key_prefix from (
       select key_id, ${sums(sql)}, sum(accepted + forbidden + limited) as requests
       from ${counts(sql, source, "day", days)}
       where key_id <> ${WHOLE_PROJECT} and accepted + forbidden + limited > 0
-      group by key_id order by requests desc, key_id limit ${limit}
+      group by key_id order by requests desc, key_id limit ${limit ?? null}
     ) busiest join strathon_auth.api_keys k on k.id = key_id
     order by requests desc, key_id`;
 }

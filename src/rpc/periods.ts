@@ -1,0 +1,57 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { type ListPeriodsRequest, type PeriodSchema, UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { invalid } from "../keys/failure.js";
+import { checkId } from "../keys/input.js";
+import { checkPer, PERIOD_PERS } from "../keys/limits.js";
+import { findKeyMeter, findPeriods, type PeriodRow } from "../store/limits/find-periods.js";
+import { patiently } from "../store/patiently.js";
+import { NO_SUCH_KEY } from "./api-key.js";
+import { assertAdmin } from "./enter.js";
+import { operation, type Session } from "./operation.js";
+import { readPage } from "./paging.js";
+import { checkTimestamp, toTimestamp } from "./timestamps.js";
+
+const rpc = UsageService.method;
+
+function toPeriod(row: PeriodRow): MessageInitShape<typeof PeriodSchema> {
+  return {
+    projectId: row.projectId,
+    projectSlug: row.projectSlug,
+    keyId: row.keyId ?? undefined,
+    per: row.per,
+    start: toTimestamp(row.startsAt),
+    end: toTimestamp(row.endsAt),
+    amount: BigInt(row.amount),
+    used: BigInt(row.used),
+    closed: row.closed,
+  };
+}
+
+/** Undefined means the meter of every project. */
+async function meterToList({ allProjects, keyId }: ListPeriodsRequest, session: Session): Promise<string | undefined> {
+  const { sql, key, call, projectId } = session;
+  if (allProjects) {
+    assertAdmin(key);
+    if (keyId) throw invalid("all_projects", "cannot go with key_id");
+    if (call.project) throw invalid("all_projects", "cannot go with a named project");
+    return undefined;
+  }
+  if (!keyId) return projectId;
+  const meterId = await findKeyMeter(sql, projectId, checkId(keyId, "key_id"));
+  if (!meterId) throw NO_SUCH_KEY;
+  return meterId;
+}
+
+export const listPeriods = operation(rpc.listPeriods, "api_keys:read", "none", async (request, session) => {
+  const meterId = await meterToList(request, session);
+  const per = request.per ? checkPer("per", request.per, PERIOD_PERS) : undefined;
+  const from = checkTimestamp("from", request.from);
+  const to = checkTimestamp("to", request.to);
+  if (from !== undefined && to !== undefined && from > to) throw invalid("from", "must not be after to");
+  const { rows, nextCursor } = await readPage(
+    request,
+    (page) => patiently(session.pools, (sql) => findPeriods(sql, { meterId, per, from, to }, page)),
+    (period) => period.startsAt,
+  );
+  return { data: rows.map(toPeriod), nextCursor };
+});

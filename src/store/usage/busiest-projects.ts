@@ -1,0 +1,50 @@
+import type { ISql } from "postgres";
+import type { Counts } from "../../keys/usage.js";
+import { ALL_BUCKETS, entriesIn, inBuckets, sums, WHOLE_PROJECT } from "./log.js";
+import { timesOf } from "./read.js";
+
+/** A project's place in the ranking. The id orders projects that made the same number of requests. */
+export interface Rank {
+  requests: number;
+  projectId: string;
+}
+
+export interface ProjectCounts extends Counts, Rank {
+  projectSlug: string;
+  name: string;
+}
+
+/**
+ * Looks up each project's total for each day on which anything was counted, so it never visits the rows of keys. The
+ * totals and the log are read in one statement, so that a fold cannot hide an entry or show it twice.
+ */
+export function readBusiestProjects(
+  sql: ISql,
+  days: number[],
+  { limit, after }: { limit?: number; after?: Rank },
+): Promise<ProjectCounts[]> {
+  const times = timesOf(sql, days);
+  const logRows = sql`
+    strathon_auth.usage_log where ${inBuckets(sql, ALL_BUCKETS)} and date_trunc('day', hour, 'UTC') = any(${times})`;
+  const seek = after
+    ? sql`and (-requests, project_id) > (${-after.requests}::float8, ${after.projectId}::uuid)`
+    : sql``;
+  return sql<ProjectCounts[]>`
+    with counted_days as materialized (
+      select start from unnest(${times}) day, lateral (
+        select start from strathon_auth.usage where span = 'day' and start = day order by project_id limit 1
+      ) first_row
+    )
+    select totals.*, slug as project_slug, name from (
+      select project_id, ${sums(sql)}, sum(accepted + forbidden + limited) as requests from (
+        select id as project_id, own.* from strathon_auth.projects, lateral (
+          select ${sums(sql)} from strathon_auth.usage
+          where span = 'day' and start = any(array(select start from counted_days))
+            and project_id = id and key_id = ${WHOLE_PROJECT}
+        ) own
+        union all
+        select project_id, accepted, forbidden, limited, cost from ${entriesIn(sql, logRows)} where key_id = ${WHOLE_PROJECT}
+      ) counts group by project_id
+    ) totals join strathon_auth.projects on id = project_id
+    where requests > 0 ${seek} order by requests desc, project_id limit ${limit ?? null}`;
+}
