@@ -81,7 +81,8 @@ begin
 end
 $$;
 
--- The amount that is in force: the project's, or that of the newest key which shares the counter and has this limit.
+-- The amount that is in force: the project's, or that of the newest key which shares the counter, has this limit, and has
+-- not ended for good.
 create function strathon_auth.amount_of(meter uuid, per text) returns bigint stable language plpgsql
 set enable_seqscan = off as $$
 begin
@@ -89,33 +90,31 @@ begin
     select (own ->> 'amount')::bigint
     from (
       select limits, now() as created_at from strathon_auth.project_limits where project_id = meter
-      union all select limits, created_at from strathon_auth.api_keys where id = meter or meter_id = meter
+      union all select limits, created_at from strathon_auth.api_keys
+      where (id = meter or meter_id = meter) and revoked_at is null and (deprecated_at is null or expires_at > now())
     ) owners, jsonb_array_elements(limits) own
     where own ->> 'per' = per order by created_at desc limit 1);
 end
 $$;
 
-create function strathon_auth.project_of(meter uuid) returns uuid stable language plpgsql set enable_seqscan = off as $$
-begin
-  return coalesce(
-    (select id from strathon_auth.projects where id = meter),
-    (select project_id from strathon_auth.api_keys where id = meter));
-end
-$$;
-
 -- Gives a period to each counter that an earlier release has spent from. Those all follow the calendar in UTC. The
--- amount is 0 if the limit has been removed since.
+-- amount is 0 if the limit has been removed since. A replica calls this again when it starts, for any draw that began
+-- before this migration and ended after it.
 create function strathon_auth.adopt_counters() returns void language sql as $$
   insert into strathon_auth.limit_periods (project_id, meter_id, per, starts_at, ends_at, amount, used)
-  select project_id, meter_id, per, (resets_at at time zone 'UTC' - ('1 ' || per)::interval) at time zone 'UTC', resets_at,
-    coalesce(strathon_auth.amount_of(meter_id, per), 0), drawn
-  from (
-    select * from strathon_auth.limit_counters c
-    where strathon_auth.has_periods(per) and isfinite(resets_at) and not exists (
-      select from strathon_auth.limit_periods where meter_id = c.meter_id and per = c.per and ends_at = c.resets_at)
-    offset 0
-  ) missing, strathon_auth.project_of(meter_id) project_id
-  where project_id is not null
+  select coalesce(k.project_id, p.id), c.meter_id, per,
+    (resets_at at time zone 'UTC' - ('1 ' || per)::interval) at time zone 'UTC', resets_at,
+    coalesce(jsonb_path_query_first(
+      coalesce(successor.limits, k.limits, of_project.limits), '$[*] ? (@.per == $per).amount', jsonb_build_object('per', per)
+    )::bigint, 0), drawn
+  from strathon_auth.limit_counters c
+    left join strathon_auth.projects p on p.id = c.meter_id
+    left join strathon_auth.project_limits of_project on of_project.project_id = c.meter_id
+    left join strathon_auth.api_keys k on k.id = c.meter_id
+    left join strathon_auth.api_keys successor on successor.meter_id = c.meter_id and successor.deprecated_at is null
+  where strathon_auth.has_periods(per) and isfinite(resets_at) and coalesce(k.id, p.id) is not null and not exists (
+    select from strathon_auth.limit_periods where meter_id = c.meter_id and per = c.per and ends_at = c.resets_at)
+  on conflict do nothing
 $$;
 
 select strathon_auth.adopt_counters();
@@ -133,7 +132,6 @@ alter table strathon_auth.limit_counters
 
 -- Once more, for the few windows that began before the counters were locked.
 select strathon_auth.adopt_counters();
-drop function strathon_auth.adopt_counters;
 
 -- Writes a counter's count to the period that ends then, and makes that period if need be. The counter must be locked.
 create function strathon_auth.save_period(meter uuid, of_per text, window_end timestamptz, drawn bigint) returns void
@@ -157,7 +155,9 @@ begin
     strathon_auth.amount_of(meter, of_per),
     (select amount from strathon_auth.limit_periods where meter_id = meter and per = of_per order by ends_at desc limit 1),
     0), drawn
-  from strathon_auth.project_of(meter) project where project is not null
+  from coalesce(
+    (select id from strathon_auth.projects where id = meter), (select project_id from strathon_auth.api_keys where id = meter)
+  ) project where project is not null
   on conflict do nothing;
 end
 $$;

@@ -130,6 +130,22 @@ test("a top-up or a refund hands out the key's scopes, and a rotated key takes n
   expect((await adjust(owner, "total", { add_used: 1 })).status).toBe(404);
 });
 
+test("narrowing a successor is no way to refill the stronger key that it succeeds", async () => {
+  const { key } = await service.mint({ scopes: ["api_keys:write"] });
+  const daily = (settings) => [{ amount: 10, per: "day", ...settings }];
+  const strong = await service.mint({ scopes: ["a:b"], limits: daily() });
+  await service.status(strong.key, "?cost=10");
+  const path = `/v1/api_keys/${(await service.rest("POST", `/v1/api_keys/${strong.id}/rotate`)).json.id}`;
+  expect((await service.rest("PATCH", path, { scopes: ["traces:write"] }, key)).status).toBe(200);
+  const attempts = async () => [
+    (await adjust({ path }, "day", { add_used: -1 }, { key })).status,
+    (await service.rest("PATCH", path, { limits: daily({ time_zone: "Asia/Tokyo" }) }, key)).status,
+  ];
+  expect(await attempts()).toEqual([403, 403]);
+  await service.rest("DELETE", `/v1/api_keys/${strong.id}`);
+  expect(await attempts()).toEqual([200, 200]);
+});
+
 test("every protocol adjusts", async () => {
   async function adjustOver(protocol) {
     const { slug, used } = await createTenant(service, total(10));

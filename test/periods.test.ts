@@ -118,6 +118,9 @@ test("a key and its successors share their periods, under the newest one's amoun
   const second = await manage("POST", `/v1/api_keys/${first.id}/rotate`, {});
   for (const { key } of [first, second]) await service.status(key, "?cost=2");
   await manage("POST", `/v1/api_keys/${second.id}/limits/day/adjust`, { add_amount: 5 });
+  // A revoked key's amount does not come back when its successor drops the limit.
+  await manage("DELETE", `/v1/api_keys/${first.id}`, undefined);
+  await manage("PATCH", `/v1/api_keys/${second.id}`, { limits: [{ amount: 1, per: "week" }] });
   for (const { id } of [first, second]) {
     expect(await tenant.periods(`?key_id=${id}`)).toMatchObject([{ key_id: first.id, amount: 15, used: 4 }]);
   }

@@ -11,7 +11,7 @@ import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { formatOptionalTime, parseTime } from "../keys/time.js";
 import { audit } from "../store/audit.js";
 import { claim, saveAnswer } from "../store/idempotency.js";
-import { addUsed, setAmounts } from "../store/limits/adjust.js";
+import { addUsed, scopesOfPredecessors, setAmounts } from "../store/limits/adjust.js";
 import { type LimitUse, type Owner, readLimitUses } from "../store/limits/uses.js";
 import { lockProjectSettings } from "../store/projects.js";
 import type { Tx } from "../store/transaction.js";
@@ -83,7 +83,11 @@ export const adjustKeyLimit = operation(
         const key = await lockKey(tx, session.projectId, id);
         // A rotated key shares its counters with a successor, which may have more scopes.
         if (key.deprecatedAt !== null) throw NO_SUCH_KEY;
-        if (isGenerous(adjustment)) assertMayGrant(caller, key.scopes, session.defaultScopes);
+        if (isGenerous(adjustment)) {
+          // An amount is the key's own, but a refund also refills the keys that it succeeds.
+          const others = adjustment.field === "add_used" ? await scopesOfPredecessors(tx, id) : [];
+          assertMayGrant(caller, [...key.scopes, ...others], session.defaultScopes);
+        }
         return adjust(tx, "key", key, adjustment);
       });
       return { limitUse: toLimitUse(use) };

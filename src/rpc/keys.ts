@@ -9,6 +9,7 @@ import { changeLimits, isRescheduled } from "../keys/limits.js";
 import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import { claim } from "../store/idempotency.js";
 import * as store from "../store/keys.js";
+import { scopesOfPredecessors } from "../store/limits/adjust.js";
 import type { Tx } from "../store/transaction.js";
 import { lockKey, NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { changedSettings, newSettings } from "./key-settings.js";
@@ -47,7 +48,8 @@ export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (r
     const reschedules = after.limits.some((limit) => isRescheduled(before.limits, limit));
     if (reschedules && before.deprecatedAt !== null) throw NO_SUCH_KEY;
     assertNotRevived(before, after, tx.now);
-    assertMayGrant(caller, scopesGranted(before, after), session.defaultScopes);
+    const alsoGranted = reschedules ? await scopesOfPredecessors(tx, before.id) : [];
+    assertMayGrant(caller, [...scopesGranted(before, after), ...alsoGranted], session.defaultScopes);
     await store.changeKeys(tx, "update", [{ before, after }]);
     return { apiKey: toApiKey(after, await session.usage.lastUses(tx.sql, [after.id])) };
   }),

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
 import { sweepDeletedProjects } from "../store/deleted-projects.js";
-import { closePeriods, prunePeriods } from "../store/limits/periods.js";
+import { adoptCounters, closePeriods, prunePeriods } from "../store/limits/periods.js";
 import { pruneCounters } from "../store/limits/prune.js";
 import { pruneUsage } from "../store/usage/prune.js";
 import { foldUsage } from "../store/usage/write.js";
@@ -38,6 +38,7 @@ export function startUpkeep(
   startChore(fold, LOOK_EVERY_MS, stopping, onFault);
   startChore(prune, PRUNE_EVERY_MS, stopping, onFault);
   startChore(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
+  adoptCounters(pools.background).catch(onFault);
   startChore(close, CLOSE_EVERY_MS, stopping, onFault);
   startChore(pruneHistory, PRUNE_EVERY_MS, stopping, onFault);
   return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault) };

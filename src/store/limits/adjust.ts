@@ -25,3 +25,12 @@ export async function addUsed(
     from strathon_auth.add_used(${meterOf(sql, owner, sql`${id}::uuid`)}, ${per}, ${change}::bigint)`;
   return { amount, per, ...use };
 }
+
+/** The scopes of the rotated keys that still spend from this key's counters. */
+export async function scopesOfPredecessors({ sql }: Tx, keyId: string): Promise<string[]> {
+  const keys = await sql<{ scopes: string[] }[]>`
+    select other.scopes from strathon_auth.api_keys own
+      join strathon_auth.api_keys other on other.id = own.meter_id or other.meter_id = own.meter_id
+    where own.id = ${keyId} and other.id <> own.id and other.revoked_at is null and (other.expires_at <= now()) is not true`;
+  return keys.flatMap(({ scopes }) => scopes);
+}

@@ -6,6 +6,11 @@ import { evaluateDurably } from "../connection/commit.js";
 const PERIODS_PER_CLOSE = 500;
 const PERIODS_PER_DELETE = 5000;
 
+/** Makes the period of any window that a replica of 0.2.0 started while the migration ran. */
+export async function adoptCounters(sql: ISql): Promise<void> {
+  await sql`select strathon_auth.adopt_counters()`;
+}
+
 /** Closes some of the periods that have ended, and says whether there may be more. */
 export async function closePeriods(pool: Sql): Promise<boolean> {
   return (await evaluateDurably<number>(pool, pool`strathon_auth.close_periods(${PERIODS_PER_CLOSE})`)) > 0;
