@@ -148,6 +148,7 @@ test("GET /v1/verify gives the identity and checks every scope", async () => {
     project_id: DEFAULT_PROJECT,
     key_prefix: good.key_prefix,
     project_slug: "default",
+    project_metadata: {},
     name: "good",
     scopes: ["traces:write"],
     metadata: { plan: "pro" },

@@ -18,7 +18,7 @@ const range = (length) => Array.from({ length }, (_, n) => n);
 
 function keyOf(project, settings = {}) {
   const plain = { name: "key", scopes: ["traces:write"], allowedIps: [], metadata: {}, limits: [], stamp: 1 };
-  return { projectId: project, projectSlug: project, projectLimits: [], ...plain, ...settings };
+  return { projectId: project, projectSlug: project, projectLimits: [], projectMetadata: {}, ...plain, ...settings };
 }
 
 /** `use` says whether the key was in the cache, and offers it if not. */
@@ -152,6 +152,7 @@ test.each([
         scopes: ["traces:write", "policies:read"], allowedIps: [], metadata: {}, limits: [], shard: 1, stamp: 2 ** 50 + n,
         projectId: String(project).padStart(36, "0"), projectSlug: "some-tenant-" + project,
         projectLimits: [{ amount: 1e10 + project, per: "month" }, { amount: 100, per: "second" }],
+        projectMetadata: { plan: "pro", customer: "cus_" + project }, projectSuspended: false,
       }));
       cache.set(digest, { value: toStampedKey(row), until: 0.5 }, 0);
     }

@@ -22,6 +22,7 @@ test("a project's life: created with a key, renamed, deleted with all its keys",
       api_key: expect.stringMatching(KEY_FORMAT),
       api_key_scopes: ["traces:write", "policies:read"],
       limits: null,
+      metadata: {},
     },
   ]);
   expect((await service.verify(created.api_key)).json.project_id).toBe(created.id);

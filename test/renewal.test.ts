@@ -270,6 +270,8 @@ test("a key is read anew within ten minutes whatever its stamp says, and makes r
   const value = {
     projectId: DEFAULT_PROJECT,
     projectSlug: "default",
+    projectMetadata: {},
+    projectSuspended: false,
     projectLimits: [],
     name: "",
     scopes: [],

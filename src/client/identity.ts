@@ -14,6 +14,8 @@ export interface Identity {
   readonly keyId: string;
   readonly projectId: string;
   readonly projectSlug: string;
+  /** Empty if the service is older than 0.3.0. */
+  readonly projectMetadata: Readonly<Record<string, string>>;
   readonly keyPrefix: string;
   readonly name: string;
   readonly scopes: readonly string[];
@@ -40,6 +42,7 @@ export function toIdentity(response: VerifyKeyResponse): Identity {
     keyId,
     projectId,
     projectSlug,
+    projectMetadata: Object.freeze(response.projectMetadata),
     keyPrefix,
     name,
     scopes: Object.freeze(scopes),

@@ -1,7 +1,7 @@
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { bareAddress } from "../keys/address.js";
-import { Failure, WRONG_ADDRESS } from "../keys/failure.js";
+import { Failure, PROJECT_SUSPENDED, WRONG_ADDRESS } from "../keys/failure.js";
 import { LimitExceeded } from "../keys/limit-state.js";
 import { amountProblem } from "../keys/limits.js";
 import { scopesProblem } from "../keys/scopes.js";
@@ -52,6 +52,8 @@ interface Query {
   /** Whether the service got this very question, and so has counted the request. */
   wasSent: boolean;
 }
+
+const REFUSED_FOR_ANY_SCOPE = [WRONG_ADDRESS.message, PROJECT_SUSPENDED.message];
 
 function toAnswer({ result }: VerifyKeyResult): Answer<Identity> {
   if (result.case === "identity") return { value: toIdentity(result.value), leaseMs: result.value.leaseMs };
@@ -160,7 +162,7 @@ export function createVerifier({
       if (!(lease instanceof Failure)) return query.wasSent ? lease.value : judgeHere(key, lease.value, scopes, cost);
       if (lease.code === "unavailable") void report(onOutage, lease);
       // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
-      const lacksScope = lease.code === "permission_denied" && lease.message !== WRONG_ADDRESS.message;
+      const lacksScope = lease.code === "permission_denied" && !REFUSED_FOR_ANY_SCOPE.includes(lease.message);
       if (lacksScope && !limited.has(digest)) refresh(id, key, clientIp);
       throw lease;
     },

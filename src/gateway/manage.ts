@@ -41,6 +41,7 @@ export async function serveManagement(
     return input;
   });
 
+  if ("etag" in output) response.setHeader("etag", `"${output.etag}"`);
   if (isHead) {
     response.writeHead(route.status, jsonHeaders()).end();
   } else if (input && isStreamed(route, input, output)) {

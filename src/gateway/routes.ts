@@ -5,7 +5,14 @@ import { getKey, identifyKey, listKeys } from "../rpc/find-keys.js";
 import { createKey, revokeKey, rotateKey, updateKey } from "../rpc/keys.js";
 import type { Operation } from "../rpc/operation.js";
 import { listPeriods } from "../rpc/periods.js";
-import { createProject, deleteProject, getProject, listProjects, updateProject } from "../rpc/projects.js";
+import {
+  createProject,
+  deleteProject,
+  getOwnProject,
+  getProject,
+  listProjects,
+  updateProject,
+} from "../rpc/projects.js";
 import { getUsage, listKeyUsage, listProjectUsage } from "../rpc/usage.js";
 
 export interface Route {
@@ -30,6 +37,7 @@ export const ROUTES: Route[] = [
   { verb: "DELETE", path: "/v1/api_keys/{id}", status: 204, operation: revokeKey },
   { verb: "POST", path: "/v1/api_keys/{id}/rotate", status: 201, operation: rotateKey },
   { verb: "POST", path: "/v1/api_keys/{id}/limits/{per}/adjust", status: 200, operation: adjustKeyLimit },
+  { verb: "GET", path: "/v1/project", status: 200, operation: getOwnProject },
   { verb: "POST", path: "/v1/projects", status: 201, operation: createProject },
   { verb: "GET", path: "/v1/projects", status: 200, operation: listProjects, wholeList: "streamed if long" },
   { verb: "GET", path: "/v1/projects/{slug}", status: 200, operation: getProject },

@@ -19,6 +19,8 @@ export const FORWARD_AUTH = "/v1/forward_auth/";
 
 // Keys share their lists of scopes and their metadata, so those are seldom encoded. The first three need no escaping.
 const sharedJson = remembering((value: object) => JSON.stringify(value));
+// This has a memory of its own, so that many projects' metadata cannot push the shared values out.
+const projectJson = remembering((value: object) => JSON.stringify(value));
 
 function stateJson({ amount, per, project, remaining, windowSeconds, resetSeconds }: LimitState): string {
   return (
@@ -33,7 +35,7 @@ function identityJson({ key, leaseMs, limits }: Grant): string {
     `{"key_id":"${key.id}","project_id":"${key.projectId}","key_prefix":"${key.keyPrefix}",` +
     `"name":${JSON.stringify(key.name)},"scopes":${sharedJson(key.scopes)},"metadata":${sharedJson(key.metadata)},` +
     `"expires_at":${expiry},"lease_ms":${leaseMs}${limits ? `,"limits":[${limits.map(stateJson).join()}]` : ""},` +
-    `"project_slug":${JSON.stringify(key.projectSlug)}}`
+    `"project_slug":${JSON.stringify(key.projectSlug)},"project_metadata":${projectJson(key.projectMetadata)}}`
   );
 }
 

@@ -17,6 +17,7 @@ export const ANSWERS: Record<FailureCode, { status: number; code: Code; headers?
   not_found: { status: 404, code: Code.NotFound },
   already_exists: { status: 409, code: Code.AlreadyExists },
   failed_precondition: { status: 409, code: Code.FailedPrecondition },
+  aborted: { status: 412, code: Code.Aborted },
   resource_exhausted: { status: 429, code: Code.ResourceExhausted },
   internal: { status: 500, code: Code.Internal },
   unavailable: { status: 503, code: Code.Unavailable, headers: { "retry-after": "1" } },

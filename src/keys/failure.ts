@@ -6,6 +6,7 @@ export type FailureCode =
   | "not_found"
   | "already_exists"
   | "failed_precondition"
+  | "aborted"
   | "resource_exhausted"
   | "unavailable"
   | "internal";
@@ -25,6 +26,8 @@ export const MISSING_HEADER = new Failure("unauthenticated", "Missing or malform
 
 /** One answer for every kind of bad key, so that none can be told from another. */
 export const INVALID_KEY = new Failure("unauthenticated", "Invalid API key");
+
+export const PROJECT_SUSPENDED = new Failure("permission_denied", "project is suspended");
 
 export const WRONG_ADDRESS = new Failure("permission_denied", "request IP not in key's allowed_ips");
 

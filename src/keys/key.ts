@@ -34,6 +34,8 @@ export interface LiveKey extends Pick<Key, "id" | "projectId" | "keyPrefix">, Om
   meterId: string | null;
   projectSlug: string;
   projectLimits: Limit[];
+  projectMetadata: Record<string, string>;
+  projectSuspended: boolean;
 }
 
 export interface NewKey {

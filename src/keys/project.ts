@@ -10,6 +10,8 @@ export interface Project {
   createdAt: Micros;
   deletedAt: Micros | null;
   limits: Limit[];
+  metadata: Record<string, string>;
+  suspended: boolean;
 }
 
 /** A project by column name, as the audit log shows it. */
@@ -21,5 +23,7 @@ export function projectState(project: Project): Record<string, unknown> {
     created_at: formatTime(project.createdAt),
     deleted_at: formatOptionalTime(project.deletedAt),
     limits: limitsOrNull(project.limits),
+    metadata: project.metadata,
+    suspended: project.suspended,
   };
 }

@@ -1,11 +1,12 @@
 import { isIP } from "node:net";
 import { inRanges } from "./address.js";
-import { Failure, invalid, WRONG_ADDRESS } from "./failure.js";
+import { Failure, invalid, PROJECT_SUSPENDED, WRONG_ADDRESS } from "./failure.js";
 import type { LiveKey } from "./key.js";
 import { holds, type ScopeHolder, scopesProblem } from "./scopes.js";
 
 /** Why a live key may not make this request, if it may not. The wrong address learns nothing about scopes. */
 export function refusalOf(key: LiveKey, scopes: readonly string[], address: string | undefined): Failure | undefined {
+  if (key.projectSuspended) return PROJECT_SUSPENDED;
   if (address && !isIP(address)) return invalid("client_ip", "must be an IP address without a port");
   if (key.allowedIps.length > 0 && !inRanges(key.allowedIps, address)) return WRONG_ADDRESS;
   return scopeRefusalOf(key, scopes);

@@ -41,6 +41,7 @@ export async function* allPages(
     yield* inParts((page as Record<string, unknown>)[localName] as Message[]);
     const cursor = page.nextCursor;
     if (!cursor) return;
-    page = await operation.run(backend, call, async () => ({ ...request, limit: MAX_PAGE, cursor }));
+    const next = { ...request, limit: MAX_PAGE, cursor };
+    page = await operation.run(backend, { ...call, isLaterPage: true }, async () => next);
   }
 }

@@ -12,12 +12,18 @@ export function assertAdmin(caller: LiveKey): void {
 }
 
 /** The id of the project that `field` names. A caller that may not act there does not learn whether it exists. */
-export async function enter(sql: ISql, caller: LiveKey, field: string, slugOrId: string): Promise<string> {
+export async function enter(
+  sql: ISql,
+  caller: LiveKey,
+  field: string,
+  slugOrId: string,
+  includeDeleted = false,
+): Promise<string> {
   // Most likely a shell variable that is not set, which must not fall back to the caller's own project.
   if (slugOrId === "") throw invalid(field, "must be a project's slug or id");
   if (slugOrId === caller.projectSlug || slugOrId.toLowerCase() === caller.projectId) return caller.projectId;
   assertAdmin(caller);
-  const projectId = await findProjectId(sql, checkText(field, slugOrId));
+  const projectId = await findProjectId(sql, checkText(field, slugOrId), includeDeleted);
   if (projectId === undefined) throw notFound("project");
   return projectId;
 }

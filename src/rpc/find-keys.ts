@@ -1,7 +1,9 @@
 // The RPCs that read keys.
 import { ApiKeyService, type ListKeysRequest } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { etagOf } from "../keys/etag.js";
 import { Failure, invalid } from "../keys/failure.js";
 import { checkId, checkSearch } from "../keys/input.js";
+import { keyState } from "../keys/key.js";
 import { holds } from "../keys/scopes.js";
 import { digestOf, matchDigest } from "../keys/secret.js";
 import { keyFromToken, prefixOf } from "../keys/token.js";
@@ -67,7 +69,11 @@ export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id
   const key = await readKey(sql, projectId, checkId(id));
   if (!key) throw NO_SUCH_KEY;
   const uses = await readLimitUses(sql, "key", key.id, key.limits);
-  return { apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])), limitsUsed: uses.map(toLimitUse) };
+  return {
+    apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])),
+    limitsUsed: uses.map(toLimitUse),
+    etag: etagOf(keyState(key)),
+  };
 });
 
 export const identifyKey = operation(rpc.identifyKey, "api_keys:read", "none", async (request, session) => {

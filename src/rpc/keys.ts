@@ -2,9 +2,10 @@
 import { randomUUID } from "node:crypto";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { assertMayGrant, scopesForNewKey, scopesGranted } from "../keys/escalation.js";
+import { assertEtagMatches } from "../keys/etag.js";
 import { Failure, IDEMPOTENCY_KEY_REUSED } from "../keys/failure.js";
 import { checkIdempotencyKey } from "../keys/input.js";
-import { type Birth, newKey } from "../keys/key.js";
+import { type Birth, keyState, newKey } from "../keys/key.js";
 import { changeLimits, isRescheduled } from "../keys/limits.js";
 import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import { claim } from "../store/idempotency.js";
@@ -43,6 +44,7 @@ export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (r
   session.write(async (tx, caller) => {
     const settings = changedSettings(request, tx.now);
     const before = await lockKey(tx, session.projectId, request.id);
+    assertEtagMatches(session.call.ifMatch, keyState(before));
     const after = { ...before, ...settings, limits: changeLimits(before.limits, settings.limits) };
     // A rotated key shares its counters with a successor, which may have more scopes.
     const reschedules = after.limits.some((limit) => isRescheduled(before.limits, limit));

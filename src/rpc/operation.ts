@@ -2,10 +2,13 @@ import {
   create,
   type DescMessage,
   type DescMethodUnary,
+  type DescService,
   type MessageInitShape,
   type MessageShape,
 } from "@bufbuild/protobuf";
 import type { Sql } from "postgres";
+import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { Failure, type FailureCode, INVALID_KEY, MISSING_HEADER } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import type { OwnScope } from "../keys/scopes.js";
@@ -32,6 +35,9 @@ export interface Call {
   /** The Strathon-Project header. */
   project: string | undefined;
   idempotencyKey: string | undefined;
+  ifMatch: string | undefined;
+  /** Set when the service reads a later page of a whole list. The request's `limit` is then not the caller's. */
+  isLaterPage?: boolean;
 }
 
 export interface CallReport {
@@ -62,8 +68,17 @@ export interface Backend {
  */
 type Effect = "none" | "add" | "change" | "change elsewhere";
 
-/** An earlier attempt that died or timed out may be the cause: it made the key, ended it, or ended the caller's own. */
-const MAYBE_ALREADY_DONE: FailureCode[] = ["not_found", "unauthenticated", "permission_denied", "already_exists"];
+/** An earlier attempt that died or timed out may be the cause: it made, changed or ended the key, or ended the caller's own. */
+const MAYBE_ALREADY_DONE: FailureCode[] = [
+  "not_found",
+  "unauthenticated",
+  "permission_denied",
+  "already_exists",
+  "aborted",
+];
+
+/** A deleted project's usage and audit log stay readable, since its last invoice may still be to come. */
+const HISTORY_SERVICES: DescService[] = [UsageService, AuditService];
 
 /** An authenticated call. */
 export interface Session extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep"> {
@@ -91,12 +106,13 @@ async function openSession(
   key: LiveKey,
   needs: OwnScope,
   effect: Effect,
+  readsHistory: boolean,
 ): Promise<Session> {
   const { requestId, userAgent, address: sourceIp } = call;
   const actor = { type: "api_key", id: key.id, display: key.name } as const;
   const sql = backend.pools.management;
   const projectId =
-    call.project === undefined ? key.projectId : await enter(sql, key, "Strathon-Project", call.project);
+    call.project === undefined ? key.projectId : await enter(sql, key, "Strathon-Project", call.project, readsHistory);
   return {
     ...backend,
     sql,
@@ -132,6 +148,7 @@ export function operation<I extends DescMessage, O extends DescMessage>(
   handle: (request: MessageShape<I>, session: Session) => Promise<MessageInitShape<O>>,
 ): Operation<I, O> {
   const changes = effect === "change" || effect === "change elsewhere";
+  const readsHistory = effect === "none" && HISTORY_SERVICES.includes(method.parent);
   return {
     method,
     needs,
@@ -150,7 +167,7 @@ export function operation<I extends DescMessage, O extends DescMessage>(
         });
         if (grant instanceof Failure) throw grant;
         keyId = grant.key.id;
-        const session = await openSession(backend, call, grant.key, needs, effect);
+        const session = await openSession(backend, call, grant.key, needs, effect, readsHistory);
         const response = await handle(await read(), session);
         if (changes) await waitOutLeases();
         return create(method.output, response);

@@ -1,37 +1,44 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import {
+  type GetOwnProjectResponseSchema,
   type ProjectSchema,
   ProjectService,
-  type UpdateProjectRequest,
 } from "../../gen/strathon/auth/v1/project_pb.js";
 import { scopesForNewKey } from "../keys/escalation.js";
-import { Failure, invalid, notFound } from "../keys/failure.js";
-import { checkName, checkSearch, checkSlug, checkText } from "../keys/input.js";
+import { assertEtagMatches, etagOf } from "../keys/etag.js";
+import { Failure, notFound } from "../keys/failure.js";
+import { checkMetadata, checkName, checkSearch, checkSlug, checkText } from "../keys/input.js";
 import { newKey } from "../keys/key.js";
-import { changeLimits, checkLimits, type LimitChange } from "../keys/limits.js";
-import type { Project } from "../keys/project.js";
-import { quote } from "../keys/token.js";
+import { changeLimits, checkLimits } from "../keys/limits.js";
+import { type Project, projectState } from "../keys/project.js";
 import type { Pools } from "../store/connection/pools.js";
 import { findProjects } from "../store/find-projects.js";
 import { insertKeys } from "../store/keys.js";
-import { readLimitUses } from "../store/limits/uses.js";
+import { type LimitUse, readAllLimitUses, readLimitUses } from "../store/limits/uses.js";
 import { patiently } from "../store/patiently.js";
 import * as store from "../store/projects.js";
+import type { Tx } from "../store/transaction.js";
 import { toLimit, toLimitUse } from "./limits.js";
-import { operation } from "./operation.js";
+import { operation, type Session } from "./operation.js";
 import { readPage } from "./paging.js";
+import { changedSettings } from "./project-settings.js";
 import { toTimestamp } from "./timestamps.js";
 
 const rpc = ProjectService.method;
 
-function toProject(project: Project, keyCounts: Map<string, number>): MessageInitShape<typeof ProjectSchema> {
+function toProject(
+  project: Project,
+  keyCounts: Map<string, number>,
+  uses: LimitUse[] = [],
+): MessageInitShape<typeof ProjectSchema> {
   return {
     ...project,
     limits: project.limits.map(toLimit),
     createdAt: toTimestamp(project.createdAt),
     deletedAt: toTimestamp(project.deletedAt),
     resourceCounts: { apiKeys: keyCounts.get(project.id) },
+    limitsUsed: uses.map(toLimitUse),
   };
 }
 
@@ -54,19 +61,22 @@ export const createProject = operation(
     write(async (tx, caller) => {
       const named = { id: randomUUID(), name: checkName(request.name), slug: checkSlug(request.slug) };
       const limits = changeLimits([], checkLimits(request.limits));
+      const metadata = checkMetadata(request.metadata);
       const scopes = scopesForNewKey("api_key_scopes", request.apiKeyScopes, caller, defaultScopes);
-      if (!(await store.insertProject(tx, "create", { ...named, limits, createdAt: tx.now, deletedAt: null }))) {
+      const project = { ...named, limits, metadata, suspended: false, createdAt: tx.now, deletedAt: null };
+      if (!(await store.insertProject(tx, "create", project))) {
         throw new Failure("already_exists", `slug: "${named.slug}" is taken`);
       }
       const minted = newKey({ projectId: named.id, name: "first key", scopes, createdAt: tx.now });
       await insertKeys(tx, "create", [minted]);
-      return { ...named, limits: limits.map(toLimit), apiKey: minted.secret, apiKeyScopes: scopes };
+      return { ...named, limits: limits.map(toLimit), metadata, apiKey: minted.secret, apiKeyScopes: scopes };
     }),
 );
 
 /** Gives one page, also without a `limit`. The gateway and the wire then add the others, with `allPages`. */
-export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { pools }) => {
-  const filter = { includeDeleted: request.includeDeleted, search: checkSearch(request.search) };
+export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { pools, call }) => {
+  const { includeDeleted, nearLimit } = request;
+  const filter = { includeDeleted, nearLimit, search: checkSearch(request.search) };
   const { rows, nextCursor } = await readPage(
     request,
     (page) => patiently(pools, (sql) => findProjects(sql, filter, page)),
@@ -74,36 +84,48 @@ export const listProjects = operation(rpc.listProjects, "projects:manage", "none
   );
   const ids = rows.map(({ id }) => id);
   const keyCounts = await countKeys(pools, ids);
-  return { projects: rows.map((project) => toProject(project, keyCounts)), nextCursor };
+  const showsUse = request.limit !== undefined && !call.isLaterPage;
+  const uses = showsUse ? await patiently(pools, (sql) => readAllLimitUses(sql, "project", rows)) : undefined;
+  return { projects: rows.map((project) => toProject(project, keyCounts, uses?.get(project.id))), nextCursor };
 });
 
-export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, { sql, pools }) => {
-  const project = await find(request.slug, (slug) => store.getProject(sql, slug));
+async function withLimitsUsed(
+  project: Project,
+  { sql, pools }: Session,
+): Promise<MessageInitShape<typeof GetOwnProjectResponseSchema>> {
   const uses = await readLimitUses(sql, "project", project.id, project.limits);
   return { project: toProject(project, await countKeys(pools, [project.id])), limitsUsed: uses.map(toLimitUse) };
+}
+
+export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, session) => {
+  const found = await find(request.slug, (slug) => store.getProject(session.sql, slug));
+  const { project, limitsUsed } = await withLimitsUsed(found, session);
+  return { project, limitsUsed, etag: etagOf(projectState(found)) };
 });
 
-type ProjectChanges = Partial<Omit<Project, "limits"> & { limits: LimitChange[] }>;
+/** For an admin that names a project, it gives that one, as every other call with `api_keys:read` does. */
+export const getOwnProject = operation(rpc.getOwnProject, "api_keys:read", "none", async (_, session) => {
+  const project = await store.getProjectById(session.sql, session.projectId);
+  if (!project) throw notFound("project");
+  return withLimitsUsed(project, session);
+});
 
-function changedSettings({ name, limits, updateMask }: UpdateProjectRequest): ProjectChanges {
-  const implied = limits.length === 0 ? ["name"] : name ? ["name", "limits"] : ["limits"];
-  const settings: ProjectChanges = {};
-  for (const path of updateMask?.paths.length ? updateMask.paths : implied) {
-    if (path === "name") settings.name = checkName(name);
-    else if (path === "limits") settings.limits = checkLimits(limits);
-    else throw invalid("update_mask", `${quote(path)} is not name or limits`);
-  }
-  return settings;
+/** Waits for the writes that the project's keys have begun, so that none of them commits after the suspension. */
+async function prepareSuspension(tx: Tx, slug: string): Promise<void> {
+  if (slug === "default") throw new Failure("failed_precondition", "the default project cannot be suspended");
+  await find(slug, () => store.holdProject(tx, slug, "change"));
 }
 
 export const updateProject = operation(
   rpc.updateProject,
   "projects:manage",
   "change elsewhere",
-  async (request, { write, pools }) => {
+  async (request, { write, pools, call }) => {
     const project = await write(async (tx) => {
       const settings = changedSettings(request);
+      if (settings.suspended) await prepareSuspension(tx, request.slug);
       const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
+      assertEtagMatches(call.ifMatch, projectState(before));
       const after = { ...before, ...settings, limits: changeLimits(before.limits, settings.limits) };
       await store.changeProject(tx, before, after);
       return after;

@@ -41,13 +41,14 @@ export function verifyKey(verifier: Verifier, request: Question): Promise<Verdic
 }
 
 export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant): VerifyKeyResponse {
-  const { id: keyId, projectId, projectSlug, keyPrefix, name, scopes, metadata } = key;
+  const { id: keyId, projectId, projectSlug, projectMetadata, keyPrefix, name, scopes, metadata } = key;
   const expiresAt = toTimestamp(key.expiresAt);
   const limits = states.map(toLimitState);
   return create(VerifyKeyResponseSchema, {
     keyId,
     projectId,
     projectSlug,
+    projectMetadata,
     keyPrefix,
     name,
     scopes,

@@ -1,8 +1,8 @@
 import type { Fragment, ISql } from "postgres";
 import type { Key } from "../keys/key.js";
-import { NEAR_PERCENT } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { keys } from "./keys.js";
+import { isNearLimit } from "./near-limit.js";
 import { newestFirst, type Page } from "./page.js";
 import { matchesSearch } from "./search.js";
 
@@ -25,13 +25,6 @@ function matches(sql: ISql, search: string): Fragment {
   return sql`(${matchesSearch(sql, ["name"], search)} or ${byPrefix})`;
 }
 
-function isNearLimit(sql: ISql): Fragment {
-  return sql`limits is not null and (
-    select bool_or(100 * drawn >= ${NEAR_PERCENT}::int * (own ->> 'amount')::bigint)
-    from strathon_auth.limit_counters c, jsonb_array_elements(limits) own
-    where c.meter_id = coalesce(k.meter_id, k.id) and resets_at > now() and per = own ->> 'per')`;
-}
-
 export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[]> {
   const { projectId, includeRevoked, search, expiresBefore, expiresAfter, unusedSince, createdBy } = filter;
   const conditions = [projectId === undefined ? sql`true` : sql`project_id = ${projectId}`];
@@ -40,7 +33,7 @@ export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[
   if (expiresBefore !== undefined) conditions.push(sql`expires_at < ${expiresBefore}::timestamptz`);
   if (expiresAfter !== undefined) conditions.push(sql`(expires_at <= ${expiresAfter}::timestamptz) is not true`);
   if (filter.rotated) conditions.push(sql`deprecated_at is not null`);
-  if (filter.nearLimit) conditions.push(isNearLimit(sql));
+  if (filter.nearLimit) conditions.push(isNearLimit(sql, sql`coalesce(k.meter_id, k.id)`, sql`k.limits`));
   if (unusedSince !== undefined) {
     conditions.push(sql`
       coalesce((select last_used_at from strathon_auth.api_key_usage where key_id = k.id), created_at)

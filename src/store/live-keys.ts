@@ -14,15 +14,18 @@ export interface Candidate extends LiveKey {
   stamp: number | null;
 }
 
+/** The LIMIT keeps the planner to one probe of the index for each key, where a plain join could read every project. */
 function liveKeys(sql: ISql): Fragment {
   return sql`
     select k.id, k.project_id, k.key_prefix, k.key_hash, k.name, k.scopes, k.allowed_ips, k.metadata, k.expires_at,
       (select slug from strathon_auth.projects where id = k.project_id) as project_slug,
       k.meter_id, coalesce(k.limits, '[]') as limits,
       coalesce((select limits from strathon_auth.project_limits where project_id = k.project_id), '[]') as project_limits,
+      coalesce(s.metadata, '{}') as project_metadata, coalesce(s.suspended, false) as project_suspended,
       (date_part('epoch', k.expires_at) - date_part('epoch', statement_timestamp())) * 1000 as expires_in_ms,
       ${stampColumns(sql)}
     from strathon_auth.api_keys k
+      left join lateral (select * from strathon_auth.project_settings where project_id = k.project_id limit 1) s on true
     where strathon_auth.assert_primary()
       and k.revoked_at is null
       and not k.disabled

@@ -12,7 +12,9 @@ import { lockProject, queueOnSettings, type Tx } from "./transaction.js";
 
 export function projects(sql: ISql): Fragment {
   return sql`
-    select p.*, strathon_auth.with_schedules(p.id, (select limits from strathon_auth.project_limits where project_id = p.id)) as limits
+    select p.*, strathon_auth.with_schedules(p.id, (select limits from strathon_auth.project_limits where project_id = p.id)) as limits,
+      coalesce((select metadata from strathon_auth.project_settings where project_id = p.id), '{}') as metadata,
+      coalesce((select suspended from strathon_auth.project_settings where project_id = p.id), false) as suspended
     from strathon_auth.projects p`;
 }
 
@@ -27,12 +29,18 @@ export async function getProject(sql: ISql, slug: string): Promise<Project | und
   return project;
 }
 
-/** The id of the project with this id or, failing that, this slug, unless it is deleted. */
-export async function findProjectId(sql: ISql, slugOrId: string): Promise<string | undefined> {
+export async function getProjectById(sql: ISql, id: string): Promise<Project | undefined> {
+  const [project] = await sql<Project[]>`${projects(sql)} where id = ${id} and deleted_at is null`;
+  return project;
+}
+
+/** The id of the project with this id or, failing that, this slug. A live project comes before a deleted one. */
+export async function findProjectId(sql: ISql, slugOrId: string, includeDeleted: boolean): Promise<string | undefined> {
   const id = isUuid(slugOrId) ? slugOrId : null;
   const [project] = await sql<Pick<Project, "id">[]>`
-    select id from strathon_auth.projects where (id = ${id}::uuid or slug = ${slugOrId}) and deleted_at is null
-    order by slug = ${slugOrId} limit 1`;
+    select id from strathon_auth.projects
+    where (id = ${id}::uuid or slug = ${slugOrId}) and (${includeDeleted} or deleted_at is null)
+    order by deleted_at is not null, slug = ${slugOrId} limit 1`;
   return project?.id;
 }
 
@@ -73,6 +81,13 @@ async function setLimits({ sql }: Tx, { id, limits }: Project): Promise<void> {
     on conflict (project_id) do update set limits = excluded.limits`;
 }
 
+async function setSettings({ sql }: Tx, { id, metadata, suspended }: Project): Promise<void> {
+  await sql`
+    insert into strathon_auth.project_settings (project_id, metadata, suspended)
+    values (${id}, ${JSON.stringify(metadata)}::text::jsonb, ${suspended})
+    on conflict (project_id) do update set metadata = excluded.metadata, suspended = excluded.suspended`;
+}
+
 /** False if the slug is taken. */
 export async function insertProject(tx: Tx, verb: "create" | "import", project: Project): Promise<boolean> {
   const { count } = await tx.sql`
@@ -80,6 +95,7 @@ export async function insertProject(tx: Tx, verb: "create" | "import", project: 
     on conflict do nothing`;
   if (count === 0) return false;
   if (project.limits.length > 0) await setLimits(tx, project);
+  if (project.suspended || Object.keys(project.metadata).length > 0) await setSettings(tx, project);
   await auditProject(tx, verb, project);
   await saveSchedules(tx, "project", project.id, [], project.limits);
   return true;
@@ -88,8 +104,11 @@ export async function insertProject(tx: Tx, verb: "create" | "import", project: 
 /** Whoever calls this must wait out the leases after the commit, and before reporting success. */
 export async function changeProject(tx: Tx, before: Project, after: Project): Promise<void> {
   await tx.sql`update strathon_auth.projects set name = ${after.name} where id = ${before.id}`;
-  // New limits make every replica look the project's keys up again.
+  // Each of these writes makes every replica look the project's keys up again, so it is skipped if nothing differs.
   if (!isDeepStrictEqual(before.limits, after.limits)) await setLimits(tx, after);
+  if (before.suspended !== after.suspended || !isDeepStrictEqual(before.metadata, after.metadata)) {
+    await setSettings(tx, after);
+  }
   await auditProject(tx, "update", after, before);
   await saveSchedules(tx, "project", before.id, before.limits, after.limits);
 }

@@ -7,6 +7,7 @@ export type StampedKey = LiveKey & Pick<Candidate, "shard" | "stamp">;
 
 const MAX_SHARED = 1000;
 const MAX_SHARED_LENGTH = 300;
+const NO_METADATA = Object.freeze({});
 const shared = new Map<string, unknown>();
 
 /**
@@ -36,21 +37,32 @@ export function toStampedKey(row: Candidate): StampedKey {
     limits: share(row.limits),
     meterId: row.meterId,
     projectLimits: row.projectLimits,
+    projectMetadata: Object.keys(row.projectMetadata).length > 0 ? row.projectMetadata : NO_METADATA,
+    projectSuspended: row.projectSuspended,
     shard: row.shard,
     stamp: row.stamp,
   };
 }
 
 /** Makes the key use another key's copy of their project's details. False if the two saw the project differently. */
-export function shareProject(key: StampedKey, { projectId, projectSlug, projectLimits }: StampedKey): boolean {
-  if (key.projectSlug !== projectSlug || !isDeepStrictEqual(key.projectLimits, projectLimits)) return false;
-  Object.assign(key, { projectId, projectSlug, projectLimits });
+export function shareProject(key: StampedKey, sibling: StampedKey): boolean {
+  const { projectId, projectSlug, projectLimits, projectMetadata, projectSuspended } = sibling;
+  if (key.projectSlug !== projectSlug || key.projectSuspended !== projectSuspended) return false;
+  if (!isDeepStrictEqual(key.projectLimits, projectLimits)) return false;
+  if (!isDeepStrictEqual(key.projectMetadata, projectMetadata)) return false;
+  Object.assign(key, { projectId, projectSlug, projectLimits, projectMetadata });
   return true;
 }
 
+function bytesOfMetadata(metadata: Record<string, string>): number {
+  let bytes = 0;
+  for (const [field, value] of Object.entries(metadata)) bytes += 120 + 2 * (field.length + String(value).length);
+  return bytes;
+}
+
 /** The memory that a project's details and its place in the cache take, however many keys it has. */
-export function bytesOfProject({ projectSlug, projectLimits }: StampedKey): number {
-  return 450 + 2 * projectSlug.length + 80 * projectLimits.length;
+export function bytesOfProject({ projectSlug, projectLimits, projectMetadata }: StampedKey): number {
+  return 450 + 2 * projectSlug.length + 80 * projectLimits.length + bytesOfMetadata(projectMetadata);
 }
 
 /** The memory that a key takes, with its digest and its place in the cache, if it shares only its project's details. */
@@ -59,6 +71,5 @@ export function bytesOfKey({ name, scopes, allowedIps, metadata, limits, meterId
   for (const scope of scopes) bytes += 48 + scope.length;
   // Each range is also compiled, outside the heap.
   if (allowedIps.length > 0) bytes += 1000 + 500 * allowedIps.length;
-  for (const [field, value] of Object.entries(metadata)) bytes += 120 + 2 * (field.length + String(value).length);
-  return bytes;
+  return bytes + bytesOfMetadata(metadata);
 }

@@ -24,11 +24,20 @@ function text(field: number, value: string): string {
   return nested(field, NOT_ASCII.test(value) ? Buffer.from(value).toString("latin1") : value);
 }
 
+function map(field: number, entries: Record<string, string>): string {
+  let bytes = "";
+  for (const [name, value] of Object.entries(entries)) bytes += nested(field, text(1, name) + text(2, String(value)));
+  return bytes;
+}
+
+// A project's keys share one object, so its metadata is encoded once for all of them.
+const projectMetadataField = remembering((metadata: Record<string, string>) => map(11, metadata));
+
 const keyFields = remembering((key: LiveKey) => {
   let bytes = text(1, key.id) + text(2, key.projectId) + text(3, key.keyPrefix) + text(4, key.name);
   bytes += text(10, key.projectSlug);
   for (const scope of key.scopes) bytes += text(5, scope);
-  for (const [name, value] of Object.entries(key.metadata)) bytes += nested(6, text(1, name) + text(2, String(value)));
+  bytes += map(6, key.metadata);
   const expiresAt = toTimestamp(key.expiresAt);
   return expiresAt ? bytes + nested(7, Buffer.from(toBinary(TimestampSchema, expiresAt)).toString("latin1")) : bytes;
 });
@@ -47,7 +56,8 @@ function limitStates(field: number, states: readonly LimitState[]): string {
 
 /** A VerifyKeyResponse. */
 export function encodeGrant({ key, leaseMs, limits }: Grant): string {
-  return keyFields(key) + number(8, leaseMs) + (limits ? limitStates(9, limits) : "");
+  const identity = keyFields(key) + projectMetadataField(key.projectMetadata);
+  return identity + number(8, leaseMs) + (limits ? limitStates(9, limits) : "");
 }
 
 function encodeRefusal(failure: Failure): string {

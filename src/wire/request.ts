@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { clientAddress } from "../keys/address.js";
-import { IDEMPOTENCY_HEADER, PROJECT_HEADER, REVISION, REVISION_HEADER } from "../keys/headers.js";
+import { IDEMPOTENCY_HEADER, IF_MATCH_HEADER, PROJECT_HEADER, REVISION, REVISION_HEADER } from "../keys/headers.js";
 import { hasRivalAuthorization, redact } from "../keys/token.js";
 import type { Call } from "../rpc/operation.js";
 
@@ -34,5 +34,6 @@ export function beginCall(request: Request, response: Response, trustedProxies: 
     userAgent: userAgent && redact(userAgent).slice(0, 256),
     project: request.headers[PROJECT_HEADER]?.toString(),
     idempotencyKey: request.headers[IDEMPOTENCY_HEADER]?.toString(),
+    ifMatch: request.headers[IF_MATCH_HEADER],
   };
 }

@@ -33,7 +33,7 @@ export async function readSource(sql: ISql): Promise<Source> {
 
   const projects = await sql<Project[]>`
     select id, name, slug, coalesce(created_at, now())::timestamptz as created_at, deleted_at::timestamptz,
-      '[]'::jsonb as limits
+      '[]'::jsonb as limits, '{}'::jsonb as metadata, false as suspended
     from public.projects order by deleted_at is not null, created_at, id`;
   const [{ keyCount }] = await sql<[{ keyCount: number }]>`select count(*)::int as key_count from public.api_keys`;
   const keys = sql<SourceKey[]>`
