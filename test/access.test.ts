@@ -20,6 +20,14 @@ const TABLE = [
   { rpc: "RotateKey", route: "POST /v1/api_keys/{id}/rotate", needs: "api_keys:write", outsider: 404 },
   { rpc: "RevokeKey", route: "DELETE /v1/api_keys/{id}", needs: "api_keys:write", outsider: 404 },
   {
+    rpc: "AdjustKeyLimit",
+    route: "POST /v1/api_keys/{id}/limits/{per}/adjust",
+    needs: "api_keys:write",
+    body: { add_used: 1 },
+    outsider: 404,
+  },
+  { rpc: "GetOwnProject", route: "GET /v1/project", needs: "api_keys:read", outsider: "own" },
+  {
     rpc: "CreateProject",
     route: "POST /v1/projects",
     needs: "projects:manage",
@@ -36,10 +44,19 @@ const TABLE = [
     outsider: 403,
   },
   { rpc: "DeleteProject", route: "DELETE /v1/projects/{slug}", needs: "projects:manage", outsider: 403 },
+  {
+    rpc: "AdjustProjectLimit",
+    route: "POST /v1/projects/{slug}/limits/{per}/adjust",
+    needs: "projects:manage",
+    body: { add_used: 1 },
+    outsider: 403,
+  },
   { rpc: "ListAuditEvents", route: "GET /v1/audit/events", needs: "audit:read", outsider: "own" },
   { rpc: "GetAuditEvent", route: "GET /v1/audit/events/{id}", needs: "audit:read", outsider: 404 },
   { rpc: "GetUsage", route: "GET /v1/usage?key_id={id}", needs: "api_keys:read", outsider: 404 },
   { rpc: "ListKeyUsage", route: "GET /v1/usage/keys", needs: "api_keys:read", outsider: "own keys" },
+  { rpc: "ListProjectUsage", route: "GET /v1/usage/projects", needs: "api_keys:read", outsider: 403 },
+  { rpc: "ListPeriods", route: "GET /v1/usage/periods?key_id={id}", needs: "api_keys:read", outsider: 404 },
 ];
 const STATUS = { ok: 200, unauthenticated: 401, permission_denied: 403, not_found: 404 };
 
@@ -54,6 +71,13 @@ async function newTenant() {
   return { ...project, ...ids };
 }
 
+/** Gives the tenant and its key a limit each, so that there is one to adjust. */
+async function setLimits({ slug, keyId, api_key }) {
+  const body = { limits: [{ amount: 1000, per: "total" }] };
+  expect((await service.rest("PATCH", `/v1/projects/${slug}`, body)).status).toBe(200);
+  expect((await service.rest("PATCH", `/v1/api_keys/${keyId}`, body, api_key)).status).toBe(200);
+}
+
 const counted = ({ api_key }) =>
   eventually(async () =>
     expect((await service.rest("GET", "/v1/usage/keys", undefined, api_key)).json.data).toHaveLength(1),
@@ -63,7 +87,7 @@ beforeAll(async () => {
   service = await startService();
   outsider = await service.project();
   victim = await newTenant();
-  await counted(victim);
+  await Promise.all([counted(victim), setLimits(victim)]);
 });
 
 /** Makes the row's call on a tenant's key, event or project. */
@@ -75,11 +99,12 @@ function callerOf(protocol, { rpc, route, body: settings }) {
     const body = rpc === "IdentifyKey" ? { key: tenant.api_key } : settings;
     if (rpc === "CreateProject") body.slug = `new-${randomUUID()}`;
     if (client) {
-      const request = { id, keyId: id, slug: tenant.slug, updateMask: "name", ...body };
+      const adjustment = rpc.startsWith("Adjust") && { per: "total", addUsed: body.add_used };
+      const request = { id, keyId: id, slug: tenant.slug, updateMask: "name", ...body, ...adjustment };
       const { code, ...rest } = await client(rpc, request, key, headers);
       return { status: STATUS[code], text: JSON.stringify(rest) };
     }
-    const [verb, path] = route.replace("{id}", id).replace("{slug}", tenant.slug).split(" ");
+    const [verb, path] = route.replace("{id}", id).replace("{slug}", tenant.slug).replace("{per}", "total").split(" ");
     const { status, text } = await http(service.origin, verb, path, { key, body, headers });
     return { status: status < 300 ? 200 : status, text };
   };
@@ -146,6 +171,7 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
       // Rotating the tenant's key hands out its `*`.
       const key = row.rpc === "RotateKey" ? DEV_KEY : admin.key;
       if (row.rpc === "ListKeyUsage") await counted(tenant);
+      if (row.rpc.startsWith("Adjust")) await setLimits(tenant);
       const { status, text } = await callerOf(protocol, row)(
         key,
         tenant,

@@ -30,17 +30,20 @@ test("real requests and responses match /openapi.json, for every operation in it
     expect(ajv.validate({ ...schema, components: description.components }, value) || ajv.errorsText()).toBe(true);
   const succeeded = new Set();
 
-  async function call(operation, status, { value = "", query = "", body, key = DEV_KEY } = {}) {
+  async function call(operation, status, { value = "", query = "", body, key = DEV_KEY, headers: sent = {} } = {}) {
     const [verb, path] = operation.split(" ");
-    const response = await http(service.origin, verb, path.replace(/\{\w+\}/, value) + query, { key, body });
+    const target = path.replace("{per}", "total").replace(/\{\w+\}/, value) + query;
+    const response = await http(service.origin, verb, target, { key, body, headers: sent });
     const { responses, requestBody, parameters = [] } = description.paths[path][verb.toLowerCase()];
     expect([operation, response.status]).toEqual([operation, status]);
     const { content, headers = {} } = responses[status];
-    if (content) expectMatch(content["application/json"], response.json);
+    if (content) expectMatch(content[response.headers["content-type"].split(";")[0]], response.json ?? response.text);
     else expect(response.text).toBe("");
+    expect("etag" in response.headers).toBe("ETag" in headers);
     for (const [name, { required }] of Object.entries(headers)) {
       if (required || response.json?.limits) expect(response.headers[name.toLowerCase()]).toBeTruthy();
     }
+    expect(parameters.map(({ name }) => name)).toEqual(expect.arrayContaining(Object.keys(sent)));
     if (status >= 300) return undefined;
     if (body) expectMatch(requestBody.content["application/json"], body);
     expect(parameters.map(({ name }) => name)).toEqual(expect.arrayContaining([...new URLSearchParams(query).keys()]));
@@ -57,6 +60,7 @@ test("real requests and responses match /openapi.json, for every operation in it
     limits: [
       { amount: 5, per: "total" },
       { amount: 5, per: "day" },
+      { amount: 5, per: "week", anchor: "2026-01-31T09:00:00Z", time_zone: "Europe/Berlin" },
     ],
   };
   const { id, key } = await call("POST /v1/api_keys", 201, { body: full });
@@ -68,6 +72,14 @@ test("real requests and responses match /openapi.json, for every operation in it
     value: id,
     body: { expires_at: null, allowed_ips: null, disabled: false },
   });
+  const stale = { "If-Match": '"stale"' };
+  const once = { "Idempotency-Key": "once" };
+  const adjustKey = "POST /v1/api_keys/{id}/limits/{per}/adjust";
+  await call("PATCH /v1/api_keys/{id}", 412, { value: id, body: { name: "m" }, headers: stale });
+  await call(adjustKey, 200, { value: id, body: { add_amount: 2 ** 40 }, headers: once });
+  await call(adjustKey, 409, { value: id, body: { add_used: -1 }, headers: once });
+  const periods = await call("GET /v1/usage/periods", 200, { query: `?key_id=${id}&per=week&limit=5` });
+  expect(periods.data).toHaveLength(1);
   await call("POST /v1/api_keys/{id}/rotate", 201, { value: id, body: { grace_period_hours: 1.5 } });
   await call("POST /v1/api_keys/identify", 200, { body: { key } });
   await call("GET /v1/api_keys", 403, { key });
@@ -78,6 +90,20 @@ test("real requests and responses match /openapi.json, for every operation in it
   await call("POST /v1/projects", 409, { body: { name: "n", slug: "described" } });
   await call("PATCH /v1/projects/{slug}", 200, { value: "described", body: { limits: full.limits } });
   await call("GET /v1/projects/{slug}", 200, { value: "described" });
+  await call("GET /v1/project", 200, { headers: { "Strathon-Project": "described" } });
+  await call("POST /v1/projects/{slug}/limits/{per}/adjust", 200, { value: "described", body: { add_used: 4 } });
+  const near = await call("GET /v1/projects", 200, { query: "?near_limit=true&limit=5" });
+  expect(near.data).toMatchObject([{ limits_used: [{ used: 4 }, {}, {}] }]);
+  await call("PATCH /v1/projects/{slug}", 200, {
+    value: "described",
+    body: {
+      metadata: { plan: "pro" },
+      suspended: true,
+      limits: [{ amount: 5, per: "week", anchor: null, time_zone: null }],
+    },
+  });
+  await call("PATCH /v1/projects/{slug}", 412, { value: "described", body: { name: "m" }, headers: stale });
+  await call("PATCH /v1/projects/{slug}", 409, { value: "default", body: { suspended: true } });
   await call("DELETE /v1/projects/{slug}", 204, { value: "described" });
   await call("DELETE /v1/projects/{slug}", 409, { value: "default" });
   await call("GET /v1/projects", 200, { query: "?include_deleted=true" });
@@ -90,6 +116,9 @@ test("real requests and responses match /openapi.json, for every operation in it
   await eventually(async () =>
     expect((await call("GET /v1/usage/keys", 200, { query: "?limit=5" })).data).not.toEqual([]),
   );
+  expect((await call("GET /v1/usage/projects", 200, { query: "?limit=5" })).data).not.toEqual([]);
+  for (const path of ["", "/keys", "/projects", "/periods"])
+    await call(`GET /v1/usage${path}`, 200, { query: "?format=csv" });
   await call("GET /v1/verify", 401, { key });
   for (const path of ["/health", "/ready", "/openapi.json"]) await call(`GET ${path}`, 200);
   link.silence();
@@ -99,6 +128,19 @@ test("real requests and responses match /openapi.json, for every operation in it
     Object.keys(verbs).map((verb) => `${verb.toUpperCase()} ${path}`),
   );
   expect([...succeeded].sort()).toEqual(described.sort());
+});
+
+test("OpenAPI gives amounts 64 bits, and lets only a request set a schedule to null", async () => {
+  const { json, text } = await (await startReplica(url)).rest("GET", "/openapi.json");
+  const { requestBody, responses } = json.paths["/v1/api_keys"].post;
+  const limitIn = ({ content }) => content["application/json"].schema.properties.limits.items;
+  const limit = (type) => ({
+    properties: { amount: { type: "integer", format: "int64" }, anchor: { type }, time_zone: { type } },
+    required: ["amount", "per"],
+  });
+  expect(limitIn(requestBody)).toMatchObject(limit(["string", "null"]));
+  expect(limitIn(responses[201])).toMatchObject(limit("string"));
+  expect(text).not.toMatch(/"(clear_\w+|etag)"/);
 });
 
 test.each(["api_key", "audit", "project", "usage"])("%s.proto loads by itself, with no include path", (name) => {

@@ -128,6 +128,7 @@ describe("usage across projects", () => {
     expect(await read(`/periods?all_projects=true&${between(day, day + 1)}`)).toMatchObject([
       { project_slug: busy.slug, used: 1000 },
     ]);
+    expect(await read("/periods", DEV_KEY, { "strathon-project": busy.slug })).toMatchObject([{ used: 1000 }]);
   });
 
   test("adds what is still in the log to today's totals", async () => {

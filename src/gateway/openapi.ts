@@ -2,10 +2,12 @@
 import { type DescField, type DescMessage, ScalarType } from "@bufbuild/protobuf";
 import { VerifyKeyResponseSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { MAX_IDEMPOTENCY_KEY } from "../keys/headers.js";
-import { isFlattened, isNullWhenEmpty, isOmittedWhenEmpty, ownMessage, restName } from "./encode.js";
-import { inputFields, ROUTES, type Route, takesBody } from "./routes.js";
+import { rowsFieldOf } from "../rpc/all-pages.js";
+import { isFlattened, isNullWhenEmpty, isOmittedWhenEmpty, isRpcOnly, ownMessage, restName } from "./encode.js";
+import { inputFields, offersCsv, ROUTES, type Route, takesBody } from "./routes.js";
 
 type Json = Record<string, unknown>;
+type Direction = "request" | "response";
 
 const TEXT = { type: "string" };
 const COST = { type: "integer", minimum: 0, maximum: Number.MAX_SAFE_INTEGER, default: 1 };
@@ -25,19 +27,40 @@ const IDEMPOTENCY_PARAMETER = {
   description: "A repeat makes nothing, and gets a 409 that names the key.",
   schema: { ...TEXT, minLength: 1, maxLength: MAX_IDEMPOTENCY_KEY },
 };
-const SCALARS: Partial<Record<ScalarType, string>> = {
-  [ScalarType.BOOL]: "boolean",
-  [ScalarType.DOUBLE]: "number",
-  [ScalarType.INT32]: "integer",
-  [ScalarType.UINT32]: "integer",
-  [ScalarType.UINT64]: "integer",
+const ADJUST_IDEMPOTENCY_PARAMETER = {
+  ...IDEMPOTENCY_PARAMETER,
+  description: "A repeat changes nothing, and gets the first answer. Another request with the same value gets a 409.",
+};
+const IF_MATCH_PARAMETER = {
+  name: "If-Match",
+  in: "header",
+  description: "The ETag from a GET. If the settings have changed since then, nothing changes and the answer is a 412.",
+  schema: TEXT,
+};
+const FORMAT_PARAMETER = {
+  name: "format",
+  in: "query",
+  description: "With csv, the answer is a header row and then every row, with no pages.",
+  schema: { ...TEXT, enum: ["json", "csv"], default: "json" },
+};
+const ETAG_HEADER = {
+  ETag: { description: "Changes when the settings do. A PATCH takes it as If-Match.", required: true, schema: TEXT },
+};
+const SCALARS: Partial<Record<ScalarType, Json>> = {
+  [ScalarType.BOOL]: { type: "boolean" },
+  [ScalarType.DOUBLE]: { type: "number" },
+  [ScalarType.INT32]: { type: "integer" },
+  [ScalarType.UINT32]: { type: "integer" },
+  [ScalarType.INT64]: { type: "integer", format: "int64" },
+  [ScalarType.UINT64]: { type: "integer", format: "int64" },
 };
 const FAILURES: Record<number, string> = {
   400: "Invalid input. The message names the field.",
   401: "The key is missing or invalid.",
-  403: "The key lacks a scope, or came from an address that is not allowed.",
+  403: "The key lacks a scope, came from an address that is not allowed, or belongs to a suspended project.",
   404: "Not found, or in another project.",
-  409: "The slug is taken, the project is the default one, or the Idempotency-Key has already made a key.",
+  409: "The slug is taken, the project is the default one, or the Idempotency-Key has already been used.",
+  412: "The settings have changed since the ETag in If-Match was read.",
   429: "A limit of the key or its project is spent. If waiting can help, Retry-After says how long.",
   503: "The service cannot answer now. Retry.",
 };
@@ -50,10 +73,10 @@ function content(schema: Json): Json {
   return { "application/json": { schema } };
 }
 
-function fieldSchema(field: DescField, nullable: boolean): Json {
+function fieldSchema(field: DescField, nullable: boolean, direction: Direction): Json {
   const own = ownMessage(field);
-  let schema: Json = { type: SCALARS[field.scalar ?? ScalarType.STRING] ?? "string" };
-  if (own) schema = messageSchema(own);
+  let schema: Json = SCALARS[field.scalar ?? ScalarType.STRING] ?? TEXT;
+  if (own) schema = messageSchema(own, direction);
   else if (field.message?.name === "Timestamp") schema = { ...TEXT, format: "date-time" };
   else if (field.message) schema = { type: "object" };
   if (field.fieldKind === "list") schema = { type: "array", items: schema };
@@ -61,15 +84,21 @@ function fieldSchema(field: DescField, nullable: boolean): Json {
   return nullable ? { ...schema, type: [schema.type, "null"] } : schema;
 }
 
-function mayBeNull(field: DescField): boolean {
+function mayBeNull(field: DescField, direction: Direction): boolean {
+  // A request clears such a field with null, while a response leaves it out.
+  if (isOmittedWhenEmpty(field)) return direction === "request";
   if (isNullWhenEmpty(field)) return true;
-  if (["created_at", "occurred_at", "start"].includes(field.name) || ownMessage(field)) return false;
+  if (["created_at", "occurred_at", "start", "end"].includes(field.name) || ownMessage(field)) return false;
   return field.proto.proto3Optional || field.fieldKind === "message";
 }
 
-function messageSchema(message: DescMessage): Json {
-  const fields = message.fields.flatMap((field) => (isFlattened(field) ? (field.message?.fields ?? []) : [field]));
-  const properties = Object.fromEntries(fields.map((field) => [restName(field), fieldSchema(field, mayBeNull(field))]));
+function messageSchema(message: DescMessage, direction: Direction = "response"): Json {
+  const fields = message.fields
+    .flatMap((field) => (isFlattened(field) ? (field.message?.fields ?? []) : [field]))
+    .filter((field) => !isRpcOnly(field));
+  const properties = Object.fromEntries(
+    fields.map((field) => [restName(field), fieldSchema(field, mayBeNull(field, direction), direction)]),
+  );
   const required = fields.filter((field) => !isOmittedWhenEmpty(field)).map(restName);
   return { title: message.name, ...object(properties, required) };
 }
@@ -86,12 +115,23 @@ function requestBody(route: Route): Json {
   const essential = names.filter((name) => ["name", "slug", "key"].includes(name));
   const fixed = rpc === "UpdateKey" ? ["scopes"] : essential;
   const properties = Object.fromEntries(
-    fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name))]),
+    fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name), "request")]),
   );
   return {
     required: rpc !== "RotateKey",
     content: content(object(properties, essential)),
   };
+}
+
+function successResponse(route: Route): Json {
+  const { output } = route.operation.method;
+  if (route.status === 204) return { description: "Done." };
+  const bodies = content(messageSchema(output));
+  if (offersCsv(route)) {
+    const columns = rowsFieldOf(output).message.fields.map(restName);
+    bodies["text/csv"] = { schema: { ...TEXT, description: `The columns are ${columns.join(", ")}.` } };
+  }
+  return { description: "Done.", headers: output.field.etag ? ETAG_HEADER : undefined, content: bodies };
 }
 
 function describeRoute(route: Route): Json {
@@ -105,27 +145,30 @@ function describeRoute(route: Route): Json {
   const inQuery = inputFields(route).map((field) => ({
     name: field.name,
     in: "query",
-    schema: fieldSchema(field, false),
+    schema: fieldSchema(field, false, "request"),
   }));
   const mints = method.name === "CreateKey" || method.name === "RotateKey";
-  const conflicts = mints || method.name === "CreateProject" || method.name === "DeleteProject";
+  const adjusts = method.name.startsWith("Adjust");
+  const conflicts = mints || adjusts || ["CreateProject", "UpdateProject", "DeleteProject"].includes(method.name);
+  const updates = route.verb === "PATCH";
+  const scopes = method.name === "ListProjectUsage" ? `${needs} and projects:admin` : needs;
   return {
     operationId: method.localName,
-    summary: `${method.name}. Needs ${needs}.`,
+    summary: `${method.name}. Needs ${scopes}.`,
     tags: [method.parent.name],
     parameters: [
       ...inPath,
       ...(takesBody(route) ? [] : inQuery),
+      ...(offersCsv(route) ? [FORMAT_PARAMETER] : []),
       PROJECT_PARAMETER,
       ...(mints ? [IDEMPOTENCY_PARAMETER] : []),
+      ...(adjusts ? [ADJUST_IDEMPOTENCY_PARAMETER] : []),
+      ...(updates ? [IF_MATCH_PARAMETER] : []),
     ],
     requestBody: takesBody(route) ? requestBody(route) : undefined,
     responses: {
-      [route.status]: {
-        description: "Done.",
-        content: route.status === 204 ? undefined : content(messageSchema(method.output)),
-      },
-      ...failures(400, 401, 403, 404, 503, ...(conflicts ? [409] : [])),
+      [route.status]: successResponse(route),
+      ...failures(400, 401, 403, 404, 503, ...(conflicts ? [409] : []), ...(updates ? [412] : [])),
     },
   };
 }

@@ -15,8 +15,8 @@ export interface ProjectCounts extends Counts, Rank {
 }
 
 /**
- * Looks up each project's total for each day on which anything was counted, so it never visits the rows of keys. The
- * totals and the log are read in one statement, so that a fold cannot hide an entry or show it twice.
+ * Naming every project lets Postgres step through the index from one project's total to the next, past the rows of its
+ * keys. The totals and the log are read in one statement, so that a fold cannot hide an entry or show it twice.
  */
 export function readBusiestProjects(
   sql: ISql,
@@ -30,18 +30,16 @@ export function readBusiestProjects(
     ? sql`and (-requests, project_id) > (${-after.requests}::float8, ${after.projectId}::uuid)`
     : sql``;
   return sql<ProjectCounts[]>`
-    with counted_days as materialized (
+    with counted_days as (
       select start from unnest(${times}) day, lateral (
         select start from strathon_auth.usage where span = 'day' and start = day order by project_id limit 1
       ) first_row
     )
     select totals.*, slug as project_slug, name from (
       select project_id, ${sums(sql)}, sum(accepted + forbidden + limited) as requests from (
-        select id as project_id, own.* from strathon_auth.projects, lateral (
-          select ${sums(sql)} from strathon_auth.usage
-          where span = 'day' and start = any(array(select start from counted_days))
-            and project_id = id and key_id = ${WHOLE_PROJECT}
-        ) own
+        select project_id, accepted, forbidden, limited, cost from strathon_auth.usage
+        where span = 'day' and start = any(array(select start from counted_days))
+          and project_id = any(array(select id from strathon_auth.projects)) and key_id = ${WHOLE_PROJECT}
         union all
         select project_id, accepted, forbidden, limited, cost from ${entriesIn(sql, logRows)} where key_id = ${WHOLE_PROJECT}
       ) counts group by project_id
