@@ -133,6 +133,15 @@ test("the heap always knows its largest item", () => {
   fc.assert(fc.property(fc.array(fc.tuple(fc.nat(30), fc.nat(99)), { minLength: 200 }), holds), { seed: 2 });
 });
 
+test("a project's metadata is held and counted once, however many keys it has", () => {
+  const { cache, use } = startCache(1e6);
+  const keys = range(3).map(() => keyOf("p", { projectMetadata: { note: "x".repeat(3000) } }));
+  for (const [n, key] of keys.entries()) use(`digest ${n}`, key, 0);
+  expect(new Set(keys.map(({ projectMetadata }) => projectMetadata)).size).toBe(1);
+  expect(bytesOfProject(keys[0])).toBeGreaterThan(bytesOfProject(keyOf("p")) + 3000);
+  expect(cache.size()).toEqual({ keys: 3, bytes: bytesOfProject(keys[0]) + 3 * bytesOfKey(keys[0]) });
+});
+
 test.each([
   [10_000, 10],
   [50_000, 1],

@@ -52,8 +52,8 @@ test("only a page that the caller asked for has limits_used", async () => {
   expect((await list("?limit=1000", large)).filter(({ limits_used }) => limits_used.length === 2)).toHaveLength(1000);
 });
 
-test("an admin can read a deleted project's usage and audit log, and do nothing else there", async () => {
-  const tenant = await createTenant(service, total(10));
+test("an admin can read a deleted project's usage, periods and audit log, and do nothing else there", async () => {
+  const tenant = await createTenant(service, [{ amount: 10, per: "month" }]);
   const { key_id: keyId } = (await service.verify(tenant.key, "?cost=4")).json;
   const stranger = await service.mint({ scopes: ["api_keys:read", "audit:read"] });
   await service.rest("DELETE", `/v1/projects/${tenant.slug}`);
@@ -65,6 +65,7 @@ test("an admin can read a deleted project's usage and audit log, and do nothing 
     );
     const series = (await call("GET", `/v1/usage?key_id=${keyId}`)).json.data;
     expect(series.reduce((sum, { cost }) => sum + cost, 0)).toBe(4);
+    expect((await call("GET", "/v1/usage/periods")).json.data).toMatchObject([{ project_id: tenant.id, used: 4 }]);
     const events = (await call("GET", "/v1/audit/events")).json.data;
     expect(events.map(({ action }) => action)).toEqual(["api_key.revoke", "api_key.create"]);
     expect((await call("GET", `/v1/audit/events/${events[0].id}`)).json).toEqual(events[0]);

@@ -20,6 +20,8 @@ type Identity struct {
 	Name        string
 	Scopes      []string
 	Metadata    map[string]string
+	// ProjectMetadata is empty if the service is older than 0.3.0.
+	ProjectMetadata map[string]string
 	// ExpiresAt is zero if the key never expires.
 	ExpiresAt time.Time
 	// Limits says where the key's limits, and its project's, stand after this request.
@@ -126,6 +128,7 @@ func toVerdict(result *authv1.VerifyKeyResult) verdict {
 		identity := &Identity{
 			KeyID: found.KeyId, ProjectID: found.ProjectId, ProjectSlug: found.ProjectSlug, KeyPrefix: found.KeyPrefix,
 			Name: found.Name, Scopes: found.Scopes, Metadata: found.Metadata, Limits: found.Limits,
+			ProjectMetadata: found.ProjectMetadata,
 		}
 		if found.ExpiresAt != nil {
 			identity.ExpiresAt = found.ExpiresAt.AsTime()

@@ -1,7 +1,8 @@
 // One suite of scenarios for every client. To add a language, add a receiver to RECEIVERS.
 //
 // A receiver takes OTLP's trace export from keys that hold traces:write. It trusts 127.0.0.1 as a proxy, charges the
-// cost in X-Cost, and answers with "X-Caller: <project slug> <key id>". The Collector does neither of the last two.
+// cost in X-Cost, and answers with "X-Caller: <project slug> <key id>", followed by the `plan` in the project's
+// metadata if it has one. The Collector does neither of the last two.
 import { once } from "node:events";
 import { createServer, request } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -102,6 +103,18 @@ describe.each(NAMES)("%s", (name) => {
     const two = [`Bearer ${key}`, `Bearer ${randomKey()}`];
     for (const authorization of [two, two.toReversed()])
       expect([400, 401]).toContain((await send(undefined, { authorization })).status);
+  });
+
+  test("follows a project's metadata and suspension at once", async () => {
+    const { slug, api_key: key } = await service.project();
+    const { key_id: id } = (await service.verify(key)).json;
+    const change = (body) => service.rest("PATCH", `/v1/projects/${slug}`, body);
+    expect((await send(key)).status).toBe(200);
+    await change({ suspended: true });
+    expect(await send(key)).toMatchObject({ status: 403, detail: "project is suspended" });
+    await change({ suspended: false, metadata: { plan: "pro" } });
+    const { status, headers } = await send(key);
+    expect([status, headers["x-caller"]]).toEqual([200, isCollector ? undefined : `${slug} ${id} pro`]);
   });
 
   test("counts each request against a limit", async () => {

@@ -1,6 +1,8 @@
 // Release 0.2.0 knows nothing of the locks that order mints and project changes, and must be safe beside today's code.
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
+import { createVerifier } from "../../src/client/index.js";
+import { defer } from "../support/cleanup.js";
 import { blocked, createDatabase, holdTransaction } from "../support/database.js";
 import { start } from "../support/process.js";
 import { buildRelease, RELEASES } from "../support/release.js";
@@ -40,4 +42,26 @@ test("0.2.0 and today's code see each other's project changes, also in keys mint
       expect(await statuses(api_key, key)).toEqual([401, 401, 401, 401]);
     }
   }
+});
+
+test("0.2.0 leaves a project's metadata and suspension as they are, and gives a client empty metadata", async () => {
+  const { main } = await buildRelease(RELEASES.find(({ version }) => version === "0.2.0").commit);
+  const { url } = await createDatabase();
+  const released = await startReplica(url, {}, [], main);
+  const today = await startReplica(url);
+  const { slug, api_key } = await released.project();
+  const path = `/v1/projects/${slug}`;
+  const verifier = createVerifier({ endpoint: released.origin, timeoutMs: 10_000 });
+  defer(verifier.close);
+  await today.rest("PATCH", path, { metadata: { plan: "pro" } });
+  expect((await verifier.verify(`Bearer ${api_key}`)).projectMetadata).toEqual({});
+
+  await today.rest("PATCH", path, { suspended: true });
+  const renamed = await released.rest("PATCH", path, { name: "New" });
+  expect([renamed.status, renamed.headers["strathon-revision"]]).toEqual([200, "2"]);
+  expect((await today.rest("GET", path)).json).toMatchObject({
+    name: "New",
+    metadata: { plan: "pro" },
+    suspended: true,
+  });
 });

@@ -12,7 +12,9 @@ const options = (costIn) => ({
   trustedProxies: ["127.0.0.1"],
   cost: (request) => Number(costIn(request) ?? 1),
 });
-const shown = ({ projectSlug, keyId }) => ({ "x-caller": `${projectSlug} ${keyId}` });
+const shown = ({ projectSlug, keyId, projectMetadata: { plan } }) => ({
+  "x-caller": [projectSlug, keyId, plan].join(" ").trim(),
+});
 
 if (adapter === "http") {
   const guard = requireKey(

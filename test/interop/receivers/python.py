@@ -16,7 +16,8 @@ options = {"scopes": ["traces:write"], "trusted_proxies": ["127.0.0.1"]}
 
 
 def shown(identity):
-    return {"x-caller": f"{identity.project_slug} {identity.key_id}"}
+    plan = identity.project_metadata.get("plan", "")
+    return {"x-caller": f"{identity.project_slug} {identity.key_id} {plan}".strip()}
 
 
 asgi_app = FastAPI()

@@ -32,6 +32,7 @@ class _VerdictJson(TypedDict, total=False):
     keyId: str
     projectId: str
     projectSlug: str
+    projectMetadata: dict[str, str]
     keyPrefix: str
     name: str
     scopes: list[str]
@@ -80,6 +81,7 @@ def _verdict(result: Mapping[str, _VerdictJson]) -> Grant | Failure:
         key_id=fields["keyId"],
         project_id=fields["projectId"],
         project_slug=fields.get("projectSlug", ""),
+        project_metadata=MappingProxyType(fields.get("projectMetadata", {})),
         key_prefix=fields["keyPrefix"],
         name=fields.get("name", ""),
         scopes=tuple(fields.get("scopes", ())),

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
+from types import MappingProxyType
 
 _STATUS = {
     "invalid_argument": 400,
@@ -52,6 +53,8 @@ class Identity:
     metadata: Mapping[str, str]
     expires_at: datetime | None
     limits: tuple[LimitState, ...]
+    # It comes last and has a default, so that code which builds an Identity without it keeps working.
+    project_metadata: Mapping[str, str] = field(default_factory=lambda: MappingProxyType({}))
 
     @property
     def headers(self) -> dict[str, str]:

@@ -26,7 +26,7 @@ func costIn(header string) int64 {
 
 func shown(ctx context.Context) string {
 	identity := strathonauth.IdentityFrom(ctx)
-	return identity.ProjectSlug + " " + identity.KeyID
+	return strings.TrimSpace(identity.ProjectSlug + " " + identity.KeyID + " " + identity.ProjectMetadata["plan"])
 }
 
 type traces struct {
