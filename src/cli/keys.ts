@@ -1,5 +1,5 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
-import { type CallOptions, Code } from "@connectrpc/connect";
+import { Code } from "@connectrpc/connect";
 import { type Command, Option } from "commander";
 import {
   CreateKeyResponseSchema,
@@ -11,66 +11,71 @@ import {
 import type { ManagementClient } from "../client/management.js";
 import { unless } from "../client/services.js";
 import { fromNow, lastUseOf, nameOf } from "../client/words.js";
-import { invalid } from "../keys/failure.js";
-import { IDEMPOTENCY_HEADER } from "../keys/headers.js";
-import { checkMetadata } from "../keys/input.js";
 import { DEFAULT_GRACE_HOURS } from "../keys/rotation.js";
+import { type AdjustOptions, adjustLimit, type LimitOwner, withAdjustment } from "./adjust.js";
+import { etagOption, type GetOptions, ifMatchHeaders, ifMatchOption, printOneOrEtag } from "./etag.js";
+import { type IdempotencyOptions, idempotencyOption, once } from "./idempotency.js";
 import { addLeakedCommand } from "./leaked.js";
-import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
+import { clearLimitsOption, withLimits } from "./limits.js";
 import { addListCommand } from "./list-keys.js";
 import { keyIdOf } from "./names.js";
-import { duration, type ExpiryOptions, expiryOf, list, maskOf, pairs, withExpiry } from "./options.js";
+import { checkReplica } from "./old-replica.js";
+import {
+  duration,
+  type ExpiryOptions,
+  expiryOf,
+  list,
+  type MetadataOptions,
+  maskOf,
+  metadataOf,
+  pairs,
+  withExpiry,
+} from "./options.js";
 import { type OutputOptions, printOne, printSecret } from "./output.js";
 import { connect, type ProjectOptions, projectCommand, remoteCommand } from "./remote.js";
+import {
+  limitsForUpdate,
+  type ScheduleOptions,
+  scheduledLimits,
+  scheduleFlags,
+  withClearSchedule,
+  withSchedule,
+} from "./schedule.js";
 import { confirm, hiddenLines, note, print } from "./terminal.js";
 
-interface Options extends OutputOptions, ProjectOptions {
-  idempotencyKey?: string;
+interface Options extends OutputOptions, ProjectOptions, IdempotencyOptions {
   yes?: boolean;
 }
 
-interface SettingsOptions extends ExpiryOptions, LimitOptions, Options {
+interface SettingsOptions extends ExpiryOptions, ScheduleOptions, MetadataOptions, Options {
   name?: string;
   scope?: string[];
   allowIp?: string[];
-  metadata?: [string, string][];
 }
 
 interface UpdateOptions extends SettingsOptions {
   neverExpires?: boolean;
   allowAnyIp?: boolean;
-  clearMetadata?: boolean;
+  ifMatch?: string;
   disable?: boolean;
   enable?: boolean;
 }
 
 function withSettings(command: Command): Command {
-  return withLimits(withExpiry(command))
+  return withSchedule(withLimits(withExpiry(command)))
     .option("--scope <scope>", "repeatable, such as traces:write", list)
     .option("--allow-ip <range>", "repeatable: an address or CIDR range that may use the key", list)
     .option("--metadata <name=value>", "repeatable", pairs("--metadata"));
 }
 
 function settingsOf(options: SettingsOptions) {
-  const metadata = options.metadata && checkMetadata(Object.fromEntries(options.metadata));
   return {
     name: options.name,
     scopes: options.scope,
     expiresAt: expiryOf(options),
     allowedIps: options.allowIp,
-    metadata,
-    limits: options.limit,
+    metadata: metadataOf(options),
   };
-}
-
-function idempotencyOption(): Option {
-  return new Option("--idempotency-key <text>", "makes the command safe to repeat: a repeat mints nothing");
-}
-
-function once({ idempotencyKey }: Options): CallOptions {
-  if (idempotencyKey === undefined) return {};
-  if (!/^[ -~]+$/.test(idempotencyKey)) throw invalid("--idempotency-key", "must be printable ASCII, and not empty");
-  return { headers: { [IDEMPOTENCY_HEADER]: idempotencyKey } };
 }
 
 /** For a command whose argument names a key. */
@@ -90,32 +95,50 @@ async function describe({ keys }: ManagementClient, id: string): Promise<string>
 }
 
 async function createKey(options: SettingsOptions): Promise<void> {
-  const created = await connect(options).keys.createKey(settingsOf(options), once(options));
+  const client = connect(options);
+  const request = { ...settingsOf(options), limits: scheduledLimits(options) };
+  const { onHeader, assertApplied } = await checkReplica(client, scheduleFlags(options));
+  const created = await client.keys.createKey(request, { ...once(options.idempotencyKey), onHeader });
   await printSecret(CreateKeyResponseSchema, created, created.key, `Created key ${created.apiKey?.id}.`, options);
+  assertApplied();
 }
 
-async function getKey({ keys }: ManagementClient, id: string, options: Options): Promise<void> {
-  await printOne(GetKeyResponseSchema, await keys.getKey({ id }), options);
+async function getKey({ keys }: ManagementClient, id: string, options: Options & GetOptions): Promise<void> {
+  await printOneOrEtag(GetKeyResponseSchema, await keys.getKey({ id }), options);
 }
 
-async function updateKey({ keys }: ManagementClient, id: string, options: UpdateOptions): Promise<void> {
+async function updateKey(client: ManagementClient, id: string, options: UpdateOptions): Promise<void> {
   const settings = settingsOf(options);
+  const { limits, etag } = await limitsForUpdate(options, async () => {
+    const { apiKey, etag } = await client.keys.getKey({ id });
+    return { limits: apiKey?.limits, etag };
+  });
   const given = {
     name: settings.name,
     scopes: settings.scopes,
     expires_at: settings.expiresAt ?? options.neverExpires,
     allowed_ips: settings.allowedIps ?? options.allowAnyIp,
     metadata: settings.metadata ?? options.clearMetadata,
-    limits: settings.limits ?? options.clearLimits,
+    limits: limits ?? options.clearLimits,
     disabled: options.disable ?? options.enable,
   };
-  const updated = await keys.updateKey({
-    id,
-    ...settings,
-    disabled: options.disable,
-    updateMask: maskOf(given),
-  });
+  const request = { id, ...settings, limits, disabled: options.disable, updateMask: maskOf(given) };
+  const flags = { ...scheduleFlags(options), "--if-match": options.ifMatch };
+  const { onHeader, assertApplied } = await checkReplica(client, flags);
+  const updated = await client.keys.updateKey(request, { headers: ifMatchHeaders(etag), onHeader });
+  assertApplied();
   await printOne(UpdateKeyResponseSchema, updated, options);
+}
+
+async function adjustKey(text: string, per: string, options: AdjustOptions & ProjectOptions): Promise<void> {
+  const client = connect(options);
+  const id = await keyIdOf(client, text);
+  const owner: LimitOwner = {
+    id,
+    read: () => client.keys.getKey({ id }),
+    adjust: (request, call) => client.keys.adjustKeyLimit({ id, ...request }, call),
+  };
+  await adjustLimit(owner, per, options);
 }
 
 async function rotateKey(
@@ -130,7 +153,7 @@ async function rotateKey(
   const ownExpiry = (await client.keys.getKey({ id }).catch(() => undefined))?.apiKey?.expiresAt;
   const end = Math.min(Date.now() + grace, ownExpiry ? timestampMs(ownExpiry) : Infinity);
   const request = { id, gracePeriodHours: grace / 3_600_000, expiresAt: expiryOf(options) };
-  const rotated = await client.keys.rotateKey(request, once(options));
+  const rotated = await client.keys.rotateKey(request, once(options.idempotencyKey));
   const ending =
     end > Date.now() ? `ends ${fromNow(end)}, at ${new Date(end).toISOString().slice(0, 19)}Z` : "has ended";
   const done = `Key ${rotated.apiKey?.id} succeeds ${id}, which ${ending}.`;
@@ -164,11 +187,11 @@ export function addKeyCommands(program: Command): void {
 
   withSettings(command("create", "mint a key and print it alone on stdout"))
     .requiredOption("--name <name>", "what the key is for")
-    .addOption(idempotencyOption())
+    .addOption(idempotencyOption("a repeat mints nothing"))
     .action(createKey);
   addListCommand(keys);
-  command("get <key>", "show one key").action(onKey(getKey));
-  withSettings(command("update <key>", "change a key; each flag replaces the whole setting"))
+  command("get <key>", "show one key").addOption(etagOption()).action(onKey(getKey));
+  withClearSchedule(withSettings(command("update <key>", "change a key; each flag replaces the whole setting")))
     .option("--name <name>", "what the key is for")
     .addOption(new Option("--never-expires", "clear the expiry").conflicts(["expiresIn", "expiresAt"]))
     .addOption(new Option("--allow-any-ip", "clear the allow-list").conflicts("allowIp"))
@@ -176,11 +199,15 @@ export function addKeyCommands(program: Command): void {
     .addOption(clearLimitsOption())
     .option("--disable", "refuse the key until it is enabled")
     .addOption(new Option("--enable", "undo --disable").conflicts("disable"))
+    .addOption(ifMatchOption())
     .action(onKey(updateKey));
+  withAdjustment(command("adjust <key> <per>", "top up, refund or reset one limit, such as month or total")).action(
+    adjustKey,
+  );
   withExpiry(command("rotate <key>", "mint a successor and print it alone on stdout"))
     .option("--grace <duration>", "how long the old key goes on working (default: 72h)", duration("--grace"))
     .option("-y, --yes", "do not ask before --grace 0")
-    .addOption(idempotencyOption())
+    .addOption(idempotencyOption("a repeat mints nothing"))
     .action(onKey(rotateKey));
   command("revoke <key>", "end a key for good").option("-y, --yes", "do not ask").action(onKey(revokeKey));
   addLeakedCommand(keys);

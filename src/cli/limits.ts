@@ -1,7 +1,7 @@
 // The flags that set limits, on keys and on projects.
 import { type Command, Option } from "commander";
 import { invalid } from "../keys/failure.js";
-import { amountProblem, PERS, type Per } from "../keys/limits.js";
+import { amountProblem, checkPer, PERS, type Per } from "../keys/limits.js";
 import { quote } from "../keys/token.js";
 
 const SHORT: Record<string, Per> = {
@@ -11,12 +11,19 @@ const SHORT: Record<string, Per> = {
   min: "minute",
   h: "hour",
   d: "day",
+  w: "week",
   mo: "month",
 };
 
 export interface LimitOptions {
   limit?: { amount: bigint; per: Per }[];
   clearLimits?: boolean;
+}
+
+/** Takes the same short forms as `--limit`. */
+export function parsePer(name: string, text: string, choices: readonly Per[] = PERS): Per {
+  const unit = text.trim().toLowerCase();
+  return choices.find((known) => known === unit || known === SHORT[unit]) ?? checkPer(name, text, choices);
 }
 
 function parseLimit(text: string): { amount: bigint; per: Per } {
@@ -32,7 +39,7 @@ function parseLimit(text: string): { amount: bigint; per: Per } {
 export function withLimits(command: Command): Command {
   return command.option(
     "--limit <amount/per>",
-    "repeatable: such as 100/s, or per minute, hour, day, month or total",
+    "repeatable: such as 100/s, or per minute, hour, day, week, month or total",
     (text, earlier: LimitOptions["limit"] = []) => [...earlier, parseLimit(text)],
   );
 }

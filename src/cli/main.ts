@@ -7,6 +7,7 @@ import { addDatabaseCommands } from "./database.js";
 import { EXIT_CODES_HELP, reportError } from "./exit.js";
 import { addImportCommand } from "./import.js";
 import { addKeyCommands } from "./keys.js";
+import { addPeriodsCommand } from "./periods.js";
 import { addProjectCommands } from "./projects.js";
 import { printable } from "./terminal.js";
 import { addUsageCommand } from "./usage.js";
@@ -35,6 +36,7 @@ addKeyCommands(program);
 addProjectCommands(program);
 addAuditCommands(program);
 addUsageCommand(program);
+addPeriodsCommand(program);
 
 const exitCode = await program.parseAsync().then(() => process.exitCode, reportError);
 // A start that failed halfway leaves timers and sockets behind. Output to a pipe must be through first.

@@ -2,7 +2,7 @@
 import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Command, Option } from "commander";
 import { invalid } from "../keys/failure.js";
-import { checkTime } from "../keys/input.js";
+import { checkMetadata, checkTime } from "../keys/input.js";
 import { quote } from "../keys/token.js";
 import { toTimestamp } from "../rpc/timestamps.js";
 
@@ -39,9 +39,41 @@ export function pairs(flag: string): (text: string, earlier?: [string, string][]
   };
 }
 
+export interface MetadataOptions {
+  metadata?: [string, string][];
+  clearMetadata?: boolean;
+}
+
+export function metadataOf({ metadata }: MetadataOptions): Record<string, string> | undefined {
+  return metadata && checkMetadata(Object.fromEntries(metadata));
+}
+
+export function time(flag: string): (text: string) => Timestamp | undefined {
+  return (text) => toTimestamp(checkTime(flag, text));
+}
+
 /** A time this far ahead, or back if it is negative. No key is older than 1970. */
 export function timestampIn(ms: number): Timestamp {
   return timestampFromMs(Math.round(Math.max(0, Date.now() + ms)));
+}
+
+export interface RangeOptions {
+  since?: number;
+  from?: Timestamp;
+  to?: Timestamp;
+}
+
+export function withRange(command: Command, toHelp: string): Command {
+  return command
+    .addOption(
+      new Option("--since <duration>", "this far back, such as 7d").argParser(duration("--since")).conflicts("from"),
+    )
+    .option("--from <time>", "such as 2027-04-03; UTC unless it says otherwise", time("--from"))
+    .option("--to <time>", toHelp, time("--to"));
+}
+
+export function rangeOf({ since, from, to }: RangeOptions): Record<"from" | "to", Timestamp | undefined> {
+  return { from: since === undefined ? from : timestampIn(-since), to };
 }
 
 export interface ExpiryOptions {

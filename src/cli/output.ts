@@ -11,16 +11,23 @@ export interface OutputOptions {
 }
 
 /** A limit as it is set, as it is used, or as a verification left it. */
-interface ShownLimit extends Limit {
+interface ShownLimit extends Pick<Limit, "amount" | "per"> {
+  anchor?: string;
+  time_zone?: string;
   used?: number;
   resets_at?: string | null;
   project?: boolean;
   remaining?: number;
 }
 
-function limitText({ used, resets_at, project, remaining, ...limit }: ShownLimit): string {
+function scheduleText(anchor: string | undefined, timeZone: string | undefined): string {
+  const parts = [anchor && `anchor ${cell("anchor", anchor)}`, timeZone && `time zone ${timeZone}`].filter(Boolean);
+  return parts.length > 0 ? ` (${parts.join(", ")})` : "";
+}
+
+function limitText({ used, resets_at, project, remaining, anchor, time_zone, ...limit }: ShownLimit): string {
   if (remaining !== undefined) return `${remaining} left of ${project ? "the project's " : ""}${describeLimit(limit)}`;
-  if (used === undefined) return describeLimit(limit);
+  if (used === undefined) return describeLimit(limit) + scheduleText(anchor, time_zone);
   return `${used} of ${describeLimit(limit)}${resets_at ? ` (resets ${cell("resets_at", resets_at)})` : ""}`;
 }
 
@@ -28,7 +35,7 @@ function cell(name: string, value: unknown): string {
   if (value === null) return "-";
   if (name.startsWith("limits") && Array.isArray(value)) return value.map(limitText).join(", ");
   if (Array.isArray(value)) return value.join(",");
-  if (name.endsWith("_at") || name === "start") return `${String(value).slice(0, 19)}Z`;
+  if (name.endsWith("_at") || ["start", "end", "anchor"].includes(name)) return `${String(value).slice(0, 19)}Z`;
   if (name === "actor" || name === "resource") {
     const { id, display } = value as { id: string; display?: string };
     return display ? `${id} (${display})` : id;

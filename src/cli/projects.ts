@@ -1,98 +1,138 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import {
   CreateProjectResponseSchema,
+  GetOwnProjectResponseSchema,
   GetProjectResponseSchema,
-  type Project,
-  ProjectSchema,
   UpdateProjectResponseSchema,
 } from "../../gen/strathon/auth/v1/project_pb.js";
-import { assertProjectsFiltered } from "../client/services.js";
-import { when } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
-import { MAX_PAGE } from "../rpc/paging.js";
-import { clearLimitsOption, type LimitOptions, withLimits } from "./limits.js";
-import { list, maskOf } from "./options.js";
-import { fieldColumn, type OutputOptions, printList, printOne, printSecret, type Views } from "./output.js";
-import { connect, pagesOf, remoteCommand } from "./remote.js";
-import type { Column } from "./table.js";
+import { type AdjustOptions, adjustLimit, type LimitOwner, withAdjustment } from "./adjust.js";
+import { etagOption, type GetOptions, ifMatchHeaders, ifMatchOption, printOneOrEtag } from "./etag.js";
+import { clearLimitsOption, withLimits } from "./limits.js";
+import { addListProjectsCommand } from "./list-projects.js";
+import { checkReplica } from "./old-replica.js";
+import { list, type MetadataOptions, maskOf, metadataOf, pairs } from "./options.js";
+import { type OutputOptions, printOne, printSecret } from "./output.js";
+import { connect, remoteCommand } from "./remote.js";
+import {
+  limitsForUpdate,
+  type ScheduleOptions,
+  scheduledLimits,
+  scheduleFlags,
+  withClearSchedule,
+  withSchedule,
+} from "./schedule.js";
 import { confirm, note, print } from "./terminal.js";
 
-interface SettingsOptions extends LimitOptions, OutputOptions {
+interface SettingsOptions extends ScheduleOptions, MetadataOptions, OutputOptions {
   name?: string;
+  ifMatch?: string;
 }
 
-interface ListOptions extends OutputOptions {
-  search?: string;
-  includeDeleted?: boolean;
-}
-
-function viewsOf(includeDeleted = false): Views<Project> {
-  const fields = ["id", "slug", "created_at", ...(includeDeleted ? ["deleted_at"] : []), "name"];
-  const deleted: Column<Project> = { title: "DELETED", text: ({ deletedAt }) => (deletedAt ? when(deletedAt) : "-") };
-  return {
-    piped: fields.map((name) => fieldColumn(ProjectSchema, name)),
-    terminal: [
-      { title: "NAME", text: ({ name }) => name, kind: "free text" },
-      { title: "SLUG", text: ({ slug }) => slug, kind: "free text" },
-      { title: "KEYS", text: ({ resourceCounts }) => String(resourceCounts?.apiKeys ?? "-"), kind: "number" },
-      { title: "CREATED", text: ({ createdAt }) => when(createdAt) },
-      ...(includeDeleted ? [deleted] : []),
-    ],
-  };
+function withSettings(command: Command): Command {
+  return withSchedule(withLimits(command)).option(
+    "--metadata <name=value>",
+    "repeatable; whoever holds one of the project's keys can read it",
+    pairs("--metadata"),
+  );
 }
 
 async function createProject(options: SettingsOptions & { slug: string; scope?: string[] }): Promise<void> {
-  const { name, slug, scope: apiKeyScopes, limit: limits } = options;
-  const created = await connect().projects.createProject({ name, slug, apiKeyScopes, limits });
-  await printSecret(CreateProjectResponseSchema, created, created.apiKey, `Created project ${created.id}.`, options);
-}
-
-async function listProjects({ search, includeDeleted, json }: ListOptions): Promise<void> {
+  const { name, slug, scope: apiKeyScopes } = options;
+  const [limits, metadata] = [scheduledLimits(options), metadataOf(options)];
   const client = connect();
-  const onHeader = search ? assertProjectsFiltered : undefined;
-  // A replica of 0.2.0 answers any page with the whole list, of which only the rest is wanted.
-  const printed = new Set<string>();
-  const pages = pagesOf(
-    (cursor) => client.projects.listProjects({ search, includeDeleted, limit: MAX_PAGE, cursor }, { onHeader }),
-    ({ projects }) => {
-      const rest = projects.filter(({ id }) => !printed.has(id));
-      for (const { id } of rest) printed.add(id);
-      return rest;
-    },
-  );
-  await printList(ProjectSchema, pages, viewsOf(includeDeleted), { json });
+  const { onHeader, assertApplied } = await checkReplica(client, { ...scheduleFlags(options), "--metadata": metadata });
+  const created = await client.projects.createProject({ name, slug, apiKeyScopes, limits, metadata }, { onHeader });
+  await printSecret(CreateProjectResponseSchema, created, created.apiKey, `Created project ${created.id}.`, options);
+  assertApplied();
 }
 
-async function updateProject(slug: string, { name, limit: limits, clearLimits, json }: SettingsOptions): Promise<void> {
-  const updateMask = maskOf({ name, limits: limits ?? clearLimits });
-  if (updateMask.paths.length === 0) throw invalid("nothing to change", "give --name, --limit or --clear-limits");
-  const updated = await connect().projects.updateProject({ slug, name, limits, updateMask });
-  await printOne(UpdateProjectResponseSchema, updated, { json });
+async function updateProject(slug: string, options: SettingsOptions): Promise<void> {
+  const { name, clearLimits, clearMetadata, ifMatch } = options;
+  const metadata = metadataOf(options);
+  const client = connect();
+  const { limits, etag } = await limitsForUpdate(options, async () => {
+    const { project, etag } = await client.projects.getProject({ slug });
+    return { limits: project?.limits, etag };
+  });
+  const updateMask = maskOf({ name, limits: limits ?? clearLimits, metadata: metadata ?? clearMetadata });
+  if (updateMask.paths.length === 0) {
+    throw invalid("nothing to change", "give --name, --limit or --clear-limits, or another flag from --help");
+  }
+  const { onHeader, assertApplied } = await checkReplica(client, {
+    ...scheduleFlags(options),
+    "--metadata": metadata,
+    "--clear-metadata": clearMetadata,
+    "--if-match": ifMatch,
+  });
+  const request = { slug, name, limits, metadata, updateMask };
+  const updated = await client.projects.updateProject(request, { headers: ifMatchHeaders(etag), onHeader });
+  assertApplied();
+  await printOne(UpdateProjectResponseSchema, updated, options);
+}
+
+async function setSuspended(slug: string, suspended: boolean, options: OutputOptions): Promise<void> {
+  const client = connect();
+  const { onHeader, assertApplied } = await checkReplica(client, { suspension: suspended });
+  const updated = await client.projects.updateProject(
+    { slug, suspended, updateMask: maskOf({ suspended }) },
+    { onHeader },
+  );
+  assertApplied();
+  if (options.json) await printOne(UpdateProjectResponseSchema, updated, options);
+  else note(`${suspended ? "Suspended" : "Resumed"} project ${slug}.`);
+}
+
+function adjustProject(slug: string, per: string, options: AdjustOptions): Promise<void> {
+  const { projects } = connect();
+  const owner: LimitOwner = {
+    id: slug,
+    read: () => projects.getProject({ slug }),
+    adjust: (request, call) => projects.adjustProjectLimit({ slug, ...request }, call),
+  };
+  return adjustLimit(owner, per, options);
 }
 
 export function addProjectCommands(program: Command): void {
-  const projects = program.command("projects").description("manage projects; needs projects:manage");
+  const projects = program.command("projects").description("manage projects; all but `own` need projects:manage");
   const command = (usage: string, description: string): Command => remoteCommand(projects, usage, description);
 
-  withLimits(command("create", "create a project and print its first key alone on stdout"))
+  withSettings(command("create", "create a project and print its first key alone on stdout"))
     .requiredOption("--name <name>", "for people")
     .requiredOption("--slug <slug>", "3 to 64 of a-z, 0-9 and -; it never changes")
     .option("--scope <scope>", "repeatable: a scope of the first key", list)
     .action(createProject);
 
-  command("list", "list projects, newest first")
-    .option("--search <text>", "only projects with this in their name or slug, or whose id starts with it")
-    .option("--include-deleted", "list deleted projects too")
-    .action(listProjects);
+  addListProjectsCommand(projects);
 
-  command("get <slug>", "show one project").action(async (slug: string, options: OutputOptions) =>
-    printOne(GetProjectResponseSchema, await connect().projects.getProject({ slug }), options),
+  command("get <slug>", "show one project")
+    .addOption(etagOption())
+    .action(async (slug: string, options: GetOptions) =>
+      printOneOrEtag(GetProjectResponseSchema, await connect().projects.getProject({ slug }), options),
+    );
+
+  command("own", "show your key's own project and what it has used; needs api_keys:read").action(
+    async (options: OutputOptions) =>
+      printOne(GetOwnProjectResponseSchema, await connect().projects.getOwnProject({}), options),
   );
 
-  withLimits(command("update <slug>", "change a project; --limit replaces all its limits"))
+  withClearSchedule(withSettings(command("update <slug>", "change a project; --limit replaces all its limits")))
     .option("--name <name>", "the new name")
     .addOption(clearLimitsOption())
+    .addOption(new Option("--clear-metadata", "clear the metadata").conflicts("metadata"))
+    .addOption(ifMatchOption())
     .action(updateProject);
+
+  withAdjustment(command("adjust <slug> <per>", "top up, refund or reset one limit, such as month or total")).action(
+    adjustProject,
+  );
+
+  command("suspend <slug>", "refuse all the project's keys until it is resumed").action(
+    (slug: string, options: OutputOptions) => setSuspended(slug, true, options),
+  );
+  command("resume <slug>", "undo suspend").action((slug: string, options: OutputOptions) =>
+    setSuspended(slug, false, options),
+  );
 
   command("delete <slug>", "delete a project and revoke all its keys")
     .option("-y, --yes", "do not ask")

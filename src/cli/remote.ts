@@ -7,13 +7,14 @@ export interface ProjectOptions {
   project?: string;
 }
 
+export function readApiKey(): string {
+  const apiKey = readVariable(process.env, "STRATHON_API_KEY");
+  if (apiKey !== undefined) return apiKey;
+  throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` mints a first key");
+}
+
 /** HTTP/1.1, because it passes through any proxy. */
-export function connect(
-  { project }: ProjectOptions = {},
-  apiKey: string | undefined = readVariable(process.env, "STRATHON_API_KEY"),
-): ManagementClient {
-  if (apiKey === undefined)
-    throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` mints a first key");
+export function connect({ project }: ProjectOptions = {}, apiKey = readApiKey()): ManagementClient {
   // The client reads this one itself, but would not name stray quotes as the cause.
   readVariable(process.env, "STRATHON_ENDPOINT");
   return createManagementClient({ apiKey, project, httpVersion: "1.1" });

@@ -1,13 +1,21 @@
 import { type Command, Option } from "commander";
-import { type KeyUsage, KeyUsageSchema, UsageIntervalSchema } from "../../gen/strathon/auth/v1/usage_pb.js";
+import {
+  type KeyUsage,
+  KeyUsageSchema,
+  type ProjectUsage,
+  ProjectUsageSchema,
+  UsageIntervalSchema,
+} from "../../gen/strathon/auth/v1/usage_pb.js";
+import type { ManagementClient } from "../client/management.js";
 import { type Requests, requestsIn } from "../client/words.js";
-import { checkInteger, checkTime } from "../keys/input.js";
+import { invalid } from "../keys/failure.js";
+import { checkInteger } from "../keys/input.js";
 import { MAX_PAGE } from "../rpc/paging.js";
-import { toTimestamp } from "../rpc/timestamps.js";
+import { csvOption, printCsv } from "./csv.js";
 import { keyIdOf } from "./names.js";
-import { duration, timestampIn } from "./options.js";
+import { type RangeOptions, rangeOf, withRange } from "./options.js";
 import { fieldColumn, type OutputOptions, printList } from "./output.js";
-import { connect, type ProjectOptions, projectCommand } from "./remote.js";
+import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
 import type { Column } from "./table.js";
 
 const COUNTS = ["accepted", "forbidden", "limited", "cost"];
@@ -16,13 +24,12 @@ const BAR_WIDTH = 20;
 const SHORT_BAR_WIDTH = 10;
 const USUAL_TOP = 10;
 
-interface Options extends OutputOptions, ProjectOptions {
+interface Options extends OutputOptions, ProjectOptions, RangeOptions {
   key?: string;
   top?: number | true;
   interval?: string;
-  since?: number;
-  from?: string;
-  to?: string;
+  allProjects?: boolean;
+  csv?: boolean;
 }
 
 /** Draws each row's requests to the scale of the busiest row, the refused ones lighter. Any at all get a mark. */
@@ -34,41 +41,69 @@ function barsFor(rows: Requests[], width = BAR_WIDTH): Column<Requests> {
   return { title: "", text };
 }
 
-async function showUsage({ key, top, interval, since, from, to, json, project }: Options): Promise<void> {
-  const time = (flag: string, text?: string) => (text === undefined ? undefined : toTimestamp(checkTime(flag, text)));
-  const period = {
-    from: since === undefined ? time("--from", from) : timestampIn(-since),
-    to: time("--to", to),
-  };
-  const client = connect({ project });
-  if (top) {
-    const { data } = await client.usage.listKeyUsage({ ...period, limit: top === true ? USUAL_TOP : top });
-    const field = (name: string): Column<KeyUsage> => fieldColumn(KeyUsageSchema, name);
-    const counts = COUNTS.map(field);
-    const piped = [field("key_id"), field("key_prefix"), field("name"), ...counts, barsFor(data)];
-    const name = { ...field("name"), kind: "free text" } as const;
-    const terminal = [name, { ...field("key_prefix"), title: "PREFIX" }, ...counts, barsFor(data, SHORT_BAR_WIDTH)];
-    await printList(KeyUsageSchema, [data], { piped, terminal }, { json });
-  } else {
-    const keyId = key === undefined ? undefined : await keyIdOf(client, key);
-    const { data } = await client.usage.getUsage({ ...period, keyId, interval });
-    const columns = [...["start", ...COUNTS].map((name) => fieldColumn(UsageIntervalSchema, name)), barsFor(data)];
-    await printList(UsageIntervalSchema, [data], { piped: columns, terminal: columns }, { json });
-  }
+function countOf(top: number | true): number {
+  return top === true ? USUAL_TOP : top;
+}
+
+async function showIntervals(client: ManagementClient, options: Options): Promise<void> {
+  const keyId = options.key === undefined ? undefined : await keyIdOf(client, options.key);
+  const filters = { ...rangeOf(options), interval: options.interval };
+  if (options.csv) return printCsv("/v1/usage", { ...filters, key_id: keyId }, options);
+  const { data } = await client.usage.getUsage({ ...filters, keyId });
+  const columns = [...["start", ...COUNTS].map((name) => fieldColumn(UsageIntervalSchema, name)), barsFor(data)];
+  await printList(UsageIntervalSchema, [data], { piped: columns, terminal: columns }, options);
+}
+
+async function showKeys({ usage }: ManagementClient, limit: number, options: Options): Promise<void> {
+  if (options.csv) return printCsv("/v1/usage/keys", rangeOf(options), options);
+  const { data } = await usage.listKeyUsage({ ...rangeOf(options), limit });
+  const field = (name: string): Column<KeyUsage> => fieldColumn(KeyUsageSchema, name);
+  const counts = COUNTS.map(field);
+  const piped = [field("key_id"), field("key_prefix"), field("name"), ...counts, barsFor(data)];
+  const name = { ...field("name"), kind: "free text" } as const;
+  const terminal = [name, { ...field("key_prefix"), title: "PREFIX" }, ...counts, barsFor(data, SHORT_BAR_WIDTH)];
+  await printList(KeyUsageSchema, [data], { piped, terminal }, options);
+}
+
+async function showProjects({ usage }: ManagementClient, options: Options): Promise<void> {
+  const { top } = options;
+  const range = rangeOf(options);
+  if (options.csv) return printCsv("/v1/usage/projects", range, options);
+  const pages = top
+    ? [(await usage.listProjectUsage({ ...range, limit: countOf(top) })).data]
+    : pagesOf(
+        (cursor) => usage.listProjectUsage({ ...range, limit: MAX_PAGE, cursor }),
+        ({ data }) => data,
+      );
+  const field = (name: string): Column<ProjectUsage> => fieldColumn(ProjectUsageSchema, name);
+  const piped = ["project_id", "project_slug", ...COUNTS, "name"].map(field);
+  const terminal: Column<ProjectUsage>[] = [
+    { ...field("name"), kind: "free text" },
+    { ...field("project_slug"), title: "SLUG", kind: "free text" },
+    ...COUNTS.map(field),
+  ];
+  await printList(ProjectUsageSchema, pages, { piped, terminal }, options);
+}
+
+function showUsage(options: Options): Promise<void> {
+  const { top, csv, allProjects } = options;
+  if (csv && typeof top === "number") throw invalid("--top", "takes no count with --csv, which gives every row");
+  const client = connect(options);
+  if (allProjects) return showProjects(client, options);
+  return top ? showKeys(client, countOf(top), options) : showIntervals(client, options);
 }
 
 export function addUsageCommand(program: Command): void {
-  const top = new Option("--top [count]", `the busiest keys, over whole UTC days (default: ${USUAL_TOP})`)
+  const top = new Option("--top [count]", `the busiest keys or projects, over whole UTC days (default: ${USUAL_TOP})`)
     .argParser((text) => checkInteger("--top", text, 1, MAX_PAGE))
     .conflicts(["key", "interval"]);
-  projectCommand(program, "usage", "show the project's requests over time; needs api_keys:read")
+  const allProjects = new Option("--all-projects", "each project's, over whole UTC days; needs projects:admin");
+  const command = projectCommand(program, "usage", "show the project's requests over time; needs api_keys:read")
     .option("--key <key>", "one key's, by its id, prefix or name")
     .addOption(top)
-    .option("--interval <hour|day>", "the last 24 hours, or the last 30 days (default: hour)")
-    .addOption(
-      new Option("--since <duration>", "this far back, such as 7d").argParser(duration("--since")).conflicts("from"),
-    )
-    .option("--from <time>", "such as 2027-04-03; UTC unless it says otherwise")
-    .option("--to <time>", "not included, but with --top its whole day is (default: now)")
+    .addOption(allProjects.conflicts(["key", "interval", "project"]))
+    .option("--interval <hour|day|month>", "the time that one row covers, in UTC (default: hour)");
+  withRange(command, "not included, but with --top or --all-projects its whole day is (default: now)")
+    .addOption(csvOption())
     .action(showUsage);
 }

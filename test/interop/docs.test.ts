@@ -5,8 +5,10 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import { tempDir } from "../support/cleanup.js";
+import { createDatabase } from "../support/database.js";
+import { stopClock } from "../support/database-clock.js";
 import { eventually, freePort, must, ROOT, start } from "../support/process.js";
-import { DEFAULT_PROJECT, DEV_KEY, http, startService } from "../support/service.js";
+import { DEFAULT_PROJECT, DEV_KEY, http, startReplica, startService } from "../support/service.js";
 import { otlpCaller } from "./otlp-server.js";
 import { accepting, PATH } from "./tools.js";
 
@@ -88,8 +90,45 @@ uvicorn.run(app, port=${port})`;
 });
 
 test("the command line's first example", async () => {
-  const { service, output } = await runShellExamples("docs/cli.md", /./);
+  const { service, output } = await runShellExamples("docs/cli.md", /checkout/);
   expect([output.includes("checkout agent"), await service.status(output.split("\n")[0])]).toEqual([true, 401]);
+});
+
+test("the command line's examples for billing", async () => {
+  const { output } = await runShellExamples("docs/cli.md", /adjust/, async () => ({
+    env: { STRATHON_API_KEY: DEV_KEY },
+  }));
+  expect(output).toMatch(/105000 per month \(anchor 2027-01-31T00:00:00Z\).*"plan":"team".*project_id,project_slug/s);
+});
+
+test("the billing guide prints what its comments say, and gives no customer a key that can write", async () => {
+  const database = await createDatabase();
+  const setClock = await stopClock(database, "2027-01-31T09:30:05Z");
+  const service = await startReplica(database.url, { STRATHON_AUTH_PERIOD_DAYS: "3650" });
+  const examples = blocks("docs/billing.md", "sh");
+  // The script waits before each invoice, while the test ends a month.
+  const script = examples
+    .map((text) => (text.includes("/periods") ? `echo invoice >&2; read -ru 3\n${text}` : text))
+    .join("")
+    .replaceAll("localhost:4318", `127.0.0.1:${service.port}`);
+  const shell = start("bash", ["-euo", "pipefail", "-c", `exec 3<&0 </dev/null\n${script}`], {
+    env: { PATH, STRATHON_ENDPOINT: service.origin },
+    input: null,
+  });
+  for (const [index, month] of ["03", "04", "05", "06"].entries()) {
+    await shell.says(new RegExp(`(invoice\\n){${index + 1}}`));
+    const now = `2027-${month}-01T00:01:00Z`;
+    await setClock(now);
+    const due = () => database.sql`select from strathon_auth.limit_periods where not closed and ends_at < ${now}`;
+    await eventually(async () => expect(await due()).toHaveLength(0));
+    shell.child.stdin.write("\n");
+  }
+  const { code, stdout, stderr } = await shell.exited;
+  const promised = [...examples.join("").matchAll(/(?:^| {3})# (.*)$/gm)].map(([, line]) => line);
+  expect([code, stdout.split(/\r?\n/).filter(Boolean)], stderr).toEqual([0, promised]);
+  const held = await database.sql`
+    select distinct unnest(scopes) as scope from strathon_auth.api_keys where project_id <> ${DEFAULT_PROJECT} order by 1`;
+  expect(held.map(({ scope }) => scope)).toEqual(["api_keys:read", "traces:write"]);
 });
 
 test("the recipes for limits", async () => {

@@ -55,6 +55,21 @@ test("a leak can be pasted, unseen, and is revoked only after a yes", async () =
   expect([code, stdout.includes(key), await service.status(key)]).toEqual([6, false, 401]);
 });
 
+test("the list of projects shows each one's fullest limit, and whether it is suspended", async () => {
+  const service = await startService();
+  const { api_key } = await service.project(["traces:write"], "acme");
+  const limits = [
+    { amount: 1000, per: "total" },
+    { amount: 5000, per: "month" },
+  ];
+  await service.rest("PATCH", "/v1/projects/acme", { limits });
+  await service.verify(api_key, "?cost=999");
+  await service.rest("PATCH", "/v1/projects/acme", { suspended: true });
+  const env = { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY };
+  const { stdout } = await onTerminal("projects list --near-limit", env).exited;
+  expect(stdout).toMatch(/^NAME .*\r\nTest +acme .* suspended, 99% of 1000 in total\r\n$/);
+});
+
 test("tables fit the terminal, with the name first and times in words", async () => {
   const service = await startService();
   const env = { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY };
