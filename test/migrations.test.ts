@@ -23,6 +23,7 @@ const LANDED = {
   "0009_project_pages.sql": "3b46572fdde2b468",
   "0010_periods.sql": "a29656f5668a86e2",
   "0011_spending.sql": "fa615ee76451132d",
+  "0012_project_settings.sql": "ddc1685336c3e3be",
 };
 
 function migrationsUpTo(level) {
