@@ -7,6 +7,7 @@ import { ListProjectsRequestSchema } from "../../gen/strathon/auth/v1/project_pb
 import { actingAs, assertProjectsFiltered, assertUnderstood, type Services, servicesOn } from "../client/services.js";
 import { Failure } from "../keys/failure.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
+import { noticeOlderReplica } from "./older-replica.js";
 
 const TIMEOUT_MS = 30_000;
 
@@ -47,12 +48,12 @@ export function connect(secret: string, project: string | undefined, onRefused: 
     });
     if (request.method === ApiKeyService.method.listKeys) assertUnderstood(response.header);
     const { message } = request;
-    if (isMessage(message, ListProjectsRequestSchema) && (message.search || message.cursor)) {
+    if (isMessage(message, ListProjectsRequestSchema) && (message.search || message.cursor || message.nearLimit)) {
       assertProjectsFiltered(response.header);
     }
     return response;
   };
-  return connectWith([watch, actingAs(secret, project)]);
+  return connectWith([watch, noticeOlderReplica, actingAs(secret, project)]);
 }
 
 /** Takes a key, bare or after "Bearer". It spends nothing from a limit, and is not counted as usage. */

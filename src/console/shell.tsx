@@ -13,7 +13,8 @@ import { KeyPage } from "./views/key.js";
 import { EditKey, NewKey } from "./views/key-form.js";
 import { Keys } from "./views/keys.js";
 import { Overview } from "./views/overview.js";
-import { NewProject, ProjectPage } from "./views/project.js";
+import { ProjectPage } from "./views/project.js";
+import { NewProject } from "./views/project-form.js";
 import { Projects } from "./views/projects.js";
 
 const SECTIONS: [title: string, path: string, needs: OwnScope][] = [

@@ -1,10 +1,14 @@
 // Headless Chromium on the console. Whatever goes wrong in a page fails the test that opened it.
 import { readFileSync } from "node:fs";
+import { createServer, request } from "node:http";
 import { createRequire } from "node:module";
 import { chromium } from "playwright-core";
 import { expect } from "vitest";
 import { defer } from "../support/cleanup.js";
-import { must } from "../support/process.js";
+import { createDatabase } from "../support/database.js";
+import { listening, must, start } from "../support/process.js";
+import { buildRelease, RELEASES } from "../support/release.js";
+import { DEV_KEY, startReplica, whenListening } from "../support/service.js";
 
 const AXE = readFileSync(createRequire(import.meta.url).resolve("axe-core/axe.min.js"), "utf8");
 const OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"];
@@ -78,4 +82,26 @@ export async function open(browser, url, key, options = {}) {
     await page.getByRole("button", { name: "Sign out" }).waitFor();
   }
   return ui;
+}
+
+/** Opens today's console behind a balancer that sends all its calls to a replica of an earlier release. */
+export async function openBesideRelease(browser, version, view) {
+  const { main } = await buildRelease(RELEASES.find((release) => release.version === version).commit);
+  const { url } = await createDatabase();
+  const env = { DATABASE_URL: url, STRATHON_AUTH_HOST: "127.0.0.1", STRATHON_AUTH_PORT: "0" };
+  const released = await whenListening(start(process.execPath, [main, "serve"], { env }));
+  const current = await startReplica(url);
+  const balancer = createServer((incoming, response) => {
+    const { origin } = incoming.url.startsWith("/console/") ? current : released;
+    const { method, headers } = incoming;
+    const forward = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
+    incoming.pipe(request(origin + incoming.url, { method, headers }, forward));
+  });
+  return { current, ui: await open(browser, `${await listening(balancer)}/console/#${view}`, DEV_KEY) };
+}
+
+/** The message that belongs to the field, which must also have the focus. */
+export async function expectProblem({ page }, name, pattern) {
+  const field = page.locator(`[name="${name}"][aria-invalid="true"]:focus`);
+  expect(await page.locator(`[id="${await field.getAttribute("aria-describedby")}"]`).innerText()).toMatch(pattern);
 }

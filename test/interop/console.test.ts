@@ -3,20 +3,10 @@ import { beforeAll, expect, test } from "vitest";
 import { VERSION } from "../../src/keys/version.js";
 import { insertBulkProjects, projectsInOrder } from "../support/bulk-projects.js";
 import { createDatabase, holdTransaction, insertBulkKeys } from "../support/database.js";
-import { eventually, listening, must, start } from "../support/process.js";
-import { buildRelease, RELEASES } from "../support/release.js";
-import {
-  DEV_KEY,
-  DEV_KEY_ID,
-  inHours,
-  KEY_FORMAT,
-  randomKey,
-  startReplica,
-  startService,
-  whenListening,
-} from "../support/service.js";
+import { eventually, listening, must } from "../support/process.js";
+import { DEV_KEY, DEV_KEY_ID, inHours, KEY_FORMAT, randomKey, startReplica, startService } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
-import { launch, open } from "./browser.js";
+import { expectProblem, launch, open, openBesideRelease } from "./browser.js";
 
 const MARKUP = '<img src=x onerror="alert(1)"> & </script>';
 const RIGHT_TO_LEFT = "\u202eمفتاح الإنتاج שלום";
@@ -40,12 +30,6 @@ async function takeSecret(ui) {
   const secret = await ui.page.locator("dialog code").first().innerText();
   await ui.press("Done");
   return secret;
-}
-
-/** The message that belongs to the field, which must also have the focus. */
-async function expectProblem({ page }, name, pattern) {
-  const field = page.locator(`[name="${name}"][aria-invalid="true"]:focus`);
-  expect(await page.locator(`[id="${await field.getAttribute("aria-describedby")}"]`).innerText()).toMatch(pattern);
 }
 
 test("signing in: a bad key is told apart, a good one lasts for the tab, and a revoked one leads back", async () => {
@@ -174,6 +158,8 @@ test("a key's life: create, edit, disable, rotate, revoke", async () => {
   await ui.fill({ Name: LONGEST, "per month": "", "in total": "5" });
   await service.rest("PATCH", `/v1/api_keys/${id}`, { scopes: ["e:f"] });
   await service.verify(key, "?cost=0");
+  await ui.press("Save");
+  await ui.shows(/Someone else changed this key first/);
   await ui.press("Save");
   await ui.shows(/0 of 5 in total/);
   expect(await stored(service, id)).toMatchObject({ name: LONGEST, scopes: ["e:f"], expires_at: created.expires_at });
@@ -476,18 +462,7 @@ test("the version is shown", async () => {
 });
 
 test("the whole list from a replica of 0.2.0 is not shown as the result of a search", async () => {
-  const { main } = await buildRelease(RELEASES.find(({ version }) => version === "0.2.0").commit);
-  const { url } = await createDatabase();
-  const env = { DATABASE_URL: url, STRATHON_AUTH_HOST: "127.0.0.1", STRATHON_AUTH_PORT: "0" };
-  const released = await whenListening(start(process.execPath, [main, "serve"], { env }));
-  const current = await startReplica(url);
-  const balancer = createServer((incoming, response) => {
-    const { origin } = incoming.url.startsWith("/console/") ? current : released;
-    const { method, headers } = incoming;
-    const forward = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
-    incoming.pipe(request(origin + incoming.url, { method, headers }, forward));
-  });
-  const ui = await consoleOf({ origin: await listening(balancer) }, DEV_KEY, "/projects");
+  const { ui } = await openBesideRelease(browser, "0.2.0", "/projects");
   await listed(ui.page, ["Default"]);
   await ui.fill({ Search: "nobody" });
   await ui.shows(/version 0.2.0 or older answered/);

@@ -36,34 +36,45 @@ interface ConfirmedProps {
   children: ComponentChildren;
 }
 
-/** A button that asks first. */
-export function Confirmed({ verb, title, isDangerous = false, act, children }: ConfirmedProps): JSX.Element {
-  const [isOpen, setOpen] = useState(false);
-  const close = (): void => setOpen(false);
+/** A form in a dialog, which closes once `act` has succeeded. */
+export function FormDialog({
+  verb,
+  title,
+  isDangerous,
+  act,
+  onClose,
+  children,
+}: ConfirmedProps & { onClose(): void }): JSX.Element {
   // A call that is on its way cannot be taken back, so the dialog stays until its outcome is known.
   const [isBusy, setBusy] = useState(false);
   async function submit(): Promise<void> {
     setBusy(true);
     await act().finally(() => setBusy(false));
-    close();
+    onClose();
   }
   const cancel = (
-    <button type="button" disabled={isBusy} onClick={close}>
+    <button type="button" disabled={isBusy} onClick={onClose}>
       Cancel
     </button>
   );
   return (
+    <Dialog title={title} onEscape={isBusy ? undefined : onClose}>
+      <Form submit={verb} isDangerous={isDangerous} onSubmit={submit} cancel={cancel}>
+        {children}
+      </Form>
+    </Dialog>
+  );
+}
+
+/** A button that asks first. */
+export function Confirmed(props: ConfirmedProps): JSX.Element {
+  const [isOpen, setOpen] = useState(false);
+  return (
     <>
-      <button type="button" class={isDangerous ? "danger" : undefined} onClick={() => setOpen(true)}>
-        {verb}
+      <button type="button" class={props.isDangerous ? "danger" : undefined} onClick={() => setOpen(true)}>
+        {props.verb}
       </button>
-      {isOpen && (
-        <Dialog title={title} onEscape={isBusy ? undefined : close}>
-          <Form submit={verb} isDangerous={isDangerous} onSubmit={submit} cancel={cancel}>
-            {children}
-          </Form>
-        </Dialog>
-      )}
+      {isOpen && <FormDialog {...props} onClose={() => setOpen(false)} />}
     </>
   );
 }

@@ -1,14 +1,12 @@
-import type { JsonValue } from "@bufbuild/protobuf";
+import type { JsonObject } from "@bufbuild/protobuf";
 import type { JSX } from "preact";
 import type { AuditEvent } from "../../../gen/strathon/auth/v1/audit_pb.js";
-import { describeLimit, type Limit } from "../../keys/limits.js";
+import { perText } from "../../keys/limits.js";
 import { href } from "../route.js";
 import { useSession } from "../session.js";
-import { type Column, Facts, Table } from "./layout.js";
-import { Time } from "./values.js";
-
-/** Each side is a list of lines. */
-type Change = [field: string, before: string[], after: string[]];
+import { Changes, linesOf } from "./changes.js";
+import { Facts } from "./layout.js";
+import { count, Time, utcText } from "./values.js";
 
 const DONE: Record<string, string> = {
   create: "created",
@@ -17,23 +15,8 @@ const DONE: Record<string, string> = {
   revoke: "revoked",
   delete: "deleted",
   import: "imported",
+  adjust: "adjusted",
 };
-
-function linesIn(Mark: "del" | "ins", lines: string[]): JSX.Element[] {
-  return lines.map((line, index) => (
-    <div key={index}>
-      <Mark>
-        <bdi>{line}</bdi>
-      </Mark>
-    </div>
-  ));
-}
-
-const COLUMNS: Column<Change>[] = [
-  { title: "Field", cell: ([field]) => field },
-  { title: "Before", cell: ([, before]) => linesIn("del", before) },
-  { title: "After", cell: ([, , after]) => linesIn("ins", after) },
-];
 
 /** "Key revoked", for `api_key.revoke`. */
 export function actionText(action: string): string {
@@ -41,31 +24,35 @@ export function actionText(action: string): string {
   return `${resource === "project" ? "Project" : "Key"} ${DONE[verb] ?? verb}`;
 }
 
-function linesOf(field: string, value: JsonValue = null): string[] {
-  if (value === null) return [];
-  if (field === "limits") return (value as unknown as Limit[]).map(describeLimit);
-  if (Array.isArray(value)) return value.map(String);
-  return typeof value === "object" ? Object.entries(value).map((pair) => pair.join(": ")) : [String(value)];
+/** "Top-up of 500 to the limit per month", from the two states of an adjustment. */
+function adjustmentText(before: JsonObject, after: JsonObject): string {
+  const limit = `the limit ${perText(String(after.per))}`;
+  const added = Number(after.amount) - Number(before.amount);
+  const charged = Number(after.used) - Number(before.used);
+  if (added > 0) return `Top-up of ${count(added)} to ${limit}`;
+  if (added < 0) return `Cut of ${count(-added)} from ${limit}`;
+  if (charged > 0) return `Late charge of ${count(charged)} to ${limit}`;
+  return charged < 0 ? `Refund of ${count(-charged)} to ${limit}` : `No change to ${limit}`;
 }
 
-function changesOf({ beforeState = {}, afterState = {} }: AuditEvent): Change[] {
-  return Object.keys({ ...beforeState, ...afterState })
-    .sort()
-    .map((field): Change => [field, linesOf(field, beforeState[field]), linesOf(field, afterState[field])])
-    .filter(([, before, after]) => JSON.stringify(before) !== JSON.stringify(after));
+/** An adjustment changes one number, which means little without the other. */
+function limitUseState({ amount, per, used }: JsonObject): JsonObject {
+  return { used: `${count(Number(used))} of ${count(Number(amount))} ${perText(String(per))}` };
+}
+
+function Resource({ type, id }: { type: string; id: string }): JSX.Element {
+  const { may } = useSession();
+  if (type === "api_key" && may("api_keys:read")) return <a href={href(`/keys/${id}`)}>{id}</a>;
+  if (type === "project" && may("projects:manage")) return <a href={href("/projects", { q: id })}>{id}</a>;
+  return <span>{id}</span>;
 }
 
 function Entry({ event }: { event: AuditEvent }): JSX.Element {
-  const { may } = useSession();
-  const { actor, resource } = event;
-  const changes = changesOf(event);
-  const isKey = resource?.type === "api_key" && may("api_keys:read");
+  const { actor, resource, beforeState: before = {}, afterState: after = {} } = event;
+  const isAdjustment = event.action.endsWith(".adjust");
   const facts = {
-    [resource?.type === "project" ? "Project" : "Key"]: isKey ? (
-      <a href={href(`/keys/${resource.id}`)}>{resource.id}</a>
-    ) : (
-      resource?.id
-    ),
+    [resource?.type === "project" ? "Project" : "Key"]: resource && <Resource type={resource.type} id={resource.id} />,
+    "Window ends": typeof after.resets_at === "string" ? utcText(after.resets_at) : undefined,
     Actor: <a href={href("/audit", { actor: actor?.id })}>{actor?.id}</a>,
     From: event.sourceIp,
     Program: event.userAgent && <bdi>{event.userAgent}</bdi>,
@@ -75,13 +62,17 @@ function Entry({ event }: { event: AuditEvent }): JSX.Element {
     <details>
       <summary>
         <strong>{actionText(event.action)}</strong>
-        <bdi class="name">{linesOf("name", event.afterState?.name)}</bdi>
+        <bdi class="name">{isAdjustment ? adjustmentText(before, after) : linesOf("name", after.name)}</bdi>
         <span class="name muted">
           by <bdi>{actor?.display}</bdi>
         </span>
         <Time at={event.occurredAt} />
       </summary>
-      {changes.length > 0 ? <Table columns={COLUMNS} rows={changes} /> : <p class="muted">Nothing was different.</p>}
+      {isAdjustment ? (
+        <Changes before={limitUseState(before)} after={limitUseState(after)} />
+      ) : (
+        <Changes before={before} after={after} />
+      )}
       <Facts facts={facts} />
     </details>
   );

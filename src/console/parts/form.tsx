@@ -1,4 +1,5 @@
 // Forms check nothing themselves. The service names the field that it refuses, and its message is shown there.
+import { type Timestamp, timestampFromDate, timestampMs } from "@bufbuild/protobuf/wkt";
 import { type ComponentChildren, createContext, type JSX } from "preact";
 import { useContext, useEffect, useId, useRef, useState } from "preact/hooks";
 import { messageOf } from "../api.js";
@@ -25,11 +26,12 @@ interface FormProps {
   submit: string;
   isDangerous?: boolean;
   onSubmit(): Promise<void>;
+  onInput?(): void;
   cancel?: ComponentChildren;
   children: ComponentChildren;
 }
 
-export function Form({ submit, isDangerous, onSubmit, cancel, children }: FormProps): JSX.Element {
+export function Form({ submit, isDangerous, onSubmit, onInput, cancel, children }: FormProps): JSX.Element {
   const [problem, setProblem] = useState<Problem>();
   const [isBusy, setBusy] = useState(false);
   const element = useRef<HTMLFormElement>(null);
@@ -46,7 +48,7 @@ export function Form({ submit, isDangerous, onSubmit, cancel, children }: FormPr
   }
 
   return (
-    <form ref={element} onSubmit={send} aria-busy={isBusy}>
+    <form ref={element} onSubmit={send} onInput={onInput} aria-busy={isBusy}>
       <ProblemContext.Provider value={problem}>{children}</ProblemContext.Provider>
       {problem && !problem.field && (
         <p class="problem" role="alert">
@@ -121,6 +123,18 @@ export function Group({ children, ...labelled }: Labelled & { children: Componen
       {note}
     </fieldset>
   );
+}
+
+/** Reads the text of a datetime-local input. */
+export function timestampOf(text: string): Timestamp | undefined {
+  return text ? timestampFromDate(new Date(text)) : undefined;
+}
+
+/** As a datetime-local input takes it. */
+export function localTime(timestamp: Timestamp, precision: "minutes" | "seconds"): string {
+  const ms = timestampMs(timestamp);
+  const text = new Date(ms - new Date(ms).getTimezoneOffset() * 60_000).toISOString();
+  return text.slice(0, precision === "minutes" ? 16 : 19);
 }
 
 export function wordsIn(text: string): string[] {

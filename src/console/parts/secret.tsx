@@ -1,14 +1,6 @@
-import type { CallOptions } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
-import { IDEMPOTENCY_HEADER } from "../../keys/headers.js";
 import { Dialog } from "./dialog.js";
-
-/** The same for every try in one round of a form, so that a repeat after a lost answer mints nothing. */
-export function useMintOnce(round = 0): CallOptions {
-  const [token] = useState(() => crypto.getRandomValues(new Uint32Array(4)).join("-"));
-  return { headers: { [IDEMPOTENCY_HEADER]: `${token}-${round}` } };
-}
 
 function Copyable({ what, text }: { what: string; text: string }): JSX.Element {
   const element = useRef<HTMLElement>(null);

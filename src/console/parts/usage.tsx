@@ -1,4 +1,5 @@
 import { timestampDate } from "@bufbuild/protobuf/wkt";
+import type { CallOptions } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import type { UsageInterval } from "../../../gen/strathon/auth/v1/usage_pb.js";
 import { type Requests, requestsIn } from "../../client/words.js";
@@ -104,12 +105,19 @@ function Chart({ data, interval }: { data: UsageInterval[]; interval: string }):
   );
 }
 
-/** The project's requests, or one key's. `path` is the view's own. */
-export function UsageCard({ path, keyId }: { path: string; keyId?: string }): JSX.Element {
+interface Props {
+  /** The address of the view that holds the card. */
+  path: string;
+  keyId?: string;
+  options?: CallOptions;
+}
+
+/** The project's requests, or one key's. */
+export function UsageCard({ path, keyId, options }: Props): JSX.Element {
   const { api } = useSession();
   const { id: chosen, interval, daysBack } = useRange();
   const load = useLive(
-    async () => ({ interval, ...(await api.usage.getUsage({ keyId, interval, from: inDays(-daysBack) })) }),
+    async () => ({ interval, ...(await api.usage.getUsage({ keyId, interval, from: inDays(-daysBack) }, options)) }),
     [chosen],
   );
   const ranges = (

@@ -18,6 +18,11 @@ export function dayOf(at: Timestamp): string {
   return timestampDate(at).toLocaleString("en", { month: "short", day: "numeric", timeZone: "UTC" });
 }
 
+/** Shortens a time in UTC, as JSON holds it, to whole seconds. */
+export function utcText(time: string): string {
+  return `${time.slice(0, 19).replace("T", " ")} UTC`;
+}
+
 export function Time({ at }: { at: Timestamp | undefined }): JSX.Element {
   if (!at) return <span class="muted">never</span>;
   const date = timestampDate(at);
@@ -38,6 +43,22 @@ export function KeyLink({ id, name }: { id: string; name: string }): JSX.Element
       <bdi>{name || "(no name)"}</bdi>
     </a>
   );
+}
+
+export function projectPath(slug: string): string {
+  return `/projects/${encodeURIComponent(slug)}`;
+}
+
+export function ProjectLink({ slug, name }: { slug: string; name: string }): JSX.Element {
+  return (
+    <a class="name" href={href(projectPath(slug))} title={name}>
+      <bdi>{name}</bdi>
+    </a>
+  );
+}
+
+export function Suspended(): JSX.Element {
+  return <span class="state suspended">suspended</span>;
 }
 
 export function Chips({ items, most = Infinity }: { items: string[]; most?: number }): JSX.Element {

@@ -2,14 +2,16 @@ import { timestampMs } from "@bufbuild/protobuf/wkt";
 import { Code } from "@connectrpc/connect";
 import type { ComponentChildren, JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
+import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
 import { type Services, unless } from "../../client/services.js";
 import { isLive } from "../../client/words.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
-import { NEAR_PERCENT } from "../../keys/limits.js";
+import { NEAR_PERCENT, perText } from "../../keys/limits.js";
 import { SPAN_MS } from "../../keys/usage.js";
 import { Card, Empty } from "../parts/layout.js";
 import { Loaded, useLive } from "../parts/load.js";
-import { KeyLink, Time } from "../parts/values.js";
+import { fullestOf, type LimitUse, percentOf } from "../parts/meters.js";
+import { count, KeyLink, ProjectLink, Time } from "../parts/values.js";
 import { href } from "../route.js";
 import { useSession } from "../session.js";
 import { type FilterId, KEY_FILTERS } from "./key-filters.js";
@@ -88,19 +90,79 @@ function Item({ title, filter, keys, detail }: Concern): JSX.Element {
   );
 }
 
-export function Attention(): JSX.Element {
-  const { api } = useSession();
-  const load = useLive(() => readConcerns(api), []);
+/** A replica of 0.2.0 cannot tell which they are, and then none are shown. */
+async function readProjectsNearLimit({ projects }: Services): Promise<Project[]> {
+  const page = await projects
+    .listProjects({ nearLimit: true, limit: MOST_SHOWN + 1 })
+    .catch(unless(Code.FailedPrecondition));
+  return page?.projects ?? [];
+}
+
+function ProjectsNearLimit({ projects }: { projects: Project[] }): JSX.Element {
+  const title = "Projects near a limit";
+  return (
+    <section class="concern">
+      <h3>{title}</h3>
+      <ul>
+        {projects.slice(0, MOST_SHOWN).map(({ slug, name, limitsUsed }) => {
+          const use = fullestOf(limitsUsed);
+          return (
+            <li key={slug}>
+              <ProjectLink slug={slug} name={name} />
+              <span class="muted">{use && `${count(percentOf(use))}% is used`}</span>
+            </li>
+          );
+        })}
+      </ul>
+      {projects.length > MOST_SHOWN && (
+        <a href={href("/projects", { show: "limit" })} aria-label={`See all: ${title}`}>
+          See all
+        </a>
+      )}
+    </section>
+  );
+}
+
+function PlanNearLimit({ uses }: { uses: LimitUse[] }): JSX.Element {
+  return (
+    <section class="concern">
+      <h3>This project is near a limit</h3>
+      <ul>
+        {uses.map((use) => (
+          <li key={use.per}>
+            The limit {perText(use.per)} <span class="muted">{count(percentOf(use))}% is used</span>
+          </li>
+        ))}
+      </ul>
+    </section>
+  );
+}
+
+export function Attention({ planUses }: { planUses: LimitUse[] }): JSX.Element {
+  const nearUses = planUses.filter((use) => percentOf(use) >= NEAR_PERCENT);
+  const { api, caller, home, may, query } = useSession();
+  // The overview of another project is about that project alone.
+  const isAtHome = !query.project || [caller.project, caller.projectId].includes(query.project);
+  const load = useLive(
+    async () => ({
+      concerns: await readConcerns(api),
+      projects: isAtHome && may("projects:manage") ? await readProjectsNearLimit(home) : [],
+    }),
+    [],
+  );
   return (
     <Card title="Needs attention">
       <Loaded load={load}>
-        {(concerns) =>
-          concerns.length > 0 ? (
-            concerns.map((concern) => <Item key={concern.title} {...concern} />)
-          ) : (
-            <Empty>Nothing does.</Empty>
-          )
-        }
+        {({ concerns, projects }) => (
+          <>
+            {nearUses.length > 0 && <PlanNearLimit uses={nearUses} />}
+            {concerns.map((concern) => (
+              <Item key={concern.title} {...concern} />
+            ))}
+            {projects.length > 0 && <ProjectsNearLimit projects={projects} />}
+            {nearUses.length + concerns.length + projects.length === 0 && <Empty>Nothing does.</Empty>}
+          </>
+        )}
       </Loaded>
     </Card>
   );

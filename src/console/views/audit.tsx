@@ -8,8 +8,8 @@ import { go, keyIn, type Query } from "../route.js";
 import { useSession } from "../session.js";
 
 const ACTIONS = [
-  ...["create", "update", "rotate", "revoke", "import"].map((verb) => `api_key.${verb}`),
-  ...["create", "update", "delete", "import"].map((verb) => `project.${verb}`),
+  ...["create", "update", "rotate", "revoke", "adjust", "import"].map((verb) => `api_key.${verb}`),
+  ...["create", "update", "delete", "adjust", "import"].map((verb) => `project.${verb}`),
 ];
 const PERIODS = { 1: "Last 24 hours", 7: "Last 7 days", 30: "Last 30 days" };
 

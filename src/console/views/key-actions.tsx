@@ -5,11 +5,11 @@ import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import { unless } from "../../client/services.js";
 import { lastUseOf } from "../../client/words.js";
 import { Confirmed } from "../parts/dialog.js";
-import { Field } from "../parts/form.js";
-import { useMintOnce } from "../parts/secret.js";
+import { Field, timestampOf } from "../parts/form.js";
+import { useIdempotencyKey } from "../parts/idempotency.js";
 import { go, href, useUnlessLeft } from "../route.js";
 import { useSession } from "../session.js";
-import { ExpiryField, expiryOf } from "./key-form.js";
+import { ExpiryField } from "./key-form.js";
 
 function Which({ of: key }: { of: ApiKey }): JSX.Element {
   const { caller } = useSession();
@@ -28,9 +28,9 @@ function Rotate({ of: key }: { of: ApiKey }): JSX.Element {
   const [grace, setGrace] = useState("");
   const [expiry, setExpiry] = useState("");
   const leave = useUnlessLeft(go);
-  const once = useMintOnce();
+  const once = useIdempotencyKey();
   async function rotate(): Promise<void> {
-    const request = { id: key.id, gracePeriodHours: grace ? Number(grace) : undefined, expiresAt: expiryOf(expiry) };
+    const request = { id: key.id, gracePeriodHours: grace ? Number(grace) : undefined, expiresAt: timestampOf(expiry) };
     const rotated = await api.keys.rotateKey(request, once);
     showSecret(rotated.key);
     leave(`/keys/${rotated.apiKey?.id}`);

@@ -1,17 +1,17 @@
-import { type Timestamp, timestampFromDate, timestampMs } from "@bufbuild/protobuf/wkt";
-import type { JSX } from "preact";
+import { type JsonObject, toJson } from "@bufbuild/protobuf";
+import type { ComponentChildren, JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
-import { invalid } from "../../keys/failure.js";
-import { Field, Form, Group, wordsIn } from "../parts/form.js";
+import { type ApiKey, ApiKeySchema, type GetKeyResponse } from "../../../gen/strathon/auth/v1/api_key_pb.js";
+import { ConflictNotice } from "../parts/conflict.js";
+import { type Edits, useEdits, type Version } from "../parts/edits.js";
+import { Field, Form, localTime, timestampOf, wordsIn } from "../parts/form.js";
+import { useIdempotencyKey } from "../parts/idempotency.js";
 import { Page } from "../parts/layout.js";
-import { type Amounts, amountsOf, LimitFields, limitsOf } from "../parts/limits.js";
+import { LimitFields, type LimitsDraft, limitsDraftOf, limitsOf } from "../parts/limit-fields.js";
 import { Loaded, useLoad } from "../parts/load.js";
-import { useMintOnce } from "../parts/secret.js";
+import { MetadataFields, metadataOf, type Pair } from "../parts/metadata.js";
 import { goInPlace, href, useUnlessLeft } from "../route.js";
 import { useSession } from "../session.js";
-
-type Pair = [name: string, value: string];
 
 /** What is typed, under the names that the service gives the fields. */
 interface Draft {
@@ -19,45 +19,38 @@ interface Draft {
   scopes: string;
   expires_at: string;
   allowed_ips: string;
-  limits: Amounts;
+  limits: LimitsDraft;
   metadata: Pair[];
-}
-
-export function expiryOf(text: string): Timestamp | undefined {
-  return text ? timestampFromDate(new Date(text)) : undefined;
-}
-
-/** As a datetime-local input takes it. */
-function localTime(timestamp: Timestamp): string {
-  const ms = timestampMs(timestamp);
-  return new Date(ms - new Date(ms).getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
 }
 
 function draftOf(key?: ApiKey): Draft {
   return {
     name: key?.name ?? "",
     scopes: key?.scopes.join(", ") ?? "",
-    expires_at: key?.expiresAt ? localTime(key.expiresAt) : "",
+    expires_at: key?.expiresAt ? localTime(key.expiresAt, "minutes") : "",
     allowed_ips: key?.allowedIps.join(", ") ?? "",
-    limits: amountsOf(key?.limits ?? []),
+    limits: limitsDraftOf(key?.limits ?? []),
     metadata: Object.entries(key?.metadata ?? {}),
   };
 }
 
-function settingsOf(draft: Draft) {
-  const pairs = draft.metadata.filter((pair) => pair.some(Boolean));
-  // A protobuf map would lose these without a word.
-  const lost = pairs.find(
-    ([name], index) => name === "__proto__" || pairs.findIndex(([other]) => other === name) < index,
+function versionOf({ apiKey, etag }: GetKeyResponse): Version<Draft> {
+  const draft = draftOf(apiKey);
+  const json = apiKey && toJson(ApiKeySchema, apiKey, { useProtoFieldName: true, alwaysEmitImplicit: true });
+  const settings = Object.entries((json ?? {}) as JsonObject).filter(
+    ([field]) => field in draft || field === "disabled",
   );
-  if (lost) throw invalid("metadata", `${JSON.stringify(lost[0])} cannot be a name here`);
+  return { etag, draft, state: Object.fromEntries(settings) };
+}
+
+function settingsOf(draft: Draft, original?: Draft) {
   return {
     name: draft.name,
     scopes: wordsIn(draft.scopes),
-    expiresAt: expiryOf(draft.expires_at),
+    expiresAt: timestampOf(draft.expires_at),
     allowedIps: wordsIn(draft.allowed_ips),
-    limits: limitsOf(draft.limits),
-    metadata: Object.fromEntries(pairs),
+    limits: limitsOf(draft.limits, original?.limits),
+    metadata: metadataOf(draft.metadata),
   };
 }
 
@@ -74,61 +67,28 @@ export function ExpiryField({ ifEmpty, ...field }: ExpiryProps): JSX.Element {
   );
 }
 
-function MetadataFields({ pairs, onInput }: { pairs: Pair[]; onInput(pairs: Pair[]): void }): JSX.Element {
-  // There is always an empty row to type in.
-  const rows: Pair[] = pairs.at(-1)?.every((text) => !text) ? pairs : [...pairs, ["", ""]];
-  const input = (pair: Pair, row: number, side: 0 | 1): JSX.Element => (
-    <input
-      dir="auto"
-      aria-label={`Metadata ${side ? "value" : "name"} ${row + 1}`}
-      placeholder={side ? "value" : "name"}
-      value={pair[side]}
-      onInput={({ currentTarget: { value } }) => onInput(rows.with(row, side ? [pair[0], value] : [value, pair[1]]))}
-    />
-  );
-  return (
-    <Group name="metadata" label="Metadata" hint="Receivers get it with each verification. Empty a row to remove it.">
-      {rows.map((pair, row) => (
-        <div key={row} class="pair">
-          {input(pair, row, 0)}
-          {input(pair, row, 1)}
-        </div>
-      ))}
-    </Group>
-  );
+interface FormProps extends Pick<Edits<Draft>, "draft" | "edit"> {
+  /** A key that is yet to be made has none. */
+  id?: string;
+  onSubmit(): Promise<void>;
+  children?: ComponentChildren;
 }
 
-interface FormProps {
-  of?: ApiKey | undefined;
-  /** `changed` names the fields that were edited. The others may not survive a trip through a form. */
-  save(settings: ReturnType<typeof settingsOf>, changed: string[]): Promise<void>;
-}
-
-function KeyForm({ of: key, save }: FormProps): JSX.Element {
-  const [edits, setEdits] = useState<Partial<Draft>>({});
-  const draft = { ...draftOf(key), ...edits };
-  const edit =
-    <F extends keyof Draft>(field: F) =>
-    (value: Draft[F]): void =>
-      setEdits((earlier) => ({ ...earlier, [field]: value }));
+function KeyForm({ id, draft, edit, onSubmit, children }: FormProps): JSX.Element {
   const text = (name: "name" | "scopes" | "allowed_ips") => ({ name, value: draft[name], onInput: edit(name) });
   const cancel = useSession().may("api_keys:read") && (
-    <a class="button" href={href(key ? `/keys/${key.id}` : "/keys")}>
+    <a class="button" href={href(id ? `/keys/${id}` : "/keys")}>
       Cancel
     </a>
   );
   return (
     <div class="card form">
-      <Form
-        submit={key ? "Save" : "Create key"}
-        cancel={cancel}
-        onSubmit={async () => save(settingsOf(draft), Object.keys(edits))}
-      >
+      <Form submit={id ? "Save" : "Create key"} cancel={cancel} onSubmit={onSubmit}>
         <Field {...text("name")} label="Name" hint="What the key is for." />
         <Field
           {...text("scopes")}
           label="Scopes"
-          hint={`Such as traces:write, with commas between.${key ? "" : " Leave it empty for the defaults."}`}
+          hint={`Such as traces:write, with commas between.${id ? "" : " Leave it empty for the defaults."}`}
         />
         <ExpiryField label="Expires" ifEmpty="for never" value={draft.expires_at} onInput={edit("expires_at")} />
         <Field
@@ -136,8 +96,13 @@ function KeyForm({ of: key, save }: FormProps): JSX.Element {
           label="Allowed addresses"
           hint="Such as 192.0.2.0/24, with commas between. Leave it empty for any."
         />
-        <LimitFields amounts={draft.limits} onInput={edit("limits")} />
-        <MetadataFields pairs={draft.metadata} onInput={edit("metadata")} />
+        <LimitFields draft={draft.limits} onInput={edit("limits")} />
+        <MetadataFields
+          hint="Receivers get it with each verification."
+          pairs={draft.metadata}
+          onInput={edit("metadata")}
+        />
+        {children}
       </Form>
     </div>
   );
@@ -147,31 +112,52 @@ export function NewKey(): JSX.Element {
   const { api, may, showSecret } = useSession();
   const leave = useUnlessLeft(goInPlace);
   const [made, setMade] = useState(0);
-  const once = useMintOnce(made);
-  const save: FormProps["save"] = async (settings) => {
-    const { key, apiKey } = await api.keys.createKey(settings, once);
+  const [draft, setDraft] = useState(() => draftOf());
+  const edit: FormProps["edit"] = (field) => (value) => setDraft((earlier) => ({ ...earlier, [field]: value }));
+  const once = useIdempotencyKey(made);
+  async function create(): Promise<void> {
+    const { key, apiKey } = await api.keys.createKey(settingsOf(draft), once);
     showSecret(key);
-    if (may("api_keys:read")) leave(`/keys/${apiKey?.id}`);
-    else setMade(made + 1);
-  };
+    if (may("api_keys:read")) return leave(`/keys/${apiKey?.id}`);
+    setMade(made + 1);
+    setDraft(draftOf());
+  }
   return (
     <Page title="Create a key">
-      <KeyForm key={made} save={save} />
+      <KeyForm draft={draft} edit={edit} onSubmit={create} />
     </Page>
+  );
+}
+
+interface EditProps {
+  id: string;
+  opened: Version<Draft>;
+  read(): Promise<Version<Draft>>;
+}
+
+function EditForm({ id, opened, read }: EditProps): JSX.Element {
+  const { keys } = useSession().api;
+  const leave = useUnlessLeft(goInPlace);
+  const { draft, original, conflict, edit, discard, save } = useEdits(opened, read);
+  async function submit(): Promise<void> {
+    const settings = settingsOf(draft, original);
+    const isSaved = await save((paths, options) => keys.updateKey({ id, ...settings, updateMask: { paths } }, options));
+    if (isSaved) leave(`/keys/${id}`);
+  }
+  return (
+    <KeyForm id={id} draft={draft} edit={edit} onSubmit={submit}>
+      {conflict && <ConflictNotice what="key" conflict={conflict} discard={discard} />}
+    </KeyForm>
   );
 }
 
 export function EditKey({ id }: { id: string }): JSX.Element {
   const { keys } = useSession().api;
-  const leave = useUnlessLeft(goInPlace);
-  const load = useLoad(() => keys.getKey({ id }), []);
-  const save: FormProps["save"] = async (settings, paths) => {
-    if (paths.length > 0) await keys.updateKey({ id, ...settings, updateMask: { paths } });
-    leave(`/keys/${id}`);
-  };
+  const read = (): Promise<Version<Draft>> => keys.getKey({ id }).then(versionOf);
+  const load = useLoad(read, []);
   return (
     <Page title="Edit the key">
-      <Loaded load={load}>{({ apiKey }) => <KeyForm of={apiKey} save={save} />}</Loaded>
+      <Loaded load={load}>{(opened) => <EditForm id={id} opened={opened} read={read} />}</Loaded>
     </Page>
   );
 }

@@ -1,10 +1,12 @@
 import type { JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import { lastUseOf } from "../../client/words.js";
+import { Adjustments } from "../parts/adjust.js";
 import { Events } from "../parts/events.js";
 import { Card, Empty, Facts, Page } from "../parts/layout.js";
-import { Meters } from "../parts/limits.js";
 import { Loaded, useLive, useLoad } from "../parts/load.js";
+import { Meters } from "../parts/meters.js";
+import { PeriodsCard } from "../parts/periods.js";
 import { UsageCard } from "../parts/usage.js";
 import { Chips, KeyLink, State, Time } from "../parts/values.js";
 import { href } from "../route.js";
@@ -69,6 +71,8 @@ export function KeyPage({ id }: { id: string }): JSX.Element {
   const load = useLive(() => api.keys.getKey({ id }), []);
   const key = load.value?.apiKey;
   const actions = key && !key.revokedAt && may("api_keys:write") && <KeyActions of={key} onChange={load.reload} />;
+  // A rotated key shares its counters with its successor, and they are adjusted there.
+  const isAdjustable = key && !key.revokedAt && !key.deprecatedAt && may("api_keys:write");
   return (
     <Page title={key?.name || "Key"} actions={actions}>
       <Loaded load={load}>
@@ -86,8 +90,16 @@ export function KeyPage({ id }: { id: string }): JSX.Element {
                 </Card>
                 <Card title="Limits">
                   <Meters uses={limitsUsed} />
+                  {isAdjustable && (
+                    <Adjustments
+                      uses={limitsUsed}
+                      adjust={(request, options) => api.keys.adjustKeyLimit({ id, ...request }, options)}
+                      onChange={load.reload}
+                    />
+                  )}
                 </Card>
               </div>
+              <PeriodsCard limits={key.limits} keyId={id} />
               {may("audit:read") && <History of={key} />}
             </>
           )

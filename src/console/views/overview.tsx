@@ -7,6 +7,7 @@ import { Bar, UsageCard, useRange } from "../parts/usage.js";
 import { count, dayOf, inDays, KeyLink } from "../parts/values.js";
 import { useSession } from "../session.js";
 import { Attention } from "./attention.js";
+import { OwnPlan, useOwnPlan } from "./own-plan.js";
 
 function columnsFor(most: number): Column<KeyUsage>[] {
   return [
@@ -45,12 +46,16 @@ function Busiest(): JSX.Element {
 }
 
 export function Overview(): JSX.Element {
+  const plan = useOwnPlan();
   return (
     <Page title="Overview">
       <UsageCard path="/" />
       <div class="columns">
         <Busiest />
-        <Attention />
+        <div class="stack">
+          <OwnPlan load={plan} />
+          <Attention planUses={plan.value?.limitsUsed ?? []} />
+        </div>
       </div>
     </Page>
   );

@@ -1,117 +1,117 @@
 import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
-import { useState } from "preact/hooks";
-import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
-import { unless } from "../../client/services.js";
+import type { GetProjectResponse, Project } from "../../../gen/strathon/auth/v1/project_pb.js";
+import { inProject, unless } from "../../client/services.js";
 import { DEFAULT_PROJECT_ID } from "../../keys/project.js";
+import { Adjustments } from "../parts/adjust.js";
 import { Confirmed } from "../parts/dialog.js";
-import { Field, Form, wordsIn } from "../parts/form.js";
 import { Card, Page } from "../parts/layout.js";
-import { type Amounts, amountsOf, LimitFields, limitsOf, Meters } from "../parts/limits.js";
 import { Loaded, useLive } from "../parts/load.js";
-import { count, Time } from "../parts/values.js";
-import { go, goInPlace, href, useUnlessLeft } from "../route.js";
-import { useSession } from "../session.js";
+import { Meters } from "../parts/meters.js";
+import { PeriodsCard } from "../parts/periods.js";
+import { UsageCard } from "../parts/usage.js";
+import { count, projectPath, Suspended, Time } from "../parts/values.js";
+import { go, href, useUnlessLeft } from "../route.js";
+import { type Session, useSession } from "../session.js";
+import { ProjectSettings } from "./project-form.js";
 
-export function NewProject(): JSX.Element {
-  const { home, showSecret } = useSession();
-  const leave = useUnlessLeft(goInPlace);
-  const [name, setName] = useState("");
-  const [slug, setSlug] = useState("");
-  const [scopes, setScopes] = useState("");
-  const [amounts, setAmounts] = useState<Amounts>({});
-  async function create(): Promise<void> {
-    const request = { name, slug, apiKeyScopes: wordsIn(scopes), limits: limitsOf(amounts) };
-    showSecret((await home.projects.createProject(request)).apiKey);
-    leave(`/projects/${slug}`);
-  }
-  const cancel = (
-    <a class="button" href={href("/projects")}>
-      Cancel
-    </a>
-  );
+interface Props {
+  of: Project;
+  onChange(): void;
+}
+
+function keysText({ resourceCounts }: Project): string {
+  const keys = resourceCounts?.apiKeys ?? 0;
+  return `${count(keys)} ${keys === 1 ? "key" : "keys"}`;
+}
+
+/** Whether the caller may read the project's keys, usage and periods. */
+function mayLookInside({ caller, may }: Session, { id }: Project): boolean {
+  return may("api_keys:read") && (id === caller.projectId || may("projects:admin"));
+}
+
+function Which({ of: project }: { of: Project }): JSX.Element {
   return (
-    <Page title="Create a project">
-      <div class="card form">
-        <Form submit="Create project" onSubmit={create} cancel={cancel}>
-          <Field name="name" label="Name" value={name} onInput={setName} />
-          <Field name="slug" label="Slug" hint="Such as acme-prod. It never changes." value={slug} onInput={setSlug} />
-          <Field
-            name="scopes"
-            label="Scopes of its first key"
-            hint="Leave it empty for the defaults."
-            value={scopes}
-            onInput={setScopes}
-          />
-          <LimitFields amounts={amounts} onInput={setAmounts} />
-        </Form>
-      </div>
-    </Page>
+    <p>
+      <strong>
+        <bdi>{project.name}</bdi>
+      </strong>
+      , with {keysText(project)}.
+    </p>
   );
 }
 
-function Settings({ of: project, onChange }: { of: Project; onChange(): void }): JSX.Element {
-  const { home } = useSession();
-  const [edits, setEdits] = useState<{ name?: string; limits?: Amounts }>({});
-  const [isSaved, setSaved] = useState(false);
-  const { name = project.name, limits = amountsOf(project.limits) } = edits;
-  function edit(change: typeof edits): void {
-    setEdits({ ...edits, ...change });
-    setSaved(false);
-  }
-  async function save(): Promise<void> {
-    const paths = Object.keys(edits);
-    const request = { slug: project.slug, name, limits: limitsOf(limits), updateMask: { paths } };
-    if (paths.length > 0) await home.projects.updateProject(request);
-    setEdits({});
-    setSaved(true);
-    onChange();
-  }
-  const status = (
-    <span class="muted" role="status">
-      {isSaved && "Saved."}
-    </span>
-  );
-  return (
-    <Form submit="Save" onSubmit={save} cancel={status}>
-      <Field name="name" label="Name" value={name} onInput={(text) => edit({ name: text })} />
-      <LimitFields amounts={limits} onInput={(amounts) => edit({ limits: amounts })} />
-    </Form>
-  );
-}
-
-function Actions({ of: { id, slug, name, resourceCounts } }: { of: Project }): JSX.Element {
-  const { caller, home, may } = useSession();
+function Actions({ of: project, onChange }: Props): JSX.Element {
+  const session = useSession();
+  const { projects } = session.home;
+  const { id, slug, suspended } = project;
   const leave = useUnlessLeft(go);
-  const isOwn = id === caller.projectId;
   async function remove(): Promise<void> {
-    await home.projects.deleteProject({ slug }).catch(unless(Code.NotFound));
+    await projects.deleteProject({ slug }).catch(unless(Code.NotFound));
     leave("/projects", { project: undefined });
   }
+  // The mask makes a replica of 0.2.0 refuse the call. Without it, that replica would ignore the field.
+  const toggle = (): Promise<void> =>
+    projects.updateProject({ slug, suspended: !suspended, updateMask: { paths: ["suspended"] } }).then(onChange);
+  const verb = suspended ? "Resume" : "Suspend";
   return (
     <>
-      {may("api_keys:read") && (isOwn || may("projects:admin")) && (
-        <a class="button" href={href("/keys", { project: isOwn ? undefined : slug })}>
+      {mayLookInside(session, project) && (
+        <a class="button" href={href("/keys", { project: id === session.caller.projectId ? undefined : slug })}>
           See its keys
         </a>
       )}
       {id !== DEFAULT_PROJECT_ID && (
-        <Confirmed verb="Delete" title="Delete this project?" isDangerous act={remove}>
-          <p>
-            <strong>
-              <bdi>{name}</bdi>
-            </strong>
-            , with {keysText(resourceCounts?.apiKeys)}.
-          </p>
-          <p>All its keys stop working at once, and its slug stays taken. This cannot be undone.</p>
-        </Confirmed>
+        <>
+          {/* If someone else is quicker, the open dialog closes, and does not turn into its opposite. */}
+          <Confirmed key={verb} verb={verb} title={`${verb} this project?`} act={toggle}>
+            <Which of={project} />
+            <p>
+              {suspended
+                ? "Its keys will work again at once."
+                : "All its keys will be refused until you resume it. Nothing is deleted."}
+            </p>
+          </Confirmed>
+          <Confirmed verb="Delete" title="Delete this project?" isDangerous act={remove}>
+            <Which of={project} />
+            <p>All its keys stop working at once, and its slug stays taken. This cannot be undone.</p>
+          </Confirmed>
+        </>
       )}
     </>
   );
 }
 
-function keysText(keys = 0): string {
-  return `${count(keys)} ${keys === 1 ? "key" : "keys"}`;
+function Details({ of: project, latest, onChange }: Props & { latest: GetProjectResponse }): JSX.Element {
+  const session = useSession();
+  const { id, slug, limits } = project;
+  const isReadable = mayLookInside(session, project);
+  return (
+    <>
+      <p class="subtitle">
+        {project.suspended && <Suspended />}
+        <code>{slug}</code>
+        <span class="muted">
+          {keysText(project)}, created <Time at={project.createdAt} />
+        </span>
+      </p>
+      {isReadable && <UsageCard path={projectPath(slug)} options={inProject(id)} />}
+      <div class="columns plan-first">
+        <Card title="Limits that its keys share">
+          <Meters uses={latest.limitsUsed} />
+          <Adjustments
+            uses={latest.limitsUsed}
+            adjust={(request, options) => session.home.projects.adjustProjectLimit({ slug, ...request }, options)}
+            onChange={onChange}
+          />
+        </Card>
+        <Card title="Settings">
+          <ProjectSettings slug={slug} latest={latest} onChange={onChange} />
+        </Card>
+      </div>
+      {isReadable && <PeriodsCard limits={limits} options={inProject(id)} />}
+    </>
+  );
 }
 
 export function ProjectPage({ id: encodedSlug }: { id: string }): JSX.Element {
@@ -119,28 +119,9 @@ export function ProjectPage({ id: encodedSlug }: { id: string }): JSX.Element {
   const load = useLive(async () => home.projects.getProject({ slug: decodeURIComponent(encodedSlug) }), []);
   const project = load.value?.project;
   return (
-    <Page title={project?.name || "Project"} actions={project && <Actions of={project} />}>
+    <Page title={project?.name || "Project"} actions={project && <Actions of={project} onChange={load.reload} />}>
       <Loaded load={load}>
-        {({ limitsUsed }) =>
-          project && (
-            <>
-              <p class="subtitle">
-                <code>{project.slug}</code>
-                <span class="muted">
-                  {keysText(project.resourceCounts?.apiKeys)}, created <Time at={project.createdAt} />
-                </span>
-              </p>
-              <div class="columns">
-                <Card title="Settings">
-                  <Settings of={project} onChange={load.reload} />
-                </Card>
-                <Card title="Limits that its keys share">
-                  <Meters uses={limitsUsed} />
-                </Card>
-              </div>
-            </>
-          )
-        }
+        {(latest) => project && <Details of={project} latest={latest} onChange={load.reload} />}
       </Loaded>
     </Page>
   );

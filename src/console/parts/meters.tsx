@@ -1,0 +1,58 @@
+// How much of each limit is used.
+import type { Timestamp } from "@bufbuild/protobuf/wkt";
+import type { JSX } from "preact";
+import { NEAR_PERCENT, perText } from "../../keys/limits.js";
+import { Empty } from "./layout.js";
+import { count, Time } from "./values.js";
+
+export interface LimitUse {
+  amount: bigint;
+  per: string;
+  used: bigint;
+  resetsAt?: Timestamp | undefined;
+}
+
+/** It is rounded down, so that 100 means used up. A late charge can take it past that. */
+export function percentOf({ amount, used }: Pick<LimitUse, "amount" | "used">): number {
+  return amount === 0n ? 100 : Number((100n * used) / amount);
+}
+
+/** The limit that is nearest to its amount. Of two that are as near, it is the larger. */
+export function fullestOf(uses: LimitUse[]): LimitUse | undefined {
+  return uses.toSorted((a, b) => percentOf(b) - percentOf(a) || Number(b.amount - a.amount))[0];
+}
+
+export function Meter({ of: { amount, per, used } }: { of: LimitUse }): JSX.Element {
+  return (
+    <meter
+      aria-label={`Used ${perText(per)}`}
+      value={used >= amount ? 1 : Number(used) / Number(amount)}
+      low={NEAR_PERCENT / 100 - 0.0001}
+      high={0.9999}
+      optimum={0}
+    />
+  );
+}
+
+export function Meters({ uses }: { uses: LimitUse[] }): JSX.Element {
+  if (uses.length === 0) return <Empty>No limits.</Empty>;
+  return (
+    <ul class="meters">
+      {uses.map((use) => (
+        <li key={use.per}>
+          <span>
+            <strong>{count(use.used)}</strong> of {count(use.amount)} {perText(use.per)}
+          </span>
+          <span class="muted">
+            {use.resetsAt && use.per !== "second" && (
+              <>
+                resets <Time at={use.resetsAt} />
+              </>
+            )}
+          </span>
+          <Meter of={use} />
+        </li>
+      ))}
+    </ul>
+  );
+}
