@@ -133,6 +133,7 @@ test("a write that was let in before the suspension is refused inside its transa
 
 test("the default project cannot be suspended", async () => {
   expect((await update({ slug: "default" }, { suspended: true, name: "New" })).status).toBe(409);
+  expect((await update({ slug: "default" }, { suspended: null })).json.detail).toBe("suspended: must be true or false");
   expect((await update({ slug: "default" }, { suspended: false })).json).toMatchObject({
     name: "Default",
     suspended: false,

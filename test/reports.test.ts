@@ -194,11 +194,11 @@ describe("long reports", () => {
     }
   });
 
-  test("the CSV of keys has them all, unless it is given a limit", async () => {
+  test("the CSV of keys has them all, whatever the limit", async () => {
     const busiest = (await read(`/keys?${range}&limit=1000`)).map(asLine);
     const [, ...lines] = await readCsv(`/keys?${range}`);
     expect([new Set(lines).size, lines.slice(0, 1000)]).toEqual([COUNT, busiest]);
-    expect((await readCsv(`/keys?${range}&limit=3`)).slice(1)).toEqual(busiest.slice(0, 3));
+    expect((await readCsv(`/keys?${range}&limit=3`)).slice(1)).toEqual(lines);
   });
 
   test("one list's cursor is refused by the other", async () => {

@@ -103,7 +103,7 @@ export function addUsageCommand(program: Command): void {
     .addOption(top)
     .addOption(allProjects.conflicts(["key", "interval", "project"]))
     .option("--interval <hour|day|month>", "the time that one row covers, in UTC (default: hour)");
-  withRange(command, "not included, but with --top or --all-projects its whole day is (default: now)")
+  withRange(command, "not included, but for the --top keys its whole day is (default: now)")
     .addOption(csvOption())
     .action(showUsage);
 }

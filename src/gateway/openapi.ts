@@ -113,7 +113,7 @@ function requestBody(route: Route): Json {
   const fields = inputFields(route);
   const names = route.verb === "PATCH" ? [] : fields.map(({ name }) => name);
   const essential = names.filter((name) => ["name", "slug", "key"].includes(name));
-  const fixed = rpc === "UpdateKey" ? ["scopes"] : essential;
+  const fixed = route.verb === "PATCH" ? ["scopes", "suspended"] : essential;
   const properties = Object.fromEntries(
     fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name), "request")]),
   );

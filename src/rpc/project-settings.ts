@@ -19,13 +19,19 @@ function pathsToChange({ name, limits, metadata, suspended, updateMask }: Update
   return paths.length > 0 ? paths : ["name"];
 }
 
+/** A client that sends null for each field that it has not set must not lift a suspension. */
+function checkSuspended(suspended: boolean | undefined): boolean {
+  if (suspended === undefined) throw invalid("suspended", "must be true or false");
+  return suspended;
+}
+
 export function changedSettings(request: UpdateProjectRequest): ProjectChanges {
   const settings: ProjectChanges = {};
   for (const path of pathsToChange(request)) {
     if (path === "name") settings.name = checkName(request.name);
     else if (path === "limits") settings.limits = checkLimits(request.limits);
     else if (path === "metadata") settings.metadata = checkMetadata(request.metadata);
-    else if (path === "suspended") settings.suspended = request.suspended ?? false;
+    else if (path === "suspended") settings.suspended = checkSuspended(request.suspended);
     else throw invalid("update_mask", `${quote(path)} is not name, limits, metadata or suspended`);
   }
   return settings;

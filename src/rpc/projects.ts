@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import {
-  type GetOwnProjectResponseSchema,
+  type GetProjectResponseSchema,
   type ProjectSchema,
   ProjectService,
 } from "../../gen/strathon/auth/v1/project_pb.js";
@@ -89,25 +89,24 @@ export const listProjects = operation(rpc.listProjects, "projects:manage", "none
   return { projects: rows.map((project) => toProject(project, keyCounts, uses?.get(project.id))), nextCursor };
 });
 
-async function withLimitsUsed(
+async function describeProject(
   project: Project,
   { sql, pools }: Session,
-): Promise<MessageInitShape<typeof GetOwnProjectResponseSchema>> {
+): Promise<Omit<MessageInitShape<typeof GetProjectResponseSchema>, "$typeName">> {
   const uses = await readLimitUses(sql, "project", project.id, project.limits);
-  return { project: toProject(project, await countKeys(pools, [project.id])), limitsUsed: uses.map(toLimitUse) };
+  const shown = toProject(project, await countKeys(pools, [project.id]));
+  return { project: shown, limitsUsed: uses.map(toLimitUse), etag: etagOf(projectState(project)) };
 }
 
-export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, session) => {
-  const found = await find(request.slug, (slug) => store.getProject(session.sql, slug));
-  const { project, limitsUsed } = await withLimitsUsed(found, session);
-  return { project, limitsUsed, etag: etagOf(projectState(found)) };
-});
+export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, session) =>
+  describeProject(await find(request.slug, (slug) => store.getProject(session.sql, slug)), session),
+);
 
 /** For an admin that names a project, it gives that one, as every other call with `api_keys:read` does. */
 export const getOwnProject = operation(rpc.getOwnProject, "api_keys:read", "none", async (_, session) => {
   const project = await store.getProjectById(session.sql, session.projectId);
   if (!project) throw notFound("project");
-  return withLimitsUsed(project, session);
+  return describeProject(project, session);
 });
 
 /** Waits for the writes that the project's keys have begun, so that none of them commits after the suspension. */

@@ -62,8 +62,7 @@ function rankKeys(request: ListKeyUsageRequest, { pools, projectId }: Session, l
 
 export const listKeyUsage = ranking(rpc.listKeyUsage, {
   page: async (request, session) => ({ data: (await rankKeys(request, session, checkLimit(request))).map(toKeyUsage) }),
-  // This list has no pages, so a limit asks for the busiest few.
-  all: (request, session) => rankKeys(request, session, request.limit && checkLimit(request)),
+  all: (request, session) => rankKeys(request, session),
   toMessage: toKeyUsage,
 });
 

@@ -1005,7 +1005,9 @@ type GetOwnProjectResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Project *Project               `protobuf:"bytes,1,opt,name=project,proto3" json:"project,omitempty"`
 	// One for each of its limits.
-	LimitsUsed    []*ProjectLimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	LimitsUsed []*ProjectLimitUse `protobuf:"bytes,2,rep,name=limits_used,json=limitsUsed,proto3" json:"limits_used,omitempty"`
+	// As in GetProjectResponse.
+	Etag          string `protobuf:"bytes,3,opt,name=etag,proto3" json:"etag,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1052,6 +1054,13 @@ func (x *GetOwnProjectResponse) GetLimitsUsed() []*ProjectLimitUse {
 		return x.LimitsUsed
 	}
 	return nil
+}
+
+func (x *GetOwnProjectResponse) GetEtag() string {
+	if x != nil {
+		return x.Etag
+	}
+	return ""
 }
 
 type AdjustProjectLimitRequest struct {
@@ -1267,11 +1276,12 @@ const file_strathon_auth_v1_project_proto_rawDesc = "" +
 	"\x14DeleteProjectRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\"\x17\n" +
 	"\x15DeleteProjectResponse\"\x16\n" +
-	"\x14GetOwnProjectRequest\"\x90\x01\n" +
+	"\x14GetOwnProjectRequest\"\xa4\x01\n" +
 	"\x15GetOwnProjectResponse\x123\n" +
 	"\aproject\x18\x01 \x01(\v2\x19.strathon.auth.v1.ProjectR\aproject\x12B\n" +
 	"\vlimits_used\x18\x02 \x03(\v2!.strathon.auth.v1.ProjectLimitUseR\n" +
-	"limitsUsed\"\xa1\x01\n" +
+	"limitsUsed\x12\x12\n" +
+	"\x04etag\x18\x03 \x01(\tR\x04etag\"\xa1\x01\n" +
 	"\x19AdjustProjectLimitRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\x12\x10\n" +
 	"\x03per\x18\x02 \x01(\tR\x03per\x12\"\n" +
