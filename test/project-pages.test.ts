@@ -6,6 +6,8 @@ import { PROTOCOLS, rpcClient } from "./support/protocols.js";
 import { DEV_KEY, startReplica, startService } from "./support/service.js";
 
 const idsOf = (projects) => projects.map(({ id }) => id);
+/** Only a page says what each project has used of its limits. */
+const withoutUse = (projects) => projects.map(({ limits_used, limitsUsed, ...project }) => project);
 const listWithCli = (service, ...flags) =>
   cli(["projects", "list", "--json", ...flags], { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY });
 
@@ -64,15 +66,17 @@ describe("with 1,200 projects", () => {
   test("without a limit, REST and the CLI give every project, just as a page has it", async () => {
     const { json } = await service.rest("GET", "/v1/projects");
     expect([idsOf(json.data), json.next_cursor]).toEqual([expected, null]);
-    expect(json.data.slice(0, 1000)).toEqual((await service.rest("GET", "/v1/projects?limit=1000")).json.data);
-    expect(JSON.parse((await listWithCli(service)).stdout)).toEqual(json.data);
+    expect(json.data.slice(0, 1000)).toEqual(
+      withoutUse((await service.rest("GET", "/v1/projects?limit=1000")).json.data),
+    );
+    expect(withoutUse(JSON.parse((await listWithCli(service)).stdout))).toEqual(json.data);
   });
 
   test.each(PROTOCOLS)("without a limit, %s gives every project, just as a page has it", async (protocol) => {
     const list = (request) => rpcClient(protocol, service.origin)("ListProjects", request, DEV_KEY);
     const [all, page] = [await list({}), await list({ limit: 1000 })];
     expect([all.code, idsOf(all.projects), all.nextCursor]).toEqual(["ok", expected, undefined]);
-    expect(all.projects.slice(0, 1000)).toEqual(page.projects);
+    expect(all.projects.slice(0, 1000)).toEqual(withoutUse(page.projects));
     expect(idsOf((await list({ cursor: page.nextCursor })).projects)).toEqual(expected.slice(1000));
     expect((await list({ search: "TENANT 11" })).projects).toHaveLength(111);
   });
