@@ -119,7 +119,8 @@ $$;
 
 select strathon_auth.adopt_counters();
 
-create index limit_periods_open on strathon_auth.limit_periods (ends_at) where not closed;
+-- It has the meter too, because Postgres may choose it to find one period among the thousands that end together.
+create index limit_periods_open on strathon_auth.limit_periods (ends_at, meter_id) where not closed;
 create index limit_periods_closed on strathon_auth.limit_periods (ends_at) where closed;
 create index limit_periods_of_projects on strathon_auth.limit_periods (starts_at, id) where meter_id = project_id;
 

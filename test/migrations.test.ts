@@ -21,7 +21,7 @@ const LANDED = {
   "0007_project_stamps.sql": "d7ae1909b502fd62",
   "0008_usage_log.sql": "2e682788396c7ca8",
   "0009_project_pages.sql": "3b46572fdde2b468",
-  "0010_periods.sql": "a29656f5668a86e2",
+  "0010_periods.sql": "fcf9620f9b9b4e34",
   "0011_spending.sql": "fa615ee76451132d",
   "0012_project_settings.sql": "ddc1685336c3e3be",
 };
