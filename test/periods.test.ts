@@ -2,9 +2,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { pruneCounters } from "../src/store/limits/prune.js";
-import { connectAsService, createDatabase, holdTransaction } from "./support/database.js";
+import { bulkKey, connectAsService, createDatabase, holdTransaction, insertBulkKeys } from "./support/database.js";
 import { shiftClock, stopClock } from "./support/database-clock.js";
-import { createTenant, pauseHoldingPermits } from "./support/limits.js";
+import { createTenant, pauseHoldingPermits, verifyTogether } from "./support/limits.js";
+import { metric } from "./support/metrics.js";
 import { eventually } from "./support/process.js";
 import { load, startReplica } from "./support/service.js";
 
@@ -143,4 +144,17 @@ test("a period outlives its counter, and is kept for STRATHON_AUTH_PERIOD_DAYS",
     from unnest('{49,51}'::int[]) days, lateral (select now() - days * interval '1 day' as ends_at) ended`;
   await startReplica(url, { STRATHON_AUTH_PERIOD_DAYS: "50" });
   await eventually(async () => expect((await tenant.periods()).map(({ used }) => used)).toEqual([7, 49]));
+});
+
+test("a burst of requests that each start a period is decided in several calls", async () => {
+  const { service, sql } = await startAt(stopClock, "2028-03-01T12:00:00Z", 1, { STRATHON_AUTH_METRICS_PORT: "0" });
+  await insertBulkKeys(sql, 600);
+  const limits = JSON.stringify([...daily(5), { amount: 5, per: "month" }]);
+  await sql`update strathon_auth.api_keys set limits = ${limits}::text::jsonb where name like 'bulk %'`;
+  const requests = Array.from({ length: 600 }, (_, n) => ({ key: bulkKey(n + 1) }));
+  await verifyTogether(service, requests);
+  const [calls, small] = await Promise.all(
+    ["count", 'bucket{le="1000"}'].map((name) => metric(service, `draw_batch_size_${name}`)),
+  );
+  expect([calls > 1, small]).toEqual([true, calls]);
 });

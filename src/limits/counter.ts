@@ -1,7 +1,7 @@
 // What one replica knows of one counter in Postgres, and the permits that it holds of it.
 // Times are readings of `performance.now()`.
 import { windowSecondsOf } from "../keys/limit-state.js";
-import type { Per } from "../keys/limits.js";
+import { PERIOD_PERS, type Per } from "../keys/limits.js";
 import { LEASE_MS } from "../lease/lease.js";
 import type { CounterId, GiveBack, SpendResult, WindowEnd } from "../store/limits/spend.js";
 
@@ -65,6 +65,11 @@ export class Counter implements CounterId {
     this.recentCost *= fading;
     this.recentRequests *= fading;
     return wanted;
+  }
+
+  /** Whether this is a day, a week or a month that is not known to be running. */
+  mayStartPeriod(now: number): boolean {
+    return (this.windowEnd === null || now >= this.resetsAt) && PERIOD_PERS.includes(this.per);
   }
 
   isHolding(): boolean {

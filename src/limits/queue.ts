@@ -13,6 +13,8 @@ import type { Refunds } from "./refunds.js";
 
 /** With this many in each call, a full queue is decided in time though Postgres is 150 ms away. */
 const MAX_REQUESTS = MAX_WAITING / 4;
+/** Starting a period is slow. When all months end at once, a call with many more could time out again and again. */
+const MAX_NEW_PERIODS = 1000;
 const TICK_MS = 50;
 const NOT_IN_TIME = unavailable(new Error("Postgres did not decide on the limits in time"));
 
@@ -35,6 +37,11 @@ interface Waiting extends Spending {
   resolve: ((decision: Decision) => void) | undefined;
 }
 
+interface Taken {
+  request: Waiting;
+  limits: AppliedLimit[];
+}
+
 export interface Queue {
   /** Never rejects. */
   decide(spending: Spending): Promise<Decision>;
@@ -49,18 +56,28 @@ function answer(request: Waiting, decision: Decision): void {
 
 export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, observer: SpendObserver): Queue {
   let waiting: Waiting[] = [];
-  let sent: { request: Waiting; limits: AppliedLimit[] }[] = [];
+  let sent: Taken[] = [];
   let running: Promise<void> | undefined;
   let isClosing = false;
   const holding = new Set<Counter>();
 
   const mustRelease = (counter: Counter, now: number): boolean => isClosing || now >= counter.validUntil;
 
+  function takeRequests(now: number): Taken[] {
+    const taken: Taken[] = [];
+    let newPeriods = 0;
+    for (const request of waiting) {
+      const limits = counters.limitsOf(request.key, now);
+      for (const { counter } of limits) if (counter.mayStartPeriod(now)) newPeriods++;
+      if (taken.push({ request, limits }) === MAX_REQUESTS || newPeriods >= MAX_NEW_PERIODS) break;
+    }
+    waiting.splice(0, taken.length);
+    return taken;
+  }
+
   function gather(now: number): Batch {
     const batch = new Batch();
-    const requests = waiting
-      .splice(0, MAX_REQUESTS)
-      .map((request) => ({ request, limits: counters.limitsOf(request.key, now) }));
+    const requests = takeRequests(now);
     // The last call may have brought permits. They are used first, because a counter that joins the batch gives its own up.
     for (const { request, limits } of requests) {
       const decision = request.mustAsk ? undefined : decideFromMemory(limits, request.cost, now);

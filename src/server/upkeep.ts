@@ -32,7 +32,7 @@ export function startUpkeep(
     return lastMeter !== undefined;
   }, 1000);
   const close = paced(() => closePeriods(pools.background), 10);
-  const pruneHistory = paced(() => prunePeriods(pools.background, periodDays), 100);
+  const pruneOldPeriods = paced(() => prunePeriods(pools.background, periodDays), 100);
   const sweep = (): Promise<void> => sweepDeletedProjects(pools.background, stopping);
 
   startChore(fold, LOOK_EVERY_MS, stopping, onFault);
@@ -40,6 +40,6 @@ export function startUpkeep(
   startChore(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
   adoptCounters(pools.background).catch(onFault);
   startChore(close, CLOSE_EVERY_MS, stopping, onFault);
-  startChore(pruneHistory, PRUNE_EVERY_MS, stopping, onFault);
+  startChore(pruneOldPeriods, PRUNE_EVERY_MS, stopping, onFault);
   return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault) };
 }

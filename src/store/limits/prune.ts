@@ -7,9 +7,9 @@ const BEFORE_ALL = "00000000-0000-0000-0000-000000000000";
  * Deletes the counters that nothing can use, among a few that follow the meter `after`. Gives the meter to go on from,
  * or undefined at the end of the table. Any number of processes may do this at once.
  *
- * A counter is of no use once its window has ended, or once its project is deleted. A key that has ended for good
- * still shows what it used, so its counters stay for `days`. Its last count is kept with its period. The spare minute
- * lets requests under way finish.
+ * A counter is of no use once its window has ended, or once its project is deleted. The spare minute lets requests
+ * under way finish. A key that has ended for good still shows what it used, so its counters stay for `days`.
+ * A counter's last count is saved to its period.
  */
 export async function pruneCounters(sql: ISql, days: number, after = BEFORE_ALL): Promise<string | undefined> {
   const [last] = await sql<{ meterId: string }[]>`
