@@ -1,7 +1,9 @@
 // The flags that keep an update from overwriting someone else's.
+
 import type { DescMessage, Message } from "@bufbuild/protobuf";
 import { Option } from "commander";
 import { invalid } from "../keys/failure.js";
+import { IF_MATCH_HEADER } from "../keys/headers.js";
 import { oldReplicaError } from "./old-replica.js";
 import { type OutputOptions, printOne } from "./output.js";
 import { print } from "./terminal.js";
@@ -24,7 +26,7 @@ export function ifMatchOption(): Option {
 }
 
 export function ifMatchHeaders(etag: string | undefined): Record<string, string> {
-  return etag === undefined ? {} : { "if-match": etag };
+  return etag === undefined ? {} : { [IF_MATCH_HEADER]: etag };
 }
 
 export function printOneOrEtag(

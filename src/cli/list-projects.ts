@@ -1,7 +1,7 @@
 import type { Command } from "commander";
-import { type Project, type ProjectLimitUse, ProjectSchema } from "../../gen/strathon/auth/v1/project_pb.js";
+import { type Project, ProjectSchema } from "../../gen/strathon/auth/v1/project_pb.js";
 import { assertProjectsFiltered } from "../client/services.js";
-import { when } from "../client/words.js";
+import { percentOf, when } from "../client/words.js";
 import { NEAR_PERCENT, perText } from "../keys/limits.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { assertSupports } from "./old-replica.js";
@@ -15,15 +15,10 @@ interface Options extends OutputOptions {
   nearLimit?: boolean;
 }
 
-/** It is rounded down, so that 100 means that nothing is left. */
-function percentUsed({ used, amount }: ProjectLimitUse): number {
-  return amount === 0n ? 100 : Number((used * 100n) / amount);
-}
-
 /** Shows the fullest of the project's limits, or the later of two that are equally full. */
 function planText({ limitsUsed, suspended }: Project): string {
-  const fullest = limitsUsed.toSorted((a, b) => percentUsed(a) - percentUsed(b)).at(-1);
-  const use = fullest && `${percentUsed(fullest)}% of ${fullest.amount} ${perText(fullest.per)}`;
+  const fullest = limitsUsed.toSorted((a, b) => percentOf(a) - percentOf(b)).at(-1);
+  const use = fullest && `${percentOf(fullest)}% of ${fullest.amount} ${perText(fullest.per)}`;
   return [suspended && "suspended", use].filter(Boolean).join(", ");
 }
 

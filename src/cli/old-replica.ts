@@ -1,16 +1,10 @@
 // Over RPC, a replica of 0.2.0 drops the fields and headers that it does not know, and then reports success.
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { ManagementClient } from "../client/management.js";
-import { REVISION_HEADER } from "../keys/headers.js";
-
-const BILLING_REVISION = 3;
+import { isOldReplica } from "../client/services.js";
 
 /** An old replica answers a call that it lacks with a plain 404, just as a wrong endpoint does. */
 export const UNKNOWN_CALL_ADVICE = "Check STRATHON_ENDPOINT, and upgrade any replica of version 0.2.0 or older";
-
-function isOldReplica(responseHeader: Headers): boolean {
-  return Number(responseHeader.get(REVISION_HEADER)) < BILLING_REVISION;
-}
 
 export function oldReplicaError(problem: string): ConnectError {
   return new ConnectError(

@@ -39,6 +39,11 @@ export function assertUnderstood(responseHeader: Headers): void {
   throw new ConnectError(problem, Code.FailedPrecondition, responseHeader);
 }
 
+/** Whether a replica of 0.2.0 or older answered. Later versions send a revision of 3 or more. */
+export function isOldReplica(responseHeader: Headers): boolean {
+  return Number(responseHeader.get(REVISION_HEADER)) < 3;
+}
+
 /** Refuses the list of all projects, which an older replica gives whatever page or search it was asked for. */
 export function assertProjectsFiltered(responseHeader: Headers): void {
   if (Number(responseHeader.get(REVISION_HEADER)) >= 3) return;

@@ -47,3 +47,8 @@ export type Requests = Record<"accepted" | "forbidden" | "limited", bigint>;
 export function requestsIn({ accepted, forbidden, limited }: Requests): number {
   return Number(accepted + forbidden + limited);
 }
+
+/** It is rounded down, so that 100 means that the limit is used up. A late charge can take it past that. */
+export function percentOf({ amount, used }: { amount: bigint; used: bigint }): number {
+  return amount === 0n ? 100 : Number((100n * used) / amount);
+}

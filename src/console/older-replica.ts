@@ -3,15 +3,11 @@ import { isMessage } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { UpdateKeyRequestSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { UpdateProjectRequestSchema } from "../../gen/strathon/auth/v1/project_pb.js";
-import { REVISION_HEADER } from "../keys/headers.js";
+import { isOldReplica } from "../client/services.js";
 
 const REFUSED = "A replica of version 0.2.0 or older answered, which cannot do this. Nothing was changed. Upgrade it.";
 const SCHEDULE_IGNORED =
   "A replica of version 0.2.0 or older answered. It saved the rest, but ignored the anchor and the time zone. Upgrade it.";
-
-function isOlder(responseHeader: Headers): boolean {
-  return Number(responseHeader.get(REVISION_HEADER)) < 3;
-}
 
 function changesSchedule(message: unknown): boolean {
   if (!isMessage(message, UpdateKeyRequestSchema) && !isMessage(message, UpdateProjectRequestSchema)) return false;
@@ -22,9 +18,9 @@ export const noticeOlderReplica: Interceptor = (next) => async (request) => {
   const response = await next(request).catch((error: unknown) => {
     const { code, rawMessage, metadata } = ConnectError.from(error);
     const isUnknown = code === Code.Unimplemented || rawMessage.startsWith("update_mask:");
-    throw isUnknown && isOlder(metadata) ? new ConnectError(REFUSED, code, metadata) : error;
+    throw isUnknown && isOldReplica(metadata) ? new ConnectError(REFUSED, code, metadata) : error;
   });
-  if (changesSchedule(request.message) && isOlder(response.header)) {
+  if (changesSchedule(request.message) && isOldReplica(response.header)) {
     throw new ConnectError(SCHEDULE_IGNORED, Code.FailedPrecondition, response.header);
   }
   return response;

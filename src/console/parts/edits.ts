@@ -1,7 +1,9 @@
 // What is typed over a key's or a project's settings, and saving it only if nobody else has changed them.
+
 import type { JsonObject } from "@bufbuild/protobuf";
 import { type CallOptions, Code } from "@connectrpc/connect";
 import { useEffect, useState } from "preact/hooks";
+import { IF_MATCH_HEADER } from "../../keys/headers.js";
 import { hasCode } from "../api.js";
 import type { LimitsDraft } from "./limit-fields.js";
 import type { Pair } from "./metadata.js";
@@ -74,7 +76,7 @@ export function useEdits<Draft extends SharedFields>(
     const paths = Object.keys(edits);
     if (paths.length === 0) return true;
     try {
-      await update(paths, { headers: version.etag ? { "if-match": version.etag } : {} });
+      await update(paths, { headers: version.etag ? { [IF_MATCH_HEADER]: version.etag } : {} });
     } catch (error) {
       if (!hasCode(error, Code.Aborted)) throw error;
       const theirs = await read();

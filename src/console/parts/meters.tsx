@@ -1,6 +1,8 @@
 // How much of each limit is used.
+
 import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
+import { percentOf } from "../../client/words.js";
 import { NEAR_PERCENT, perText } from "../../keys/limits.js";
 import { Empty } from "./layout.js";
 import { count, Time } from "./values.js";
@@ -10,11 +12,6 @@ export interface LimitUse {
   per: string;
   used: bigint;
   resetsAt?: Timestamp | undefined;
-}
-
-/** It is rounded down, so that 100 means used up. A late charge can take it past that. */
-export function percentOf({ amount, used }: Pick<LimitUse, "amount" | "used">): number {
-  return amount === 0n ? 100 : Number((100n * used) / amount);
 }
 
 /** The limit that is nearest to its amount. Of two that are as near, it is the larger. */

@@ -1,10 +1,11 @@
 import type { JSX } from "preact";
 import { useRef } from "preact/hooks";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
+import { percentOf } from "../../client/words.js";
 import { perText } from "../../keys/limits.js";
 import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
 import { Loaded, useLoad } from "../parts/load.js";
-import { fullestOf, Meter, percentOf } from "../parts/meters.js";
+import { fullestOf, Meter } from "../parts/meters.js";
 import { SearchBox, useAfterTyping, useSearchText } from "../parts/search.js";
 import { Chips, count, ProjectLink, Suspended, Time } from "../parts/values.js";
 import { go, goInPlace, href, keyIn } from "../route.js";
