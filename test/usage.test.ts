@@ -311,14 +311,16 @@ test("a small project's report does not wait for a large one's, and slow ones ta
   await insertBulkKeys(own.sql, 10_001, { projectId: large.id });
   const report = ({ api_key }) => own.rest("GET", "/v1/usage/keys", undefined, api_key);
   const commit = await holdTransaction(own.sql, (sql) => sql`lock table strathon_auth.usage`);
+  // The background write of usage meets the lock too, at a moment of its own.
+  const reportsBlocked = (count) => blocked(own.sql, count, "%select busiest%");
   const ended = [];
   const ofLarge = [1, 2, 3].map(() => report(large).then(({ status }) => ended.push(status)));
-  await blocked(own.sql, 1);
+  await reportsBlocked(1);
   // Every report meets the lock, so a second one that waits for it has a connection of its own.
   const ofSmall = report(small).then(({ status }) => ended.push(`small ${status}`));
-  await blocked(own.sql, 2);
+  await reportsBlocked(2);
   // Once it has proved slow, it queues for the connection for reports, behind only one of the other project's.
-  await blocked(own.sql, 1);
+  await reportsBlocked(1);
   await sleep(200);
   await commit();
   await Promise.all([...ofLarge, ofSmall]);

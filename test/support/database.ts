@@ -40,10 +40,11 @@ export async function holdTransaction(sql, statements) {
   };
 }
 
-export function blocked(sql, count) {
+/** Resolves when this many queries that match `pattern` wait for a lock. */
+export function blocked(sql, count, pattern = "%") {
   return eventually(async () => {
     const waiting = await sql`
-      select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+      select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query like ${pattern}`;
     expect(waiting.length).toBe(count);
   });
 }
