@@ -1,4 +1,6 @@
 import { spawn } from "node:child_process";
+import { randomInt } from "node:crypto";
+import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { fileURLToPath } from "node:url";
@@ -63,12 +65,22 @@ export function cli(args, env, input) {
   return run(process.execPath, [MAIN, ...args], { env, input });
 }
 
+/**
+ * A port for a program that cannot choose its own. It is below the range that the system hands out, so no other socket
+ * gets it by chance. The UDP port of the same number is held until this process ends, so no other test gets it either.
+ */
 export async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
+  for (;;) {
+    const port = randomInt(10_000, 30_000);
+    const claim = createSocket("udp4").bind(port, "127.0.0.1").unref();
+    const probe = createServer().listen(port, "127.0.0.1");
+    const outcomes = await Promise.allSettled([once(claim, "listening"), once(probe, "listening")]);
+    await new Promise((closed) => probe.close(closed));
+    const error = outcomes.find(({ status }) => status === "rejected")?.reason;
+    if (!error) return port;
+    claim.close();
+    if (error.code !== "EADDRINUSE") throw error;
+  }
 }
 
 /** Listens on loopback until the test ends, and returns the origin. */
