@@ -114,7 +114,7 @@ const rowsOf = async ({ id }) => (await dump(service.sql)).split("\n").filter((r
 
 test("the table misses no RPC and no route", () => {
   const managed = METHODS.map(({ name }) => name).filter(
-    (name) => !["VerifyKey", "BatchVerifyKeys", "ReportUsage"].includes(name),
+    (name) => !["VerifyKey", "BatchVerifyKeys", "RenewLeases", "ReportUsage"].includes(name),
   );
   expect(TABLE.map(({ rpc }) => rpc).sort()).toEqual(managed.sort());
   expect(TABLE.map(({ route }) => route.split("?")[0]).sort()).toEqual(

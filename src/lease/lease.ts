@@ -4,6 +4,12 @@ export const LEASE_MS = 500;
 /** The most lookups in one query or in one BatchVerifyKeys call. */
 export const MAX_BATCH = 1000;
 
+/** The most stamps in one RenewLeases call: two for each shard. */
+export const MAX_STAMPS = 2048;
+
+/** How long renewals go on after the last request. It is longer than the pause between an exporter's requests. */
+export const KEEP_RENEWING_MS = 15_000;
+
 /** The most verifications that may wait for lookups, and again for permits. */
 export const MAX_WAITING = 20_000;
 

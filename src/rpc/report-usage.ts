@@ -1,28 +1,39 @@
-import type { ReportUsageRequest, UsageReport } from "../../gen/strathon/auth/v1/usage_pb.js";
+import type { UsageReport } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { Failure, INVALID_KEY, isOutage } from "../keys/failure.js";
 import { isUuid } from "../keys/input.js";
 import { keyFromToken } from "../keys/token.js";
-import type { JustEnded } from "../verify/just-ended.js";
+import { whenAll } from "../verify/turn.js";
 import type { Backend } from "./operation.js";
 
-async function ownerOf({ keys, justEnded }: Backend, { key, keyId }: UsageReport): ReturnType<JustEnded> {
+/** The key that a report counts for: one that works, with its lease, or one that has only just ended. */
+type Owner = Awaited<ReturnType<Backend["keys"]["find"] | Backend["justEnded"]>>;
+
+/** A promise only if Postgres has to be asked. A fleet's reports are nearly all for keys that are kept. */
+function ownerOf({ keys, justEnded }: Backend, { key, keyId }: UsageReport, now: number): Owner | Promise<Owner> {
   const secret = keyFromToken(key);
   if (secret instanceof Failure) return secret;
-  const found = await keys.find(secret, performance.now());
-  if (found === INVALID_KEY && isUuid(keyId)) return justEnded(secret, keyId.toLowerCase());
-  return found instanceof Failure ? found : found.value;
+  const finding = keys.find(secret, now);
+  if (!(finding instanceof Promise)) return finding;
+  return finding.then<Owner>((found) =>
+    found === INVALID_KEY && isUuid(keyId) ? justEnded(secret, keyId.toLowerCase()) : found,
+  );
 }
 
-/** Counts all that is valid, or rejects and counts nothing. A report is no use of the key, and spends from no limit. */
-export async function reportUsage(backend: Backend, { reports }: ReportUsageRequest): Promise<void> {
-  const owners = await Promise.all(reports.map((report) => ownerOf(backend, report)));
+/** Counts all that is valid, or rejects and counts nothing. A report spends from no limit. */
+export async function reportUsage(backend: Backend, reports: UsageReport[]): Promise<void> {
+  const now = performance.now();
+  const owners = await whenAll(reports.map((report) => ownerOf(backend, report, now)));
   const outage = owners.find(isOutage);
   if (outage) throw outage;
 
-  for (const [index, { accepted, forbidden, cost = accepted }] of reports.entries()) {
+  const { usage } = backend;
+  for (const [index, { accepted, forbidden, cost = accepted, used }] of reports.entries()) {
     const owner = owners[index];
     if (!owner || owner instanceof Failure) continue;
-    const counts = backend.usage.countsOf(owner);
+    // The last use of a key that has ended stays as it is. Otherwise it would seem to have worked after its end.
+    const isLive = "value" in owner;
+    const key = isLive ? owner.value : owner;
+    const counts = used && isLive ? usage.note(key) : usage.countsOf(key);
     counts.accepted += accepted;
     counts.forbidden += forbidden;
     counts.cost += Number(cost);

@@ -10,6 +10,7 @@ import {
 import { Failure, invalid } from "../keys/failure.js";
 import { LimitExceeded } from "../keys/limit-state.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
+import { clientStampOf } from "../verify/client-stamp.js";
 import type { Ask, Grant, Verdict, Verifier } from "../verify/verifier.js";
 import { toLimitState } from "./limits.js";
 import { toTimestamp } from "./timestamps.js";
@@ -56,6 +57,7 @@ export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant
     expiresAt,
     leaseMs,
     limits,
+    stamp: clientStampOf(key),
   });
 }
 

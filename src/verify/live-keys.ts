@@ -9,7 +9,7 @@ import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { readStamps } from "../store/stamps.js";
 import { createKeptKeys, type Drop, type KeptKeys } from "./kept-keys.js";
-import { createRenewal } from "./renewal.js";
+import { createRenewal, type Renewal } from "./renewal.js";
 import { type StampedKey, toStampedKey } from "./stamped-key.js";
 
 /** A prefix that no key has. */
@@ -30,7 +30,7 @@ export interface LiveKeysOptions {
   observer: LookupObserver;
 }
 
-export interface LiveKeys extends Pick<KeptKeys, "size"> {
+export interface LiveKeys extends Pick<KeptKeys, "size">, Pick<Renewal, "renew"> {
   /** A promise only if Postgres has to be asked. It never rejects. */
   find(secret: string, now: number): Lease<StampedKey> | Promise<Found>;
   /** Whether a lookup gets an answer now. */
@@ -57,8 +57,9 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, observer }: Li
 
     return questions.map(({ id: digest, query: prefix }) => {
       const row = matchDigest(digest, byPrefix.get(prefix));
-      if (!row || (refuseDevKey && digest === DEV_KEY_DIGEST)) return INVALID_KEY;
-      return { value: toStampedKey(row), leaseMs: row.expiresInMs ?? LEASE_MS };
+      const isDevKey = digest === DEV_KEY_DIGEST;
+      if (!row || (refuseDevKey && isDevKey)) return INVALID_KEY;
+      return { value: toStampedKey(row, isDevKey), leaseMs: row.expiresInMs ?? LEASE_MS };
     });
   }
 
@@ -72,6 +73,7 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, observer }: Li
     },
     ready: async () => (await leases.fetch(digestOf(PROBE), PROBE)) === INVALID_KEY,
     isRenewing: renewal.isRunning,
+    renew: renewal.renew,
     size: cache.size,
   };
 }

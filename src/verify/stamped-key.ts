@@ -3,7 +3,7 @@ import type { LiveKey } from "../keys/key.js";
 import type { Candidate } from "../store/live-keys.js";
 
 /** A key as a replica keeps it. */
-export type StampedKey = LiveKey & Pick<Candidate, "shard" | "stamp">;
+export type StampedKey = LiveKey & Pick<Candidate, "shard" | "stamp"> & { isDevKey: boolean };
 
 const MAX_SHARED = 1000;
 const MAX_SHARED_LENGTH = 300;
@@ -23,7 +23,7 @@ function share<T>(value: T): T {
 }
 
 /** Leaves the rest of the row behind. */
-export function toStampedKey(row: Candidate): StampedKey {
+export function toStampedKey(row: Candidate, isDevKey: boolean): StampedKey {
   return {
     id: row.id,
     projectId: row.projectId,
@@ -41,6 +41,7 @@ export function toStampedKey(row: Candidate): StampedKey {
     projectSuspended: row.projectSuspended,
     shard: row.shard,
     stamp: row.stamp,
+    isDevKey,
   };
 }
 

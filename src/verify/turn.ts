@@ -14,3 +14,8 @@ export function endOfTurn(): Promise<void> {
   );
   return ending;
 }
+
+/** Only a batch that has something to wait for pays for a promise each. */
+export function whenAll<T>(items: (T | Promise<T>)[]): T[] | Promise<T[]> {
+  return items.some((item) => item instanceof Promise) ? Promise.all(items) : (items as T[]);
+}

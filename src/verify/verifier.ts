@@ -1,5 +1,4 @@
 import { Failure, type FailureCode, isOutage } from "../keys/failure.js";
-import type { LiveKey } from "../keys/key.js";
 import { amountProblem } from "../keys/limits.js";
 import { refusalOf } from "../keys/verdict.js";
 import { remainingMs } from "../lease/lease.js";
@@ -7,7 +6,8 @@ import type { CounterState, Decision } from "../limits/decision.js";
 import type { Spender } from "../limits/spender.js";
 import type { Usage } from "../usage/usage.js";
 import type { Found, LiveKeys } from "./live-keys.js";
-import { endOfTurn } from "./turn.js";
+import type { StampedKey } from "./stamped-key.js";
+import { endOfTurn, whenAll } from "./turn.js";
 
 /** What a caller wants to know. */
 export interface Ask {
@@ -21,7 +21,7 @@ export interface Ask {
 }
 
 export interface Grant {
-  key: LiveKey;
+  key: StampedKey;
   leaseMs: number;
   /** Undefined if the key is under no limit. */
   limits: CounterState[] | undefined;
@@ -48,11 +48,6 @@ function sourceOf(finding: Found | Promise<Found>): Source {
 
 function chargeFor({ purpose, cost }: Ask): number {
   return purpose === "request" ? cost : 0;
-}
-
-/** Only a batch that has something to wait for pays for a promise each. */
-function whenAll<T>(items: (T | Promise<T>)[]): T[] | Promise<T[]> {
-  return items.some((item) => item instanceof Promise) ? Promise.all(items) : (items as T[]);
 }
 
 export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, observer: VerifyObserver): Verifier {

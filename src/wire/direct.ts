@@ -13,10 +13,10 @@ import {
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { ANSWERS, failureDetails, failureHeaders, grpcStatusDetails } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
-import type { LiveKey } from "../keys/key.js";
 import { limitHeaders } from "../keys/limit-state.js";
 import { MAX_BATCH } from "../lease/lease.js";
 import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
+import type { StampedKey } from "../verify/stamped-key.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
 import { encodeGrant, encodeVerdicts } from "./identity.js";
@@ -92,7 +92,7 @@ function decode(
   }
 }
 
-const keyJson = remembering((key: LiveKey) =>
+const keyJson = remembering((key: StampedKey) =>
   toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0, limits: undefined })),
 );
 

@@ -3,9 +3,10 @@
 import { toBinary } from "@bufbuild/protobuf";
 import { TimestampSchema } from "@bufbuild/protobuf/wkt";
 import { Failure } from "../keys/failure.js";
-import type { LiveKey } from "../keys/key.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import { toTimestamp } from "../rpc/timestamps.js";
+import { clientStampOf } from "../verify/client-stamp.js";
+import type { StampedKey } from "../verify/stamped-key.js";
 import type { Grant, Verdict } from "../verify/verifier.js";
 import { remembering } from "./remember.js";
 
@@ -24,6 +25,14 @@ function text(field: number, value: string): string {
   return nested(field, NOT_ASCII.test(value) ? Buffer.from(value).toString("latin1") : value);
 }
 
+const eightBytes = Buffer.alloc(8);
+
+function fixed64(field: number, value: bigint): string {
+  if (value === 0n) return "";
+  eightBytes.writeBigUInt64LE(value);
+  return varint(field * 8 + 1) + eightBytes.toString("latin1");
+}
+
 function map(field: number, entries: Record<string, string>): string {
   let bytes = "";
   for (const [name, value] of Object.entries(entries)) bytes += nested(field, text(1, name) + text(2, String(value)));
@@ -33,11 +42,11 @@ function map(field: number, entries: Record<string, string>): string {
 // A project's keys share one object, so its metadata is encoded once for all of them.
 const projectMetadataField = remembering((metadata: Record<string, string>) => map(11, metadata));
 
-const keyFields = remembering((key: LiveKey) => {
+const keyFields = remembering((key: StampedKey) => {
   let bytes = text(1, key.id) + text(2, key.projectId) + text(3, key.keyPrefix) + text(4, key.name);
   bytes += text(10, key.projectSlug);
   for (const scope of key.scopes) bytes += text(5, scope);
-  bytes += map(6, key.metadata);
+  bytes += map(6, key.metadata) + fixed64(12, clientStampOf(key));
   const expiresAt = toTimestamp(key.expiresAt);
   return expiresAt ? bytes + nested(7, Buffer.from(toBinary(TimestampSchema, expiresAt)).toString("latin1")) : bytes;
 });

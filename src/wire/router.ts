@@ -17,6 +17,7 @@ import { allPages, type ListRequest, type ListResponse, rowsFieldOf } from "../r
 import { toFailure } from "../rpc/errors.js";
 import type { Backend, Call, Operation } from "../rpc/operation.js";
 import { OPERATIONS } from "../rpc/operations.js";
+import { renewLeases } from "../rpc/renew-leases.js";
 import { reportUsage } from "../rpc/report-usage.js";
 import { batchVerifyKeys, toBatchResponse, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
 import { COMPRESSIONS, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
@@ -90,9 +91,10 @@ export function createHandlers(backend: Backend, readiness: Readiness): Universa
     async ({ requests }) => toBatchResponse(orThrow(await batchVerifyKeys(backend.verifier, requests))),
     { readMaxBytes: MAX_BATCH_BODY_BYTES },
   );
+  router.rpc(ApiKeyService.method.renewLeases, async (request) => orThrow(await renewLeases(backend.keys, request)));
   router.rpc(
     UsageService.method.reportUsage,
-    async (request) => orThrow(await reportUsage(backend, request).then(() => ({}), toFailure)),
+    async ({ reports }) => orThrow(await reportUsage(backend, reports).then(() => ({}), toFailure)),
     { readMaxBytes: MAX_BATCH_BODY_BYTES },
   );
   for (const operation of OPERATIONS) {

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file strathon/auth/v1/api_key.proto.
  */
 export const file_strathon_auth_v1_api_key: GenFile = /*@__PURE__*/
-  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi5AQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBIXCgpjcmVhdGVkX2J5GBAgASgJSAGIAQEaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhIKEF9yb3RhdGVkX2Zyb21faWRCDQoLX2NyZWF0ZWRfYnkipQEKBUxpbWl0Eg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSKgoGYW5jaG9yGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCgl0aW1lX3pvbmUYBCABKAlIAIgBARIUCgxjbGVhcl9hbmNob3IYBSABKAgSFwoPY2xlYXJfdGltZV96b25lGAYgASgIQgwKCl90aW1lX3pvbmUiZAoITGltaXRVc2USDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIMCgR1c2VkGAMgASgEEi0KCXJlc2V0c19hdBgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiqwEKCkxpbWl0U3RhdGUSDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIPCgdwcm9qZWN0GAMgASgIEhEKCXJlbWFpbmluZxgEIAEoBBIbCg53aW5kb3dfc2Vjb25kcxgFIAEoDUgAiAEBEhoKDXJlc2V0X3NlY29uZHMYBiABKA1IAYgBAUIRCg9fd2luZG93X3NlY29uZHNCEAoOX3Jlc2V0X3NlY29uZHMijwEKEFZlcmlmeUtleVJlcXVlc3QSCwoDa2V5GAEgASgJEhUKDWF1dGhvcml6YXRpb24YAiABKAkSFwoPcmVxdWlyZWRfc2NvcGVzGAMgAygJEhEKCWNsaWVudF9pcBgEIAEoCRIPCgdyZWZyZXNoGAUgASgIEhEKBGNvc3QYBiABKARIAIgBAUIHCgVfY29zdCLxAwoRVmVyaWZ5S2V5UmVzcG9uc2USDgoGa2V5X2lkGAEgASgJEhIKCnByb2plY3RfaWQYAiABKAkSEgoKa2V5X3ByZWZpeBgDIAEoCRIMCgRuYW1lGAQgASgJEg4KBnNjb3BlcxgFIAMoCRJDCghtZXRhZGF0YRgGIAMoCzIxLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2UuTWV0YWRhdGFFbnRyeRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIQCghsZWFzZV9tcxgIIAEoDRIsCgZsaW1pdHMYCSADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0U3RhdGUSFAoMcHJvamVjdF9zbHVnGAogASgJElIKEHByb2plY3RfbWV0YWRhdGEYCyADKAsyOC5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlLlByb2plY3RNZXRhZGF0YUVudHJ5Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ARo2ChRQcm9qZWN0TWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIk4KFkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QSNAoIcmVxdWVzdHMYASADKAsyIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QiTQoXQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USMgoHcmVzdWx0cxgBIAMoCzIhLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzdWx0IoIBCg9WZXJpZnlLZXlSZXN1bHQSNwoIaWRlbnRpdHkYASABKAsyIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlSAASLAoHcmVmdXNhbBgCIAEoCzIZLnN0cmF0aG9uLmF1dGgudjEuUmVmdXNhbEgAQggKBnJlc3VsdCKQAQoHUmVmdXNhbBIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkSIAoTcmV0cnlfYWZ0ZXJfc2Vjb25kcxgDIAEoDUgAiAEBEiwKBmxpbWl0cxgEIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZUIWChRfcmV0cnlfYWZ0ZXJfc2Vjb25kcyKTAgoQQ3JlYXRlS2V5UmVxdWVzdBIMCgRuYW1lGAEgASgJEg4KBnNjb3BlcxgCIAMoCRIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgEIAMoCRJCCghtZXRhZGF0YRgFIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5EicKBmxpbWl0cxgGIAMoCzIXLnN0cmF0aG9uLmF1dGgudjEuTGltaXQaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIksKEUNyZWF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRILCgNrZXkYAiABKAki5AIKD0xpc3RLZXlzUmVxdWVzdBIXCg9pbmNsdWRlX3Jldm9rZWQYASABKAgSEgoFbGltaXQYAiABKAVIAIgBARIOCgZjdXJzb3IYAyABKAkSDgoGc2VhcmNoGAQgASgJEjIKDmV4cGlyZXNfYmVmb3JlGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgx1bnVzZWRfc2luY2UYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmNyZWF0ZWRfYnkYByABKAkSEgoKcHJvamVjdF9pZBgIIAEoCRIUCgxhbGxfcHJvamVjdHMYCSABKAgSMQoNZXhwaXJlc19hZnRlchgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDwoHcm90YXRlZBgLIAEoCBISCgpuZWFyX2xpbWl0GAwgASgIQggKBl9saW1pdCJoChBMaXN0S2V5c1Jlc3BvbnNlEioKCGFwaV9rZXlzGAEgAygLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiGwoNR2V0S2V5UmVxdWVzdBIKCgJpZBgBIAEoCSJ6Cg5HZXRLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSLwoLbGltaXRzX3VzZWQYAiADKAsyGi5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0VXNlEgwKBGV0YWcYAyABKAkiIQoSSWRlbnRpZnlLZXlSZXF1ZXN0EgsKA2tleRgBIAEoCSJAChNJZGVudGlmeUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleSLiAgoQVXBkYXRlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCRIvCgt1cGRhdGVfbWFzaxgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5GaWVsZE1hc2sSDAoEbmFtZRgDIAEoCRIOCgZzY29wZXMYBCADKAkSLgoKZXhwaXJlc19hdBgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLYWxsb3dlZF9pcHMYBiADKAkSQgoIbWV0YWRhdGEYByADKAsyMC5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QuTWV0YWRhdGFFbnRyeRIQCghkaXNhYmxlZBgIIAEoCBInCgZsaW1pdHMYCSADKAsyFy5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASI+ChFVcGRhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkihgEKEFJvdGF0ZUtleVJlcXVlc3QSCgoCaWQYASABKAkSHwoSZ3JhY2VfcGVyaW9kX2hvdXJzGAIgASgBSACIAQESLgoKZXhwaXJlc19hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXBCFQoTX2dyYWNlX3BlcmlvZF9ob3VycyJLChFSb3RhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSCwoDa2V5GAIgASgJIh4KEFJldm9rZUtleVJlcXVlc3QSCgoCaWQYASABKAkiEwoRUmV2b2tlS2V5UmVzcG9uc2UifAoVQWRqdXN0S2V5TGltaXRSZXF1ZXN0EgoKAmlkGAEgASgJEgsKA3BlchgCIAEoCRIXCgphZGRfYW1vdW50GAMgASgDSACIAQESFQoIYWRkX3VzZWQYBCABKANIAYgBAUINCgtfYWRkX2Ftb3VudEILCglfYWRkX3VzZWQiRwoWQWRqdXN0S2V5TGltaXRSZXNwb25zZRItCglsaW1pdF91c2UYASABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0VXNlMoYHCg1BcGlLZXlTZXJ2aWNlElQKCVZlcmlmeUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2USZgoPQmF0Y2hWZXJpZnlLZXlzEiguc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5CYXRjaFZlcmlmeUtleXNSZXNwb25zZRJUCglDcmVhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlc3BvbnNlElEKCExpc3RLZXlzEiEuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1JlcXVlc3QaIi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVzcG9uc2USSwoGR2V0S2V5Eh8uc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXF1ZXN0GiAuc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXNwb25zZRJaCgtJZGVudGlmeUtleRIkLnN0cmF0aG9uLmF1dGgudjEuSWRlbnRpZnlLZXlSZXF1ZXN0GiUuc3RyYXRob24uYXV0aC52MS5JZGVudGlmeUtleVJlc3BvbnNlElQKCVVwZGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVzcG9uc2USVAoJUm90YXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXNwb25zZRJUCglSZXZva2VLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlc3BvbnNlEmMKDkFkanVzdEtleUxpbWl0Eicuc3RyYXRob24uYXV0aC52MS5BZGp1c3RLZXlMaW1pdFJlcXVlc3QaKC5zdHJhdGhvbi5hdXRoLnYxLkFkanVzdEtleUxpbWl0UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
+  fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEi5AQKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBIXCgpjcmVhdGVkX2J5GBAgASgJSAGIAQEaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhIKEF9yb3RhdGVkX2Zyb21faWRCDQoLX2NyZWF0ZWRfYnkipQEKBUxpbWl0Eg4KBmFtb3VudBgBIAEoBBILCgNwZXIYAiABKAkSKgoGYW5jaG9yGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCgl0aW1lX3pvbmUYBCABKAlIAIgBARIUCgxjbGVhcl9hbmNob3IYBSABKAgSFwoPY2xlYXJfdGltZV96b25lGAYgASgIQgwKCl90aW1lX3pvbmUiZAoITGltaXRVc2USDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIMCgR1c2VkGAMgASgEEi0KCXJlc2V0c19hdBgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiqwEKCkxpbWl0U3RhdGUSDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIPCgdwcm9qZWN0GAMgASgIEhEKCXJlbWFpbmluZxgEIAEoBBIbCg53aW5kb3dfc2Vjb25kcxgFIAEoDUgAiAEBEhoKDXJlc2V0X3NlY29uZHMYBiABKA1IAYgBAUIRCg9fd2luZG93X3NlY29uZHNCEAoOX3Jlc2V0X3NlY29uZHMijwEKEFZlcmlmeUtleVJlcXVlc3QSCwoDa2V5GAEgASgJEhUKDWF1dGhvcml6YXRpb24YAiABKAkSFwoPcmVxdWlyZWRfc2NvcGVzGAMgAygJEhEKCWNsaWVudF9pcBgEIAEoCRIPCgdyZWZyZXNoGAUgASgIEhEKBGNvc3QYBiABKARIAIgBAUIHCgVfY29zdCKABAoRVmVyaWZ5S2V5UmVzcG9uc2USDgoGa2V5X2lkGAEgASgJEhIKCnByb2plY3RfaWQYAiABKAkSEgoKa2V5X3ByZWZpeBgDIAEoCRIMCgRuYW1lGAQgASgJEg4KBnNjb3BlcxgFIAMoCRJDCghtZXRhZGF0YRgGIAMoCzIxLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2UuTWV0YWRhdGFFbnRyeRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIQCghsZWFzZV9tcxgIIAEoDRIsCgZsaW1pdHMYCSADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0U3RhdGUSFAoMcHJvamVjdF9zbHVnGAogASgJElIKEHByb2plY3RfbWV0YWRhdGEYCyADKAsyOC5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlLlByb2plY3RNZXRhZGF0YUVudHJ5Eg0KBXN0YW1wGAwgASgGGi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ARo2ChRQcm9qZWN0TWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIiQKElJlbmV3TGVhc2VzUmVxdWVzdBIOCgZzdGFtcHMYASADKAYiYQoTUmVuZXdMZWFzZXNSZXNwb25zZRIPCgdjdXJyZW50GAEgAygGEhAKCGxlYXNlX21zGAIgASgNEicKA25vdxgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiTgoWQmF0Y2hWZXJpZnlLZXlzUmVxdWVzdBI0CghyZXF1ZXN0cxgBIAMoCzIiLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVxdWVzdCJNChdCYXRjaFZlcmlmeUtleXNSZXNwb25zZRIyCgdyZXN1bHRzGAEgAygLMiEuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXN1bHQiggEKD1ZlcmlmeUtleVJlc3VsdBI3CghpZGVudGl0eRgBIAEoCzIjLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2VIABIsCgdyZWZ1c2FsGAIgASgLMhkuc3RyYXRob24uYXV0aC52MS5SZWZ1c2FsSABCCAoGcmVzdWx0IpABCgdSZWZ1c2FsEgwKBGNvZGUYASABKAkSDwoHbWVzc2FnZRgCIAEoCRIgChNyZXRyeV9hZnRlcl9zZWNvbmRzGAMgASgNSACIAQESLAoGbGltaXRzGAQgAygLMhwuc3RyYXRob24uYXV0aC52MS5MaW1pdFN0YXRlQhYKFF9yZXRyeV9hZnRlcl9zZWNvbmRzIpMCChBDcmVhdGVLZXlSZXF1ZXN0EgwKBG5hbWUYASABKAkSDgoGc2NvcGVzGAIgAygJEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC2FsbG93ZWRfaXBzGAQgAygJEkIKCG1ldGFkYXRhGAUgAygLMjAuc3RyYXRob24uYXV0aC52MS5DcmVhdGVLZXlSZXF1ZXN0Lk1ldGFkYXRhRW50cnkSJwoGbGltaXRzGAYgAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiSwoRQ3JlYXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EgsKA2tleRgCIAEoCSLkAgoPTGlzdEtleXNSZXF1ZXN0EhcKD2luY2x1ZGVfcmV2b2tlZBgBIAEoCBISCgVsaW1pdBgCIAEoBUgAiAEBEg4KBmN1cnNvchgDIAEoCRIOCgZzZWFyY2gYBCABKAkSMgoOZXhwaXJlc19iZWZvcmUYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjAKDHVudXNlZF9zaW5jZRgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEgoKY3JlYXRlZF9ieRgHIAEoCRISCgpwcm9qZWN0X2lkGAggASgJEhQKDGFsbF9wcm9qZWN0cxgJIAEoCBIxCg1leHBpcmVzX2FmdGVyGAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIPCgdyb3RhdGVkGAsgASgIEhIKCm5lYXJfbGltaXQYDCABKAhCCAoGX2xpbWl0ImgKEExpc3RLZXlzUmVzcG9uc2USKgoIYXBpX2tleXMYASADKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIbCg1HZXRLZXlSZXF1ZXN0EgoKAmlkGAEgASgJInoKDkdldEtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRIvCgtsaW1pdHNfdXNlZBgCIAMoCzIaLnN0cmF0aG9uLmF1dGgudjEuTGltaXRVc2USDAoEZXRhZxgDIAEoCSIhChJJZGVudGlmeUtleVJlcXVlc3QSCwoDa2V5GAEgASgJIkAKE0lkZW50aWZ5S2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5IuICChBVcGRhdGVLZXlSZXF1ZXN0EgoKAmlkGAEgASgJEi8KC3VwZGF0ZV9tYXNrGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIMCgRuYW1lGAMgASgJEg4KBnNjb3BlcxgEIAMoCRIuCgpleHBpcmVzX2F0GAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgthbGxvd2VkX2lwcxgGIAMoCRJCCghtZXRhZGF0YRgHIAMoCzIwLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVxdWVzdC5NZXRhZGF0YUVudHJ5EhAKCGRpc2FibGVkGAggASgIEicKBmxpbWl0cxgJIAMoCzIXLnN0cmF0aG9uLmF1dGgudjEuTGltaXQaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIj4KEVVwZGF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleSKGAQoQUm90YXRlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCRIfChJncmFjZV9wZXJpb2RfaG91cnMYAiABKAFIAIgBARIuCgpleHBpcmVzX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIVChNfZ3JhY2VfcGVyaW9kX2hvdXJzIksKEVJvdGF0ZUtleVJlc3BvbnNlEikKB2FwaV9rZXkYASABKAsyGC5zdHJhdGhvbi5hdXRoLnYxLkFwaUtleRILCgNrZXkYAiABKAkiHgoQUmV2b2tlS2V5UmVxdWVzdBIKCgJpZBgBIAEoCSITChFSZXZva2VLZXlSZXNwb25zZSJ8ChVBZGp1c3RLZXlMaW1pdFJlcXVlc3QSCgoCaWQYASABKAkSCwoDcGVyGAIgASgJEhcKCmFkZF9hbW91bnQYAyABKANIAIgBARIVCghhZGRfdXNlZBgEIAEoA0gBiAEBQg0KC19hZGRfYW1vdW50QgsKCV9hZGRfdXNlZCJHChZBZGp1c3RLZXlMaW1pdFJlc3BvbnNlEi0KCWxpbWl0X3VzZRgBIAEoCzIaLnN0cmF0aG9uLmF1dGgudjEuTGltaXRVc2Uy4gcKDUFwaUtleVNlcnZpY2USVAoJVmVyaWZ5S2V5EiIuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZRJmCg9CYXRjaFZlcmlmeUtleXMSKC5zdHJhdGhvbi5hdXRoLnYxLkJhdGNoVmVyaWZ5S2V5c1JlcXVlc3QaKS5zdHJhdGhvbi5hdXRoLnYxLkJhdGNoVmVyaWZ5S2V5c1Jlc3BvbnNlEloKC1JlbmV3TGVhc2VzEiQuc3RyYXRob24uYXV0aC52MS5SZW5ld0xlYXNlc1JlcXVlc3QaJS5zdHJhdGhvbi5hdXRoLnYxLlJlbmV3TGVhc2VzUmVzcG9uc2USVAoJQ3JlYXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5DcmVhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5DcmVhdGVLZXlSZXNwb25zZRJRCghMaXN0S2V5cxIhLnN0cmF0aG9uLmF1dGgudjEuTGlzdEtleXNSZXF1ZXN0GiIuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1Jlc3BvbnNlEksKBkdldEtleRIfLnN0cmF0aG9uLmF1dGgudjEuR2V0S2V5UmVxdWVzdBogLnN0cmF0aG9uLmF1dGgudjEuR2V0S2V5UmVzcG9uc2USWgoLSWRlbnRpZnlLZXkSJC5zdHJhdGhvbi5hdXRoLnYxLklkZW50aWZ5S2V5UmVxdWVzdBolLnN0cmF0aG9uLmF1dGgudjEuSWRlbnRpZnlLZXlSZXNwb25zZRJUCglVcGRhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUtleVJlc3BvbnNlElQKCVJvdGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuUm90YXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuUm90YXRlS2V5UmVzcG9uc2USVAoJUmV2b2tlS2V5EiIuc3RyYXRob24uYXV0aC52MS5SZXZva2VLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5SZXZva2VLZXlSZXNwb25zZRJjCg5BZGp1c3RLZXlMaW1pdBInLnN0cmF0aG9uLmF1dGgudjEuQWRqdXN0S2V5TGltaXRSZXF1ZXN0Giguc3RyYXRob24uYXV0aC52MS5BZGp1c3RLZXlMaW1pdFJlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
  * All that is known of a key. The key itself is not stored.
@@ -395,6 +395,14 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
    * @generated from field: map<string, string> project_metadata = 11;
    */
   projectMetadata: { [key: string]: string };
+
+  /**
+   * An opaque value that changes whenever this answer may have. Pass it to RenewLeases to go on using the answer.
+   * Many keys share one stamp. It is 0, which is never renewed, for a key under any limit and for the dev key.
+   *
+   * @generated from field: fixed64 stamp = 12;
+   */
+  stamp: bigint;
 };
 
 /**
@@ -403,6 +411,62 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
  */
 export const VerifyKeyResponseSchema: GenMessage<VerifyKeyResponse> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_api_key, 5);
+
+/**
+ * @generated from message strathon.auth.v1.RenewLeasesRequest
+ */
+export type RenewLeasesRequest = Message<"strathon.auth.v1.RenewLeasesRequest"> & {
+  /**
+   * Up to 2,048 values of `VerifyKeyResponse.stamp`.
+   *
+   * @generated from field: repeated fixed64 stamps = 1;
+   */
+  stamps: bigint[];
+};
+
+/**
+ * Describes the message strathon.auth.v1.RenewLeasesRequest.
+ * Use `create(RenewLeasesRequestSchema)` to create a new message.
+ */
+export const RenewLeasesRequestSchema: GenMessage<RenewLeasesRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 6);
+
+/**
+ * You may reuse each answer whose stamp is in `current`. Verify each key anew at least every ten minutes all the same.
+ *
+ * @generated from message strathon.auth.v1.RenewLeasesResponse
+ */
+export type RenewLeasesResponse = Message<"strathon.auth.v1.RenewLeasesResponse"> & {
+  /**
+   * The stamps that still hold. One that is missing may only be newer than this replica's last read, so keep sending
+   * a stamp until it is missing from a call that you sent more than 500 ms after you received it.
+   *
+   * @generated from field: repeated fixed64 current = 1;
+   */
+  current: bigint[];
+
+  /**
+   * How long the renewal lasts, at most 500. Count it on a monotonic clock from when you SENT the request.
+   *
+   * @generated from field: uint32 lease_ms = 2;
+   */
+  leaseMs: number;
+
+  /**
+   * The database's clock when the lease began, which was (500 - `lease_ms`) ms ago. For a key that expires, the renewal
+   * lasts no longer than its `expires_at`, less `now`, less those milliseconds.
+   *
+   * @generated from field: google.protobuf.Timestamp now = 3;
+   */
+  now?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.RenewLeasesResponse.
+ * Use `create(RenewLeasesResponseSchema)` to create a new message.
+ */
+export const RenewLeasesResponseSchema: GenMessage<RenewLeasesResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_api_key, 7);
 
 /**
  * @generated from message strathon.auth.v1.BatchVerifyKeysRequest
@@ -419,7 +483,7 @@ export type BatchVerifyKeysRequest = Message<"strathon.auth.v1.BatchVerifyKeysRe
  * Use `create(BatchVerifyKeysRequestSchema)` to create a new message.
  */
 export const BatchVerifyKeysRequestSchema: GenMessage<BatchVerifyKeysRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 6);
+  messageDesc(file_strathon_auth_v1_api_key, 8);
 
 /**
  * @generated from message strathon.auth.v1.BatchVerifyKeysResponse
@@ -438,7 +502,7 @@ export type BatchVerifyKeysResponse = Message<"strathon.auth.v1.BatchVerifyKeysR
  * Use `create(BatchVerifyKeysResponseSchema)` to create a new message.
  */
 export const BatchVerifyKeysResponseSchema: GenMessage<BatchVerifyKeysResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 7);
+  messageDesc(file_strathon_auth_v1_api_key, 9);
 
 /**
  * @generated from message strathon.auth.v1.VerifyKeyResult
@@ -469,7 +533,7 @@ export type VerifyKeyResult = Message<"strathon.auth.v1.VerifyKeyResult"> & {
  * Use `create(VerifyKeyResultSchema)` to create a new message.
  */
 export const VerifyKeyResultSchema: GenMessage<VerifyKeyResult> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 8);
+  messageDesc(file_strathon_auth_v1_api_key, 10);
 
 /**
  * The error that VerifyKey would have given.
@@ -509,7 +573,7 @@ export type Refusal = Message<"strathon.auth.v1.Refusal"> & {
  * Use `create(RefusalSchema)` to create a new message.
  */
 export const RefusalSchema: GenMessage<Refusal> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 9);
+  messageDesc(file_strathon_auth_v1_api_key, 11);
 
 /**
  * @generated from message strathon.auth.v1.CreateKeyRequest
@@ -564,7 +628,7 @@ export type CreateKeyRequest = Message<"strathon.auth.v1.CreateKeyRequest"> & {
  * Use `create(CreateKeyRequestSchema)` to create a new message.
  */
 export const CreateKeyRequestSchema: GenMessage<CreateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 10);
+  messageDesc(file_strathon_auth_v1_api_key, 12);
 
 /**
  * @generated from message strathon.auth.v1.CreateKeyResponse
@@ -588,7 +652,7 @@ export type CreateKeyResponse = Message<"strathon.auth.v1.CreateKeyResponse"> & 
  * Use `create(CreateKeyResponseSchema)` to create a new message.
  */
 export const CreateKeyResponseSchema: GenMessage<CreateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 11);
+  messageDesc(file_strathon_auth_v1_api_key, 13);
 
 /**
  * @generated from message strathon.auth.v1.ListKeysRequest
@@ -681,7 +745,7 @@ export type ListKeysRequest = Message<"strathon.auth.v1.ListKeysRequest"> & {
  * Use `create(ListKeysRequestSchema)` to create a new message.
  */
 export const ListKeysRequestSchema: GenMessage<ListKeysRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 12);
+  messageDesc(file_strathon_auth_v1_api_key, 14);
 
 /**
  * @generated from message strathon.auth.v1.ListKeysResponse
@@ -705,7 +769,7 @@ export type ListKeysResponse = Message<"strathon.auth.v1.ListKeysResponse"> & {
  * Use `create(ListKeysResponseSchema)` to create a new message.
  */
 export const ListKeysResponseSchema: GenMessage<ListKeysResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 13);
+  messageDesc(file_strathon_auth_v1_api_key, 15);
 
 /**
  * @generated from message strathon.auth.v1.GetKeyRequest
@@ -722,7 +786,7 @@ export type GetKeyRequest = Message<"strathon.auth.v1.GetKeyRequest"> & {
  * Use `create(GetKeyRequestSchema)` to create a new message.
  */
 export const GetKeyRequestSchema: GenMessage<GetKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 14);
+  messageDesc(file_strathon_auth_v1_api_key, 16);
 
 /**
  * @generated from message strathon.auth.v1.GetKeyResponse
@@ -753,7 +817,7 @@ export type GetKeyResponse = Message<"strathon.auth.v1.GetKeyResponse"> & {
  * Use `create(GetKeyResponseSchema)` to create a new message.
  */
 export const GetKeyResponseSchema: GenMessage<GetKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 15);
+  messageDesc(file_strathon_auth_v1_api_key, 17);
 
 /**
  * @generated from message strathon.auth.v1.IdentifyKeyRequest
@@ -772,7 +836,7 @@ export type IdentifyKeyRequest = Message<"strathon.auth.v1.IdentifyKeyRequest"> 
  * Use `create(IdentifyKeyRequestSchema)` to create a new message.
  */
 export const IdentifyKeyRequestSchema: GenMessage<IdentifyKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 16);
+  messageDesc(file_strathon_auth_v1_api_key, 18);
 
 /**
  * @generated from message strathon.auth.v1.IdentifyKeyResponse
@@ -789,7 +853,7 @@ export type IdentifyKeyResponse = Message<"strathon.auth.v1.IdentifyKeyResponse"
  * Use `create(IdentifyKeyResponseSchema)` to create a new message.
  */
 export const IdentifyKeyResponseSchema: GenMessage<IdentifyKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 17);
+  messageDesc(file_strathon_auth_v1_api_key, 19);
 
 /**
  * The fields have the bounds that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
@@ -854,7 +918,7 @@ export type UpdateKeyRequest = Message<"strathon.auth.v1.UpdateKeyRequest"> & {
  * Use `create(UpdateKeyRequestSchema)` to create a new message.
  */
 export const UpdateKeyRequestSchema: GenMessage<UpdateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 18);
+  messageDesc(file_strathon_auth_v1_api_key, 20);
 
 /**
  * @generated from message strathon.auth.v1.UpdateKeyResponse
@@ -871,7 +935,7 @@ export type UpdateKeyResponse = Message<"strathon.auth.v1.UpdateKeyResponse"> & 
  * Use `create(UpdateKeyResponseSchema)` to create a new message.
  */
 export const UpdateKeyResponseSchema: GenMessage<UpdateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 19);
+  messageDesc(file_strathon_auth_v1_api_key, 21);
 
 /**
  * @generated from message strathon.auth.v1.RotateKeyRequest
@@ -904,7 +968,7 @@ export type RotateKeyRequest = Message<"strathon.auth.v1.RotateKeyRequest"> & {
  * Use `create(RotateKeyRequestSchema)` to create a new message.
  */
 export const RotateKeyRequestSchema: GenMessage<RotateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 20);
+  messageDesc(file_strathon_auth_v1_api_key, 22);
 
 /**
  * @generated from message strathon.auth.v1.RotateKeyResponse
@@ -930,7 +994,7 @@ export type RotateKeyResponse = Message<"strathon.auth.v1.RotateKeyResponse"> & 
  * Use `create(RotateKeyResponseSchema)` to create a new message.
  */
 export const RotateKeyResponseSchema: GenMessage<RotateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 21);
+  messageDesc(file_strathon_auth_v1_api_key, 23);
 
 /**
  * @generated from message strathon.auth.v1.RevokeKeyRequest
@@ -947,7 +1011,7 @@ export type RevokeKeyRequest = Message<"strathon.auth.v1.RevokeKeyRequest"> & {
  * Use `create(RevokeKeyRequestSchema)` to create a new message.
  */
 export const RevokeKeyRequestSchema: GenMessage<RevokeKeyRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 22);
+  messageDesc(file_strathon_auth_v1_api_key, 24);
 
 /**
  * @generated from message strathon.auth.v1.RevokeKeyResponse
@@ -960,7 +1024,7 @@ export type RevokeKeyResponse = Message<"strathon.auth.v1.RevokeKeyResponse"> & 
  * Use `create(RevokeKeyResponseSchema)` to create a new message.
  */
 export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 23);
+  messageDesc(file_strathon_auth_v1_api_key, 25);
 
 /**
  * To raise the amount or lower what is used, the caller must be able to hand out all the key's scopes.
@@ -1001,7 +1065,7 @@ export type AdjustKeyLimitRequest = Message<"strathon.auth.v1.AdjustKeyLimitRequ
  * Use `create(AdjustKeyLimitRequestSchema)` to create a new message.
  */
 export const AdjustKeyLimitRequestSchema: GenMessage<AdjustKeyLimitRequest> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 24);
+  messageDesc(file_strathon_auth_v1_api_key, 26);
 
 /**
  * @generated from message strathon.auth.v1.AdjustKeyLimitResponse
@@ -1018,7 +1082,7 @@ export type AdjustKeyLimitResponse = Message<"strathon.auth.v1.AdjustKeyLimitRes
  * Use `create(AdjustKeyLimitResponseSchema)` to create a new message.
  */
 export const AdjustKeyLimitResponseSchema: GenMessage<AdjustKeyLimitResponse> = /*@__PURE__*/
-  messageDesc(file_strathon_auth_v1_api_key, 25);
+  messageDesc(file_strathon_auth_v1_api_key, 27);
 
 /**
  * Verifies and manages API keys.
@@ -1062,6 +1126,17 @@ export const ApiKeyService: GenService<{
     methodKind: "unary";
     input: typeof BatchVerifyKeysRequestSchema;
     output: typeof BatchVerifyKeysResponseSchema;
+  },
+  /**
+   * Renews the leases of all the answers that a client has kept, with one call. Needs no metadata.
+   * UNAVAILABLE while the service cannot reach Postgres.
+   *
+   * @generated from rpc strathon.auth.v1.ApiKeyService.RenewLeases
+   */
+  renewLeases: {
+    methodKind: "unary";
+    input: typeof RenewLeasesRequestSchema;
+    output: typeof RenewLeasesResponseSchema;
   },
   /**
    * Mints a key. Needs `api_keys:write`.

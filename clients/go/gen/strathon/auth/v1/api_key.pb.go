@@ -560,8 +560,11 @@ type VerifyKeyResponse struct {
 	ProjectSlug string `protobuf:"bytes,10,opt,name=project_slug,json=projectSlug,proto3" json:"project_slug,omitempty"`
 	// The metadata of the key's project.
 	ProjectMetadata map[string]string `protobuf:"bytes,11,rep,name=project_metadata,json=projectMetadata,proto3" json:"project_metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// An opaque value that changes whenever this answer may have. Pass it to RenewLeases to go on using the answer.
+	// Many keys share one stamp. It is 0, which is never renewed, for a key under any limit and for the dev key.
+	Stamp         uint64 `protobuf:"fixed64,12,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *VerifyKeyResponse) Reset() {
@@ -671,6 +674,124 @@ func (x *VerifyKeyResponse) GetProjectMetadata() map[string]string {
 	return nil
 }
 
+func (x *VerifyKeyResponse) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
+type RenewLeasesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Up to 2,048 values of `VerifyKeyResponse.stamp`.
+	Stamps        []uint64 `protobuf:"fixed64,1,rep,packed,name=stamps,proto3" json:"stamps,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RenewLeasesRequest) Reset() {
+	*x = RenewLeasesRequest{}
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RenewLeasesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RenewLeasesRequest) ProtoMessage() {}
+
+func (x *RenewLeasesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RenewLeasesRequest.ProtoReflect.Descriptor instead.
+func (*RenewLeasesRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RenewLeasesRequest) GetStamps() []uint64 {
+	if x != nil {
+		return x.Stamps
+	}
+	return nil
+}
+
+// You may reuse each answer whose stamp is in `current`. Verify each key anew at least every ten minutes all the same.
+type RenewLeasesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The stamps that still hold. One that is missing may only be newer than this replica's last read, so keep sending
+	// a stamp until it is missing from a call that you sent more than 500 ms after you received it.
+	Current []uint64 `protobuf:"fixed64,1,rep,packed,name=current,proto3" json:"current,omitempty"`
+	// How long the renewal lasts, at most 500. Count it on a monotonic clock from when you SENT the request.
+	LeaseMs uint32 `protobuf:"varint,2,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
+	// The database's clock when the lease began, which was (500 - `lease_ms`) ms ago. For a key that expires, the renewal
+	// lasts no longer than its `expires_at`, less `now`, less those milliseconds.
+	Now           *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=now,proto3" json:"now,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RenewLeasesResponse) Reset() {
+	*x = RenewLeasesResponse{}
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RenewLeasesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RenewLeasesResponse) ProtoMessage() {}
+
+func (x *RenewLeasesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RenewLeasesResponse.ProtoReflect.Descriptor instead.
+func (*RenewLeasesResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *RenewLeasesResponse) GetCurrent() []uint64 {
+	if x != nil {
+		return x.Current
+	}
+	return nil
+}
+
+func (x *RenewLeasesResponse) GetLeaseMs() uint32 {
+	if x != nil {
+		return x.LeaseMs
+	}
+	return 0
+}
+
+func (x *RenewLeasesResponse) GetNow() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Now
+	}
+	return nil
+}
+
 type BatchVerifyKeysRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Requests      []*VerifyKeyRequest    `protobuf:"bytes,1,rep,name=requests,proto3" json:"requests,omitempty"`
@@ -680,7 +801,7 @@ type BatchVerifyKeysRequest struct {
 
 func (x *BatchVerifyKeysRequest) Reset() {
 	*x = BatchVerifyKeysRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[6]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -692,7 +813,7 @@ func (x *BatchVerifyKeysRequest) String() string {
 func (*BatchVerifyKeysRequest) ProtoMessage() {}
 
 func (x *BatchVerifyKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[6]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -705,7 +826,7 @@ func (x *BatchVerifyKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchVerifyKeysRequest.ProtoReflect.Descriptor instead.
 func (*BatchVerifyKeysRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{6}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *BatchVerifyKeysRequest) GetRequests() []*VerifyKeyRequest {
@@ -725,7 +846,7 @@ type BatchVerifyKeysResponse struct {
 
 func (x *BatchVerifyKeysResponse) Reset() {
 	*x = BatchVerifyKeysResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[7]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -737,7 +858,7 @@ func (x *BatchVerifyKeysResponse) String() string {
 func (*BatchVerifyKeysResponse) ProtoMessage() {}
 
 func (x *BatchVerifyKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[7]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -750,7 +871,7 @@ func (x *BatchVerifyKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchVerifyKeysResponse.ProtoReflect.Descriptor instead.
 func (*BatchVerifyKeysResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{7}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *BatchVerifyKeysResponse) GetResults() []*VerifyKeyResult {
@@ -775,7 +896,7 @@ type VerifyKeyResult struct {
 
 func (x *VerifyKeyResult) Reset() {
 	*x = VerifyKeyResult{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[8]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -787,7 +908,7 @@ func (x *VerifyKeyResult) String() string {
 func (*VerifyKeyResult) ProtoMessage() {}
 
 func (x *VerifyKeyResult) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[8]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -800,7 +921,7 @@ func (x *VerifyKeyResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyKeyResult.ProtoReflect.Descriptor instead.
 func (*VerifyKeyResult) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{8}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *VerifyKeyResult) GetResult() isVerifyKeyResult_Result {
@@ -860,7 +981,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[9]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -872,7 +993,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[9]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -885,7 +1006,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{9}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Refusal) GetCode() string {
@@ -937,7 +1058,7 @@ type CreateKeyRequest struct {
 
 func (x *CreateKeyRequest) Reset() {
 	*x = CreateKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[10]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -949,7 +1070,7 @@ func (x *CreateKeyRequest) String() string {
 func (*CreateKeyRequest) ProtoMessage() {}
 
 func (x *CreateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[10]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -962,7 +1083,7 @@ func (x *CreateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateKeyRequest.ProtoReflect.Descriptor instead.
 func (*CreateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{10}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *CreateKeyRequest) GetName() string {
@@ -1018,7 +1139,7 @@ type CreateKeyResponse struct {
 
 func (x *CreateKeyResponse) Reset() {
 	*x = CreateKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[11]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1030,7 +1151,7 @@ func (x *CreateKeyResponse) String() string {
 func (*CreateKeyResponse) ProtoMessage() {}
 
 func (x *CreateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[11]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1043,7 +1164,7 @@ func (x *CreateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateKeyResponse.ProtoReflect.Descriptor instead.
 func (*CreateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{11}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CreateKeyResponse) GetApiKey() *ApiKey {
@@ -1091,7 +1212,7 @@ type ListKeysRequest struct {
 
 func (x *ListKeysRequest) Reset() {
 	*x = ListKeysRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[12]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1103,7 +1224,7 @@ func (x *ListKeysRequest) String() string {
 func (*ListKeysRequest) ProtoMessage() {}
 
 func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[12]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1116,7 +1237,7 @@ func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysRequest.ProtoReflect.Descriptor instead.
 func (*ListKeysRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{12}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListKeysRequest) GetIncludeRevoked() bool {
@@ -1214,7 +1335,7 @@ type ListKeysResponse struct {
 
 func (x *ListKeysResponse) Reset() {
 	*x = ListKeysResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[13]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1226,7 +1347,7 @@ func (x *ListKeysResponse) String() string {
 func (*ListKeysResponse) ProtoMessage() {}
 
 func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[13]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1239,7 +1360,7 @@ func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysResponse.ProtoReflect.Descriptor instead.
 func (*ListKeysResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{13}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListKeysResponse) GetApiKeys() []*ApiKey {
@@ -1265,7 +1386,7 @@ type GetKeyRequest struct {
 
 func (x *GetKeyRequest) Reset() {
 	*x = GetKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[14]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1277,7 +1398,7 @@ func (x *GetKeyRequest) String() string {
 func (*GetKeyRequest) ProtoMessage() {}
 
 func (x *GetKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[14]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1290,7 +1411,7 @@ func (x *GetKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetKeyRequest.ProtoReflect.Descriptor instead.
 func (*GetKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{14}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *GetKeyRequest) GetId() string {
@@ -1313,7 +1434,7 @@ type GetKeyResponse struct {
 
 func (x *GetKeyResponse) Reset() {
 	*x = GetKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[15]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1325,7 +1446,7 @@ func (x *GetKeyResponse) String() string {
 func (*GetKeyResponse) ProtoMessage() {}
 
 func (x *GetKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[15]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1338,7 +1459,7 @@ func (x *GetKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetKeyResponse.ProtoReflect.Descriptor instead.
 func (*GetKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{15}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *GetKeyResponse) GetApiKey() *ApiKey {
@@ -1372,7 +1493,7 @@ type IdentifyKeyRequest struct {
 
 func (x *IdentifyKeyRequest) Reset() {
 	*x = IdentifyKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1384,7 +1505,7 @@ func (x *IdentifyKeyRequest) String() string {
 func (*IdentifyKeyRequest) ProtoMessage() {}
 
 func (x *IdentifyKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[16]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1397,7 +1518,7 @@ func (x *IdentifyKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use IdentifyKeyRequest.ProtoReflect.Descriptor instead.
 func (*IdentifyKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{16}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *IdentifyKeyRequest) GetKey() string {
@@ -1416,7 +1537,7 @@ type IdentifyKeyResponse struct {
 
 func (x *IdentifyKeyResponse) Reset() {
 	*x = IdentifyKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1428,7 +1549,7 @@ func (x *IdentifyKeyResponse) String() string {
 func (*IdentifyKeyResponse) ProtoMessage() {}
 
 func (x *IdentifyKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[17]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1441,7 +1562,7 @@ func (x *IdentifyKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use IdentifyKeyResponse.ProtoReflect.Descriptor instead.
 func (*IdentifyKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{17}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *IdentifyKeyResponse) GetApiKey() *ApiKey {
@@ -1473,7 +1594,7 @@ type UpdateKeyRequest struct {
 
 func (x *UpdateKeyRequest) Reset() {
 	*x = UpdateKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1485,7 +1606,7 @@ func (x *UpdateKeyRequest) String() string {
 func (*UpdateKeyRequest) ProtoMessage() {}
 
 func (x *UpdateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[18]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1498,7 +1619,7 @@ func (x *UpdateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateKeyRequest.ProtoReflect.Descriptor instead.
 func (*UpdateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{18}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *UpdateKeyRequest) GetId() string {
@@ -1573,7 +1694,7 @@ type UpdateKeyResponse struct {
 
 func (x *UpdateKeyResponse) Reset() {
 	*x = UpdateKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1585,7 +1706,7 @@ func (x *UpdateKeyResponse) String() string {
 func (*UpdateKeyResponse) ProtoMessage() {}
 
 func (x *UpdateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[19]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1598,7 +1719,7 @@ func (x *UpdateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateKeyResponse.ProtoReflect.Descriptor instead.
 func (*UpdateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{19}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *UpdateKeyResponse) GetApiKey() *ApiKey {
@@ -1622,7 +1743,7 @@ type RotateKeyRequest struct {
 
 func (x *RotateKeyRequest) Reset() {
 	*x = RotateKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1634,7 +1755,7 @@ func (x *RotateKeyRequest) String() string {
 func (*RotateKeyRequest) ProtoMessage() {}
 
 func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[20]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1647,7 +1768,7 @@ func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyRequest.ProtoReflect.Descriptor instead.
 func (*RotateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{20}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *RotateKeyRequest) GetId() string {
@@ -1683,7 +1804,7 @@ type RotateKeyResponse struct {
 
 func (x *RotateKeyResponse) Reset() {
 	*x = RotateKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1695,7 +1816,7 @@ func (x *RotateKeyResponse) String() string {
 func (*RotateKeyResponse) ProtoMessage() {}
 
 func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[21]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1708,7 +1829,7 @@ func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyResponse.ProtoReflect.Descriptor instead.
 func (*RotateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{21}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *RotateKeyResponse) GetApiKey() *ApiKey {
@@ -1734,7 +1855,7 @@ type RevokeKeyRequest struct {
 
 func (x *RevokeKeyRequest) Reset() {
 	*x = RevokeKeyRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[22]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1746,7 +1867,7 @@ func (x *RevokeKeyRequest) String() string {
 func (*RevokeKeyRequest) ProtoMessage() {}
 
 func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[22]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1759,7 +1880,7 @@ func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyRequest.ProtoReflect.Descriptor instead.
 func (*RevokeKeyRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{22}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *RevokeKeyRequest) GetId() string {
@@ -1777,7 +1898,7 @@ type RevokeKeyResponse struct {
 
 func (x *RevokeKeyResponse) Reset() {
 	*x = RevokeKeyResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[23]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1789,7 +1910,7 @@ func (x *RevokeKeyResponse) String() string {
 func (*RevokeKeyResponse) ProtoMessage() {}
 
 func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[23]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1802,7 +1923,7 @@ func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyResponse.ProtoReflect.Descriptor instead.
 func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{23}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{25}
 }
 
 // To raise the amount or lower what is used, the caller must be able to hand out all the key's scopes.
@@ -1822,7 +1943,7 @@ type AdjustKeyLimitRequest struct {
 
 func (x *AdjustKeyLimitRequest) Reset() {
 	*x = AdjustKeyLimitRequest{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[24]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1834,7 +1955,7 @@ func (x *AdjustKeyLimitRequest) String() string {
 func (*AdjustKeyLimitRequest) ProtoMessage() {}
 
 func (x *AdjustKeyLimitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[24]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1847,7 +1968,7 @@ func (x *AdjustKeyLimitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdjustKeyLimitRequest.ProtoReflect.Descriptor instead.
 func (*AdjustKeyLimitRequest) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{24}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *AdjustKeyLimitRequest) GetId() string {
@@ -1887,7 +2008,7 @@ type AdjustKeyLimitResponse struct {
 
 func (x *AdjustKeyLimitResponse) Reset() {
 	*x = AdjustKeyLimitResponse{}
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[25]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1899,7 +2020,7 @@ func (x *AdjustKeyLimitResponse) String() string {
 func (*AdjustKeyLimitResponse) ProtoMessage() {}
 
 func (x *AdjustKeyLimitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[25]
+	mi := &file_strathon_auth_v1_api_key_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1912,7 +2033,7 @@ func (x *AdjustKeyLimitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdjustKeyLimitResponse.ProtoReflect.Descriptor instead.
 func (*AdjustKeyLimitResponse) Descriptor() ([]byte, []int) {
-	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{25}
+	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *AdjustKeyLimitResponse) GetLimitUse() *LimitUse {
@@ -1989,7 +2110,7 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\tclient_ip\x18\x04 \x01(\tR\bclientIp\x12\x18\n" +
 	"\arefresh\x18\x05 \x01(\bR\arefresh\x12\x17\n" +
 	"\x04cost\x18\x06 \x01(\x04H\x00R\x04cost\x88\x01\x01B\a\n" +
-	"\x05_cost\"\xf8\x04\n" +
+	"\x05_cost\"\x8e\x05\n" +
 	"\x11VerifyKeyResponse\x12\x15\n" +
 	"\x06key_id\x18\x01 \x01(\tR\x05keyId\x12\x1d\n" +
 	"\n" +
@@ -2005,13 +2126,20 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x06limits\x18\t \x03(\v2\x1c.strathon.auth.v1.LimitStateR\x06limits\x12!\n" +
 	"\fproject_slug\x18\n" +
 	" \x01(\tR\vprojectSlug\x12c\n" +
-	"\x10project_metadata\x18\v \x03(\v28.strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntryR\x0fprojectMetadata\x1a;\n" +
+	"\x10project_metadata\x18\v \x03(\v28.strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntryR\x0fprojectMetadata\x12\x14\n" +
+	"\x05stamp\x18\f \x01(\x06R\x05stamp\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aB\n" +
 	"\x14ProjectMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\",\n" +
+	"\x12RenewLeasesRequest\x12\x16\n" +
+	"\x06stamps\x18\x01 \x03(\x06R\x06stamps\"x\n" +
+	"\x13RenewLeasesResponse\x12\x18\n" +
+	"\acurrent\x18\x01 \x03(\x06R\acurrent\x12\x19\n" +
+	"\blease_ms\x18\x02 \x01(\rR\aleaseMs\x12,\n" +
+	"\x03now\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x03now\"X\n" +
 	"\x16BatchVerifyKeysRequest\x12>\n" +
 	"\brequests\x18\x01 \x03(\v2\".strathon.auth.v1.VerifyKeyRequestR\brequests\"V\n" +
 	"\x17BatchVerifyKeysResponse\x12;\n" +
@@ -2114,10 +2242,11 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\v_add_amountB\v\n" +
 	"\t_add_used\"Q\n" +
 	"\x16AdjustKeyLimitResponse\x127\n" +
-	"\tlimit_use\x18\x01 \x01(\v2\x1a.strathon.auth.v1.LimitUseR\blimitUse2\x86\a\n" +
+	"\tlimit_use\x18\x01 \x01(\v2\x1a.strathon.auth.v1.LimitUseR\blimitUse2\xe2\a\n" +
 	"\rApiKeyService\x12T\n" +
 	"\tVerifyKey\x12\".strathon.auth.v1.VerifyKeyRequest\x1a#.strathon.auth.v1.VerifyKeyResponse\x12f\n" +
-	"\x0fBatchVerifyKeys\x12(.strathon.auth.v1.BatchVerifyKeysRequest\x1a).strathon.auth.v1.BatchVerifyKeysResponse\x12T\n" +
+	"\x0fBatchVerifyKeys\x12(.strathon.auth.v1.BatchVerifyKeysRequest\x1a).strathon.auth.v1.BatchVerifyKeysResponse\x12Z\n" +
+	"\vRenewLeases\x12$.strathon.auth.v1.RenewLeasesRequest\x1a%.strathon.auth.v1.RenewLeasesResponse\x12T\n" +
 	"\tCreateKey\x12\".strathon.auth.v1.CreateKeyRequest\x1a#.strathon.auth.v1.CreateKeyResponse\x12Q\n" +
 	"\bListKeys\x12!.strathon.auth.v1.ListKeysRequest\x1a\".strathon.auth.v1.ListKeysResponse\x12K\n" +
 	"\x06GetKey\x12\x1f.strathon.auth.v1.GetKeyRequest\x1a .strathon.auth.v1.GetKeyResponse\x12Z\n" +
@@ -2140,7 +2269,7 @@ func file_strathon_auth_v1_api_key_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_api_key_proto_rawDescData
 }
 
-var file_strathon_auth_v1_api_key_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_strathon_auth_v1_api_key_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_strathon_auth_v1_api_key_proto_goTypes = []any{
 	(*ApiKey)(nil),                  // 0: strathon.auth.v1.ApiKey
 	(*Limit)(nil),                   // 1: strathon.auth.v1.Limit
@@ -2148,97 +2277,102 @@ var file_strathon_auth_v1_api_key_proto_goTypes = []any{
 	(*LimitState)(nil),              // 3: strathon.auth.v1.LimitState
 	(*VerifyKeyRequest)(nil),        // 4: strathon.auth.v1.VerifyKeyRequest
 	(*VerifyKeyResponse)(nil),       // 5: strathon.auth.v1.VerifyKeyResponse
-	(*BatchVerifyKeysRequest)(nil),  // 6: strathon.auth.v1.BatchVerifyKeysRequest
-	(*BatchVerifyKeysResponse)(nil), // 7: strathon.auth.v1.BatchVerifyKeysResponse
-	(*VerifyKeyResult)(nil),         // 8: strathon.auth.v1.VerifyKeyResult
-	(*Refusal)(nil),                 // 9: strathon.auth.v1.Refusal
-	(*CreateKeyRequest)(nil),        // 10: strathon.auth.v1.CreateKeyRequest
-	(*CreateKeyResponse)(nil),       // 11: strathon.auth.v1.CreateKeyResponse
-	(*ListKeysRequest)(nil),         // 12: strathon.auth.v1.ListKeysRequest
-	(*ListKeysResponse)(nil),        // 13: strathon.auth.v1.ListKeysResponse
-	(*GetKeyRequest)(nil),           // 14: strathon.auth.v1.GetKeyRequest
-	(*GetKeyResponse)(nil),          // 15: strathon.auth.v1.GetKeyResponse
-	(*IdentifyKeyRequest)(nil),      // 16: strathon.auth.v1.IdentifyKeyRequest
-	(*IdentifyKeyResponse)(nil),     // 17: strathon.auth.v1.IdentifyKeyResponse
-	(*UpdateKeyRequest)(nil),        // 18: strathon.auth.v1.UpdateKeyRequest
-	(*UpdateKeyResponse)(nil),       // 19: strathon.auth.v1.UpdateKeyResponse
-	(*RotateKeyRequest)(nil),        // 20: strathon.auth.v1.RotateKeyRequest
-	(*RotateKeyResponse)(nil),       // 21: strathon.auth.v1.RotateKeyResponse
-	(*RevokeKeyRequest)(nil),        // 22: strathon.auth.v1.RevokeKeyRequest
-	(*RevokeKeyResponse)(nil),       // 23: strathon.auth.v1.RevokeKeyResponse
-	(*AdjustKeyLimitRequest)(nil),   // 24: strathon.auth.v1.AdjustKeyLimitRequest
-	(*AdjustKeyLimitResponse)(nil),  // 25: strathon.auth.v1.AdjustKeyLimitResponse
-	nil,                             // 26: strathon.auth.v1.ApiKey.MetadataEntry
-	nil,                             // 27: strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	nil,                             // 28: strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
-	nil,                             // 29: strathon.auth.v1.CreateKeyRequest.MetadataEntry
-	nil,                             // 30: strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	(*timestamppb.Timestamp)(nil),   // 31: google.protobuf.Timestamp
-	(*fieldmaskpb.FieldMask)(nil),   // 32: google.protobuf.FieldMask
+	(*RenewLeasesRequest)(nil),      // 6: strathon.auth.v1.RenewLeasesRequest
+	(*RenewLeasesResponse)(nil),     // 7: strathon.auth.v1.RenewLeasesResponse
+	(*BatchVerifyKeysRequest)(nil),  // 8: strathon.auth.v1.BatchVerifyKeysRequest
+	(*BatchVerifyKeysResponse)(nil), // 9: strathon.auth.v1.BatchVerifyKeysResponse
+	(*VerifyKeyResult)(nil),         // 10: strathon.auth.v1.VerifyKeyResult
+	(*Refusal)(nil),                 // 11: strathon.auth.v1.Refusal
+	(*CreateKeyRequest)(nil),        // 12: strathon.auth.v1.CreateKeyRequest
+	(*CreateKeyResponse)(nil),       // 13: strathon.auth.v1.CreateKeyResponse
+	(*ListKeysRequest)(nil),         // 14: strathon.auth.v1.ListKeysRequest
+	(*ListKeysResponse)(nil),        // 15: strathon.auth.v1.ListKeysResponse
+	(*GetKeyRequest)(nil),           // 16: strathon.auth.v1.GetKeyRequest
+	(*GetKeyResponse)(nil),          // 17: strathon.auth.v1.GetKeyResponse
+	(*IdentifyKeyRequest)(nil),      // 18: strathon.auth.v1.IdentifyKeyRequest
+	(*IdentifyKeyResponse)(nil),     // 19: strathon.auth.v1.IdentifyKeyResponse
+	(*UpdateKeyRequest)(nil),        // 20: strathon.auth.v1.UpdateKeyRequest
+	(*UpdateKeyResponse)(nil),       // 21: strathon.auth.v1.UpdateKeyResponse
+	(*RotateKeyRequest)(nil),        // 22: strathon.auth.v1.RotateKeyRequest
+	(*RotateKeyResponse)(nil),       // 23: strathon.auth.v1.RotateKeyResponse
+	(*RevokeKeyRequest)(nil),        // 24: strathon.auth.v1.RevokeKeyRequest
+	(*RevokeKeyResponse)(nil),       // 25: strathon.auth.v1.RevokeKeyResponse
+	(*AdjustKeyLimitRequest)(nil),   // 26: strathon.auth.v1.AdjustKeyLimitRequest
+	(*AdjustKeyLimitResponse)(nil),  // 27: strathon.auth.v1.AdjustKeyLimitResponse
+	nil,                             // 28: strathon.auth.v1.ApiKey.MetadataEntry
+	nil,                             // 29: strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	nil,                             // 30: strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
+	nil,                             // 31: strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	nil,                             // 32: strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	(*timestamppb.Timestamp)(nil),   // 33: google.protobuf.Timestamp
+	(*fieldmaskpb.FieldMask)(nil),   // 34: google.protobuf.FieldMask
 }
 var file_strathon_auth_v1_api_key_proto_depIdxs = []int32{
-	31, // 0: strathon.auth.v1.ApiKey.created_at:type_name -> google.protobuf.Timestamp
-	31, // 1: strathon.auth.v1.ApiKey.last_used_at:type_name -> google.protobuf.Timestamp
-	31, // 2: strathon.auth.v1.ApiKey.revoked_at:type_name -> google.protobuf.Timestamp
-	31, // 3: strathon.auth.v1.ApiKey.expires_at:type_name -> google.protobuf.Timestamp
-	31, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
-	26, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
+	33, // 0: strathon.auth.v1.ApiKey.created_at:type_name -> google.protobuf.Timestamp
+	33, // 1: strathon.auth.v1.ApiKey.last_used_at:type_name -> google.protobuf.Timestamp
+	33, // 2: strathon.auth.v1.ApiKey.revoked_at:type_name -> google.protobuf.Timestamp
+	33, // 3: strathon.auth.v1.ApiKey.expires_at:type_name -> google.protobuf.Timestamp
+	33, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
+	28, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
 	1,  // 6: strathon.auth.v1.ApiKey.limits:type_name -> strathon.auth.v1.Limit
-	31, // 7: strathon.auth.v1.Limit.anchor:type_name -> google.protobuf.Timestamp
-	31, // 8: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
-	27, // 9: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	31, // 10: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
+	33, // 7: strathon.auth.v1.Limit.anchor:type_name -> google.protobuf.Timestamp
+	33, // 8: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
+	29, // 9: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	33, // 10: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
 	3,  // 11: strathon.auth.v1.VerifyKeyResponse.limits:type_name -> strathon.auth.v1.LimitState
-	28, // 12: strathon.auth.v1.VerifyKeyResponse.project_metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
-	4,  // 13: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
-	8,  // 14: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
-	5,  // 15: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
-	9,  // 16: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
-	3,  // 17: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
-	31, // 18: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	29, // 19: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
-	1,  // 20: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 21: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	31, // 22: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
-	31, // 23: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
-	31, // 24: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
-	0,  // 25: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
-	0,  // 26: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 27: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
-	0,  // 28: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	32, // 29: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	31, // 30: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	30, // 31: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	1,  // 32: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 33: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	31, // 34: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 35: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 36: strathon.auth.v1.AdjustKeyLimitResponse.limit_use:type_name -> strathon.auth.v1.LimitUse
-	4,  // 37: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
-	6,  // 38: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
-	10, // 39: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
-	12, // 40: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
-	14, // 41: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
-	16, // 42: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
-	18, // 43: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
-	20, // 44: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
-	22, // 45: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
-	24, // 46: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:input_type -> strathon.auth.v1.AdjustKeyLimitRequest
-	5,  // 47: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
-	7,  // 48: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
-	11, // 49: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
-	13, // 50: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
-	15, // 51: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
-	17, // 52: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
-	19, // 53: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
-	21, // 54: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
-	23, // 55: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
-	25, // 56: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:output_type -> strathon.auth.v1.AdjustKeyLimitResponse
-	47, // [47:57] is the sub-list for method output_type
-	37, // [37:47] is the sub-list for method input_type
-	37, // [37:37] is the sub-list for extension type_name
-	37, // [37:37] is the sub-list for extension extendee
-	0,  // [0:37] is the sub-list for field type_name
+	30, // 12: strathon.auth.v1.VerifyKeyResponse.project_metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
+	33, // 13: strathon.auth.v1.RenewLeasesResponse.now:type_name -> google.protobuf.Timestamp
+	4,  // 14: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
+	10, // 15: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
+	5,  // 16: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
+	11, // 17: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
+	3,  // 18: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
+	33, // 19: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	31, // 20: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	1,  // 21: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 22: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	33, // 23: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
+	33, // 24: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
+	33, // 25: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
+	0,  // 26: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
+	0,  // 27: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 28: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
+	0,  // 29: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	34, // 30: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	33, // 31: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	32, // 32: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	1,  // 33: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 34: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	33, // 35: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 36: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 37: strathon.auth.v1.AdjustKeyLimitResponse.limit_use:type_name -> strathon.auth.v1.LimitUse
+	4,  // 38: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
+	8,  // 39: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
+	6,  // 40: strathon.auth.v1.ApiKeyService.RenewLeases:input_type -> strathon.auth.v1.RenewLeasesRequest
+	12, // 41: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
+	14, // 42: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
+	16, // 43: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
+	18, // 44: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
+	20, // 45: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
+	22, // 46: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
+	24, // 47: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
+	26, // 48: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:input_type -> strathon.auth.v1.AdjustKeyLimitRequest
+	5,  // 49: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
+	9,  // 50: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
+	7,  // 51: strathon.auth.v1.ApiKeyService.RenewLeases:output_type -> strathon.auth.v1.RenewLeasesResponse
+	13, // 52: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
+	15, // 53: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
+	17, // 54: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
+	19, // 55: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
+	21, // 56: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
+	23, // 57: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
+	25, // 58: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
+	27, // 59: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:output_type -> strathon.auth.v1.AdjustKeyLimitResponse
+	49, // [49:60] is the sub-list for method output_type
+	38, // [38:49] is the sub-list for method input_type
+	38, // [38:38] is the sub-list for extension type_name
+	38, // [38:38] is the sub-list for extension extendee
+	0,  // [0:38] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_api_key_proto_init() }
@@ -2250,22 +2384,22 @@ func file_strathon_auth_v1_api_key_proto_init() {
 	file_strathon_auth_v1_api_key_proto_msgTypes[1].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[3].OneofWrappers = []any{}
 	file_strathon_auth_v1_api_key_proto_msgTypes[4].OneofWrappers = []any{}
-	file_strathon_auth_v1_api_key_proto_msgTypes[8].OneofWrappers = []any{
+	file_strathon_auth_v1_api_key_proto_msgTypes[10].OneofWrappers = []any{
 		(*VerifyKeyResult_Identity)(nil),
 		(*VerifyKeyResult_Refusal)(nil),
 	}
-	file_strathon_auth_v1_api_key_proto_msgTypes[9].OneofWrappers = []any{}
-	file_strathon_auth_v1_api_key_proto_msgTypes[12].OneofWrappers = []any{}
-	file_strathon_auth_v1_api_key_proto_msgTypes[13].OneofWrappers = []any{}
-	file_strathon_auth_v1_api_key_proto_msgTypes[20].OneofWrappers = []any{}
-	file_strathon_auth_v1_api_key_proto_msgTypes[24].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[11].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[14].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[15].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[22].OneofWrappers = []any{}
+	file_strathon_auth_v1_api_key_proto_msgTypes[26].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_api_key_proto_rawDesc), len(file_strathon_auth_v1_api_key_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   31,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

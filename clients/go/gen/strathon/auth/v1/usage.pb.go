@@ -955,7 +955,9 @@ type UsageReport struct {
 	Accepted  uint32 `protobuf:"varint,3,opt,name=accepted,proto3" json:"accepted,omitempty"`
 	Forbidden uint32 `protobuf:"varint,4,opt,name=forbidden,proto3" json:"forbidden,omitempty"`
 	// What the accepted requests cost. Unset means 1 each.
-	Cost          *uint64 `protobuf:"varint,5,opt,name=cost,proto3,oneof" json:"cost,omitempty"`
+	Cost *uint64 `protobuf:"varint,5,opt,name=cost,proto3,oneof" json:"cost,omitempty"`
+	// True if the key was used in the last few seconds. Its `last_used_at` then moves to now, unless it has ended.
+	Used          bool `protobuf:"varint,6,opt,name=used,proto3" json:"used,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1023,6 +1025,13 @@ func (x *UsageReport) GetCost() uint64 {
 		return *x.Cost
 	}
 	return 0
+}
+
+func (x *UsageReport) GetUsed() bool {
+	if x != nil {
+		return x.Used
+	}
+	return false
 }
 
 type ReportUsageResponse struct {
@@ -1142,13 +1151,14 @@ const file_strathon_auth_v1_usage_proto_rawDesc = "" +
 	"\x06closed\x18\t \x01(\bR\x06closedB\t\n" +
 	"\a_key_id\"M\n" +
 	"\x12ReportUsageRequest\x127\n" +
-	"\areports\x18\x01 \x03(\v2\x1d.strathon.auth.v1.UsageReportR\areports\"\x92\x01\n" +
+	"\areports\x18\x01 \x03(\v2\x1d.strathon.auth.v1.UsageReportR\areports\"\xa6\x01\n" +
 	"\vUsageReport\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x15\n" +
 	"\x06key_id\x18\x02 \x01(\tR\x05keyId\x12\x1a\n" +
 	"\baccepted\x18\x03 \x01(\rR\baccepted\x12\x1c\n" +
 	"\tforbidden\x18\x04 \x01(\rR\tforbidden\x12\x17\n" +
-	"\x04cost\x18\x05 \x01(\x04H\x00R\x04cost\x88\x01\x01B\a\n" +
+	"\x04cost\x18\x05 \x01(\x04H\x00R\x04cost\x88\x01\x01\x12\x12\n" +
+	"\x04used\x18\x06 \x01(\bR\x04usedB\a\n" +
 	"\x05_cost\"\x15\n" +
 	"\x13ReportUsageResponse2\xe3\x03\n" +
 	"\fUsageService\x12Q\n" +

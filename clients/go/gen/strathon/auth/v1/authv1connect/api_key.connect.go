@@ -38,6 +38,9 @@ const (
 	// ApiKeyServiceBatchVerifyKeysProcedure is the fully-qualified name of the ApiKeyService's
 	// BatchVerifyKeys RPC.
 	ApiKeyServiceBatchVerifyKeysProcedure = "/strathon.auth.v1.ApiKeyService/BatchVerifyKeys"
+	// ApiKeyServiceRenewLeasesProcedure is the fully-qualified name of the ApiKeyService's RenewLeases
+	// RPC.
+	ApiKeyServiceRenewLeasesProcedure = "/strathon.auth.v1.ApiKeyService/RenewLeases"
 	// ApiKeyServiceCreateKeyProcedure is the fully-qualified name of the ApiKeyService's CreateKey RPC.
 	ApiKeyServiceCreateKeyProcedure = "/strathon.auth.v1.ApiKeyService/CreateKey"
 	// ApiKeyServiceListKeysProcedure is the fully-qualified name of the ApiKeyService's ListKeys RPC.
@@ -65,6 +68,9 @@ type ApiKeyServiceClient interface {
 	VerifyKey(context.Context, *connect.Request[v1.VerifyKeyRequest]) (*connect.Response[v1.VerifyKeyResponse], error)
 	// VerifyKey for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
 	BatchVerifyKeys(context.Context, *connect.Request[v1.BatchVerifyKeysRequest]) (*connect.Response[v1.BatchVerifyKeysResponse], error)
+	// Renews the leases of all the answers that a client has kept, with one call. Needs no metadata.
+	// UNAVAILABLE while the service cannot reach Postgres.
+	RenewLeases(context.Context, *connect.Request[v1.RenewLeasesRequest]) (*connect.Response[v1.RenewLeasesResponse], error)
 	// Mints a key. Needs `api_keys:write`.
 	CreateKey(context.Context, *connect.Request[v1.CreateKeyRequest]) (*connect.Response[v1.CreateKeyResponse], error)
 	// Lists keys, newest first. Needs `api_keys:read`.
@@ -110,6 +116,12 @@ func NewApiKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			httpClient,
 			baseURL+ApiKeyServiceBatchVerifyKeysProcedure,
 			connect.WithSchema(apiKeyServiceMethods.ByName("BatchVerifyKeys")),
+			connect.WithClientOptions(opts...),
+		),
+		renewLeases: connect.NewClient[v1.RenewLeasesRequest, v1.RenewLeasesResponse](
+			httpClient,
+			baseURL+ApiKeyServiceRenewLeasesProcedure,
+			connect.WithSchema(apiKeyServiceMethods.ByName("RenewLeases")),
 			connect.WithClientOptions(opts...),
 		),
 		createKey: connect.NewClient[v1.CreateKeyRequest, v1.CreateKeyResponse](
@@ -167,6 +179,7 @@ func NewApiKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 type apiKeyServiceClient struct {
 	verifyKey       *connect.Client[v1.VerifyKeyRequest, v1.VerifyKeyResponse]
 	batchVerifyKeys *connect.Client[v1.BatchVerifyKeysRequest, v1.BatchVerifyKeysResponse]
+	renewLeases     *connect.Client[v1.RenewLeasesRequest, v1.RenewLeasesResponse]
 	createKey       *connect.Client[v1.CreateKeyRequest, v1.CreateKeyResponse]
 	listKeys        *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	getKey          *connect.Client[v1.GetKeyRequest, v1.GetKeyResponse]
@@ -185,6 +198,11 @@ func (c *apiKeyServiceClient) VerifyKey(ctx context.Context, req *connect.Reques
 // BatchVerifyKeys calls strathon.auth.v1.ApiKeyService.BatchVerifyKeys.
 func (c *apiKeyServiceClient) BatchVerifyKeys(ctx context.Context, req *connect.Request[v1.BatchVerifyKeysRequest]) (*connect.Response[v1.BatchVerifyKeysResponse], error) {
 	return c.batchVerifyKeys.CallUnary(ctx, req)
+}
+
+// RenewLeases calls strathon.auth.v1.ApiKeyService.RenewLeases.
+func (c *apiKeyServiceClient) RenewLeases(ctx context.Context, req *connect.Request[v1.RenewLeasesRequest]) (*connect.Response[v1.RenewLeasesResponse], error) {
+	return c.renewLeases.CallUnary(ctx, req)
 }
 
 // CreateKey calls strathon.auth.v1.ApiKeyService.CreateKey.
@@ -234,6 +252,9 @@ type ApiKeyServiceHandler interface {
 	VerifyKey(context.Context, *connect.Request[v1.VerifyKeyRequest]) (*connect.Response[v1.VerifyKeyResponse], error)
 	// VerifyKey for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
 	BatchVerifyKeys(context.Context, *connect.Request[v1.BatchVerifyKeysRequest]) (*connect.Response[v1.BatchVerifyKeysResponse], error)
+	// Renews the leases of all the answers that a client has kept, with one call. Needs no metadata.
+	// UNAVAILABLE while the service cannot reach Postgres.
+	RenewLeases(context.Context, *connect.Request[v1.RenewLeasesRequest]) (*connect.Response[v1.RenewLeasesResponse], error)
 	// Mints a key. Needs `api_keys:write`.
 	CreateKey(context.Context, *connect.Request[v1.CreateKeyRequest]) (*connect.Response[v1.CreateKeyResponse], error)
 	// Lists keys, newest first. Needs `api_keys:read`.
@@ -275,6 +296,12 @@ func NewApiKeyServiceHandler(svc ApiKeyServiceHandler, opts ...connect.HandlerOp
 		ApiKeyServiceBatchVerifyKeysProcedure,
 		svc.BatchVerifyKeys,
 		connect.WithSchema(apiKeyServiceMethods.ByName("BatchVerifyKeys")),
+		connect.WithHandlerOptions(opts...),
+	)
+	apiKeyServiceRenewLeasesHandler := connect.NewUnaryHandler(
+		ApiKeyServiceRenewLeasesProcedure,
+		svc.RenewLeases,
+		connect.WithSchema(apiKeyServiceMethods.ByName("RenewLeases")),
 		connect.WithHandlerOptions(opts...),
 	)
 	apiKeyServiceCreateKeyHandler := connect.NewUnaryHandler(
@@ -331,6 +358,8 @@ func NewApiKeyServiceHandler(svc ApiKeyServiceHandler, opts ...connect.HandlerOp
 			apiKeyServiceVerifyKeyHandler.ServeHTTP(w, r)
 		case ApiKeyServiceBatchVerifyKeysProcedure:
 			apiKeyServiceBatchVerifyKeysHandler.ServeHTTP(w, r)
+		case ApiKeyServiceRenewLeasesProcedure:
+			apiKeyServiceRenewLeasesHandler.ServeHTTP(w, r)
 		case ApiKeyServiceCreateKeyProcedure:
 			apiKeyServiceCreateKeyHandler.ServeHTTP(w, r)
 		case ApiKeyServiceListKeysProcedure:
@@ -362,6 +391,10 @@ func (UnimplementedApiKeyServiceHandler) VerifyKey(context.Context, *connect.Req
 
 func (UnimplementedApiKeyServiceHandler) BatchVerifyKeys(context.Context, *connect.Request[v1.BatchVerifyKeysRequest]) (*connect.Response[v1.BatchVerifyKeysResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ApiKeyService.BatchVerifyKeys is not implemented"))
+}
+
+func (UnimplementedApiKeyServiceHandler) RenewLeases(context.Context, *connect.Request[v1.RenewLeasesRequest]) (*connect.Response[v1.RenewLeasesResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.ApiKeyService.RenewLeases is not implemented"))
 }
 
 func (UnimplementedApiKeyServiceHandler) CreateKey(context.Context, *connect.Request[v1.CreateKeyRequest]) (*connect.Response[v1.CreateKeyResponse], error) {
