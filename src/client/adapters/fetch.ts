@@ -1,9 +1,9 @@
-import { httpAnswer } from "../keys/answers.js";
-import { Failure } from "../keys/failure.js";
-import { limitHeaders } from "../keys/limit-state.js";
+import { httpAnswer } from "../../keys/answers.js";
+import { Failure } from "../../keys/failure.js";
+import { limitHeaders } from "../../keys/limit-state.js";
+import { type Identity, identities } from "../identity.js";
+import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions } from "./guard.js";
-import { type Identity, identities } from "./identity.js";
-import type { Verifier } from "./verifier.js";
 
 type Next = (identity: Identity) => Response | Promise<Response>;
 

@@ -7,13 +7,13 @@ import {
   type StreamRequest,
   type UnaryRequest,
 } from "@connectrpc/connect";
-import { toConnectError } from "../keys/answers.js";
-import { Failure } from "../keys/failure.js";
-import { limitHeaders } from "../keys/limit-state.js";
-import { authorizationOf, type Request } from "./credentials.js";
+import { toConnectError } from "../../keys/answers.js";
+import { Failure } from "../../keys/failure.js";
+import { limitHeaders } from "../../keys/limit-state.js";
+import { authorizationOf, type Request } from "../credentials.js";
+import type { Identity } from "../identity.js";
+import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions } from "./guard.js";
-import type { Identity } from "./identity.js";
-import type { Verifier } from "./verifier.js";
 
 /** Where a handler finds the caller's identity: `context.values.get(identityKey)`. */
 export const identityKey: ContextKey<Identity | undefined> = createContextKey<Identity | undefined>(undefined);

@@ -1,11 +1,11 @@
-import { bareAddress, clientAddress } from "../keys/address.js";
-import { Failure, unavailable } from "../keys/failure.js";
-import { checkRanges } from "../keys/input.js";
-import { amountProblem } from "../keys/limits.js";
-import { scopesProblem } from "../keys/scopes.js";
-import type { Identity } from "./identity.js";
-import { refuseUnknown } from "./options.js";
-import type { Verifier } from "./verifier.js";
+import { bareAddress, clientAddress } from "../../keys/address.js";
+import { Failure, unavailable } from "../../keys/failure.js";
+import { checkRanges } from "../../keys/input.js";
+import { amountProblem } from "../../keys/limits.js";
+import { scopesProblem } from "../../keys/scopes.js";
+import type { Identity } from "../identity.js";
+import { refuseUnknown } from "../options.js";
+import type { Verifier } from "../verifier.js";
 
 export interface GuardOptions<Request = never> {
   /** The key must hold all of these. */

@@ -1,11 +1,11 @@
 // `strathon-auth/grpc-js`. Apart from the client, so that only its users need @grpc/grpc-js.
 import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
-import { ANSWERS, failureHeaders, grpcStatusDetails } from "../keys/answers.js";
-import { Failure } from "../keys/failure.js";
-import { limitHeaders } from "../keys/limit-state.js";
+import { ANSWERS, failureHeaders, grpcStatusDetails } from "../../keys/answers.js";
+import { Failure } from "../../keys/failure.js";
+import { limitHeaders } from "../../keys/limit-state.js";
+import { type Identity, identities } from "../identity.js";
+import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions } from "./guard.js";
-import { type Identity, identities } from "./identity.js";
-import type { Verifier } from "./verifier.js";
 
 function trailersOf(failure: Failure): Metadata {
   const trailers = Metadata.fromHttp2Headers(failureHeaders(failure));
