@@ -1,21 +1,14 @@
 // Runs the docs' examples as they are written, with only the ports changed.
 
-import { readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { beforeAll, describe, expect, test } from "vitest";
-import { parse } from "yaml";
+import { expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
 import { stopClock } from "../support/database-clock.js";
-import { eventually, freePort, must, ROOT, start } from "../support/process.js";
-import { DEFAULT_PROJECT, DEV_KEY, http, startReplica, startService } from "../support/service.js";
-import { otlpCaller } from "./otlp-server.js";
-import { accepting, PATH } from "./tools.js";
-
-function blocks(page, language) {
-  const fence = new RegExp(`^\`\`\`${language}\\n([^]*?)^\`\`\``, "gm");
-  return [...readFileSync(ROOT + page, "utf8").matchAll(fence)].map(([, text]) => text);
-}
+import { eventually, must, start } from "../support/process.js";
+import { DEFAULT_PROJECT, DEV_KEY, startReplica, startService } from "../support/service.js";
+import { blocks, PATH } from "./tools.js";
 
 async function runShellExamples(page, pattern, prepare = async () => ({})) {
   const service = await startService();
@@ -63,30 +56,6 @@ test("the leak runbook", async () => {
 
 test("the API reference's call in another project", async () => {
   expect((await runShellExamples("docs/api.md", /Strathon-Project/)).output).toMatch(/"api_keys":.*"name":"first key"/);
-});
-
-test("the replacement for a Strathon receiver's dependency, among stand-ins for what its module holds", async () => {
-  const service = await startService();
-  const port = await freePort();
-  const code = `
-import types, uvicorn
-from uuid import UUID
-from fastapi import FastAPI, HTTPException, Request
-auth = types.SimpleNamespace(ApiKeyContext=dict)
-async def _authenticated(*given): return "stock"
-${blocks("docs/moving-from-strathon.md", "python")[0]}
-app = FastAPI()
-@app.get("/")
-async def ask(request: Request): return await _authenticated(request, None, request.headers.get("authorization"))
-uvicorn.run(app, port=${port})`;
-  await accepting(port, start("python", ["-c", code], { env: { PATH, STRATHON_ENDPOINT: service.origin } }));
-  const ask = (key) => http(`http://127.0.0.1:${port}`, "GET", "/", { key });
-  const { id, key } = await service.mint({ allowed_ips: ["127.0.0.1"] });
-  expect((await ask(key)).json).toMatchObject({ key_id: id, project_id: DEFAULT_PROJECT, scopes: ["traces:write"] });
-  await service.rest("DELETE", `/v1/api_keys/${id}`);
-  expect([(await ask(key)).status, (await ask("session")).json]).toEqual([401, "stock"]);
-  await service.stop();
-  expect((await ask(DEV_KEY)).status).toBe(503);
 });
 
 test("the command line's first example", async () => {
@@ -142,78 +111,7 @@ test("the API reference's verifications, with curl and buf curl", async () => {
 });
 
 test("the recipe that passes the header on", async () => {
-  expect((await runShellExamples("docs/receivers.md", /^curl /)).output).toContain(`"project_id":"${DEFAULT_PROJECT}"`);
-});
-
-const RUNNERS = {
-  js: async (text) => [process.execPath, ["--input-type=module", "-e", text]],
-  python: async (text) => ["python", ["-c", text]],
-  async go(text) {
-    const file = join(tempDir(), "main");
-    writeFileSync(`${file}.go`, text);
-    await must("go", ["build", "-o", file, `${file}.go`], { cwd: `${ROOT}test/interop/go` });
-    return [file, []];
-  },
-};
-
-const recipes = ["README.md", "docs/receivers.md"].flatMap((page) =>
-  Object.keys(RUNNERS).flatMap((language) =>
-    blocks(page, language).map((text, index) => [page, language, index, text]),
-  ),
-);
-
-/** grpc-go's recipe is one line, which takes the place of the last two of the recipe before it. */
-function wholeGrpcGo(line) {
-  const imports = `"context"; "log"; "net"; "google.golang.org/grpc"; otlp "go.opentelemetry.io/proto/otlp/collector/trace/v1"
-    "github.com/strathon/strathon-auth/clients/go/strathongrpc"`;
-  const [start] = blocks("docs/receivers.md", "go")[0]
-    .replace(/"fmt".*"net\/http"/s, imports)
-    .split("\treceive :=");
-  return `${start}${line}
-    otlp.RegisterTraceServiceServer(server, traces{})
-    listener, _ := net.Listen("tcp", "localhost:3000")
-    log.Fatal(server.Serve(listener))
-  }
-  type traces struct{ otlp.UnimplementedTraceServiceServer }
-  func (traces) Export(ctx context.Context, _ *otlp.ExportTraceServiceRequest) (*otlp.ExportTraceServiceResponse, error) {
-    log.Print(strathonauth.IdentityFrom(ctx).ProjectID)
-    return nil, nil
-  }`;
-}
-
-describe("the recipes", () => {
-  let service = null;
-
-  beforeAll(async () => {
-    service = await startService();
-  });
-
-  test("are all found", () => expect(recipes).toHaveLength(13));
-
-  test.each(recipes)("%s, %s, number %i", async (_page, language, _index, shown) => {
-    const port = await freePort();
-    const text = shown.includes("3000") ? shown : wholeGrpcGo(shown);
-    const program = start(...(await RUNNERS[language](text.replace("3000", port))), {
-      env: { PATH, STRATHON_ENDPOINT: service.origin },
-    });
-    await accepting(port, program);
-    const path = text.includes("connectNodeAdapter") ? "/strathon.auth.v1.ProjectService/GetProject" : "/v1/traces";
-    const call = text.includes("grpc")
-      ? otlpCaller(`127.0.0.1:${port}`)
-      : (headers) =>
-          http(`http://127.0.0.1:${port}`, "POST", path, {
-            body: {},
-            headers: { ...headers, "content-type": "application/json" },
-          });
-    const send = async (settings) => call({ authorization: `Bearer ${(await service.mint(settings)).key}` });
-    const accepted = await send();
-    expect(accepted.status).toBe(200);
-    await eventually(() => expect(accepted.text ?? program.stdout + program.stderr).toContain(DEFAULT_PROJECT));
-    expect([(await call({})).status, (await send({ scopes: ["a:b"] })).status]).toEqual([401, 403]);
-  });
-
-  test("the Collector's is part of the configuration that other tests run", () => {
-    const shipped = parse(readFileSync(`${ROOT}clients/collector/config.yaml`, "utf8"));
-    expect(shipped).toMatchObject(parse(blocks("docs/receivers.md", "yaml")[0]));
-  });
+  expect((await runShellExamples("docs/receivers/other-languages.md", /^curl /)).output).toContain(
+    `"project_id":"${DEFAULT_PROJECT}"`,
+  );
 });

@@ -2,7 +2,11 @@
 //
 // A receiver takes OTLP's trace export from keys that hold traces:write. It trusts 127.0.0.1 as a proxy, charges the
 // cost in X-Cost, and answers with "X-Caller: <project slug> <key id>", followed by the `plan` in the project's
-// metadata if it has one. The Collector does neither of the last two.
+// metadata if it has one.
+//
+// A second guard of the same verifier stands behind the first on OTLP's metrics export alone. It asks for metrics:write,
+// and charges the cost in X-Second-Cost. `GET /health` and gRPC's health check are skipped by the first guard, and
+// answer with "X-Caller: nobody" if the request has no identity. The Collector does only what the first sentence says.
 import { once } from "node:events";
 import { createServer, request } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";

@@ -76,3 +76,9 @@ export async function startCollector(endpoint, ports, settings = "") {
   writeFileSync(file, withPorts(shipped, ports).replace("trusted_proxies: []", settings));
   return start(`${ROOT}clients/collector/_build/otelcol`, ["--config", file], { env: { STRATHON_ENDPOINT: endpoint } });
 }
+
+/** The fenced code blocks in one language on a page of the docs. */
+export function blocks(page, language) {
+  const fence = new RegExp(`^\`\`\`${language}\\n([^]*?)^\`\`\``, "gm");
+  return [...readFileSync(ROOT + page, "utf8").matchAll(fence)].map(([, text]) => text);
+}
