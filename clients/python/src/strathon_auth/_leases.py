@@ -48,18 +48,19 @@ class Leases:
         self._batchers = {False: Batcher(self._send), True: Batcher(self._send)}
 
     def verify(
-        self, key: str, address: str, scopes: tuple[str, ...], cost: int
+        self, key: str, address: str, scopes: tuple[str, ...], cost: int, refresh: bool
     ) -> Identity | Future[Identity | Failure]:
         """A request that finds no lease is sent for itself, so the service counts it and spends for it."""
         id = (hashlib.sha256(key.encode()).digest(), address, scopes)
         lease = self._held.get(id)
         left = lease.until - time.monotonic() if lease else 0
         if lease is None or left <= 0:
-            return self._ask(id, {"key": key, "cost": str(cost)})
+            return self._ask(id, {"key": key, "refresh": True} if refresh else {"key": key, "cost": str(cost)})
         if left < _REFRESH_AHEAD_SECONDS and not lease.is_refreshing:
             lease.is_refreshing = True
             self._ask(id, {"key": key, "refresh": True})
-        self._reporter.add(key, lease.identity.key_id, 1, cost)
+        if not refresh:
+            self._reporter.add(key, lease.identity.key_id, 1, cost)
         return lease.identity
 
     def _ask(self, id: _Id, request: dict[str, object]) -> Future[Identity | Failure]:

@@ -67,10 +67,20 @@ class Verifier:
         self._leases = self._open()
 
     def verify(
-        self, authorization: str | None, *, scopes: Sequence[str] = (), client_ip: str | None = None, cost: int = 1
+        self,
+        authorization: str | None,
+        *,
+        scopes: Sequence[str] = (),
+        client_ip: str | None = None,
+        cost: int = 1,
+        refresh: bool = False,
     ) -> Identity:
-        """Takes the Authorization header as it came. Raises a Failure unless the key may pass."""
-        pending = self._begin(authorization, scopes, client_ip, cost)
+        """Takes the Authorization header as it came. Raises a Failure unless the key may pass.
+
+        `refresh` is for a request that was already verified: it checks the scopes and the address, but spends nothing
+        and does not count in usage.
+        """
+        pending = self._begin(authorization, scopes, client_ip, cost, refresh)
         if isinstance(pending, Identity):
             return pending
         try:
@@ -81,10 +91,16 @@ class Verifier:
         return self._conclude(verdict)
 
     async def verify_async(
-        self, authorization: str | None, *, scopes: Sequence[str] = (), client_ip: str | None = None, cost: int = 1
+        self,
+        authorization: str | None,
+        *,
+        scopes: Sequence[str] = (),
+        client_ip: str | None = None,
+        cost: int = 1,
+        refresh: bool = False,
     ) -> Identity:
         """The same for asyncio. It never blocks the event loop."""
-        pending = self._begin(authorization, scopes, client_ip, cost)
+        pending = self._begin(authorization, scopes, client_ip, cost, refresh)
         if isinstance(pending, Identity):
             return pending
         try:
@@ -104,10 +120,10 @@ class Verifier:
         return self._leases
 
     def _begin(
-        self, authorization: str | None, scopes: Sequence[str], client_ip: str | None, cost: int
+        self, authorization: str | None, scopes: Sequence[str], client_ip: str | None, cost: int, refresh: bool
     ) -> Identity | concurrent.futures.Future[Identity | Failure]:
         key = _key_in(authorization)
-        return self._own_leases().verify(key, bare_address(client_ip), check_scopes(scopes), check_cost(cost))
+        return self._own_leases().verify(key, bare_address(client_ip), check_scopes(scopes), check_cost(cost), refresh)
 
     def _timed_out(self) -> Failure:
         return unavailable(TimeoutError(f"no answer within {self._timeout} s"))
