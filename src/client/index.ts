@@ -10,8 +10,9 @@ export { contextValuesOf, identityKey, peerAddressKey, requireKeyInterceptor } f
 export { fetchRequireKey } from "./adapters/fetch.js";
 export type { GuardOptions } from "./adapters/guard.js";
 export { fastifyRequireKey, requireKey } from "./adapters/middleware.js";
+export { identityOf } from "./adapters/request-identity.js";
 export { authorizationOf } from "./credentials.js";
-export { type Identity, identityOf } from "./identity.js";
+export type { Identity } from "./identity.js";
 export { createManagementClient, type ManagementClient, type ManagementOptions } from "./management.js";
 export type { ConnectionOptions } from "./transport.js";
 export { createVerifier, type Requirements, type Verifier, type VerifierOptions } from "./verifier.js";

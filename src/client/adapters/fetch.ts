@@ -1,9 +1,10 @@
 import { httpAnswer } from "../../keys/answers.js";
 import { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
-import { type Identity, identities } from "../identity.js";
+import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions } from "./guard.js";
+import { identities } from "./request-identity.js";
 
 type Next = (identity: Identity) => Response | Promise<Response>;
 

@@ -3,9 +3,10 @@ import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/
 import { ANSWERS, failureHeaders, grpcStatusDetails } from "../../keys/answers.js";
 import { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
-import { type Identity, identities } from "../identity.js";
+import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions } from "./guard.js";
+import { identities } from "./request-identity.js";
 
 function trailersOf(failure: Failure): Metadata {
   const trailers = Metadata.fromHttp2Headers(failureHeaders(failure));

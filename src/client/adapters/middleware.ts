@@ -2,9 +2,9 @@ import { httpAnswer } from "../../keys/answers.js";
 import { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import { authorizationOf, type Request } from "../credentials.js";
-import { identities } from "../identity.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions } from "./guard.js";
+import { identities } from "./request-identity.js";
 
 // Only what is used of each framework's types, so that none of them has to be installed.
 interface Progress {
