@@ -1,6 +1,7 @@
 import { createServer } from "node:http2";
-import { create, createFileRegistry, toBinary } from "@bufbuild/protobuf";
-import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
+import { create, createFileRegistry, fromBinary, toBinary } from "@bufbuild/protobuf";
+import { BinaryReader } from "@bufbuild/protobuf/wire";
+import { DurationSchema, FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { defer } from "../support/cleanup.js";
@@ -8,6 +9,8 @@ import { listening } from "../support/process.js";
 
 const PACKAGE = "opentelemetry.proto.collector.trace.v1";
 export const EXPORT = `/${PACKAGE}.TraceService/Export`;
+export const EXPORT_METRICS = "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export";
+export const HEALTH_CHECK = "/grpc.health.v1.Health/Check";
 
 // Its messages declare no fields, and keep all that they are sent as unknown ones.
 const file = create(FileDescriptorProtoSchema, {
@@ -42,8 +45,24 @@ export async function startOtlpServer(options = {}) {
 
 const CODES = { 0: 200, 3: 400, 16: 401, 7: 403, 8: 429, 14: 503 };
 
+/** The seconds in the trailer that Python's exporter reads, or undefined if there is none. */
+export function retryDelayIn({ "google.rpc.retryinfo-bin": bytes }) {
+  if (!bytes?.length) return undefined;
+  const reader = new BinaryReader(bytes);
+  return reader.tag()[0] === 1 ? Number(fromBinary(DurationSchema, reader.bytes()).seconds) : Number.NaN;
+}
+
+/** As in HTTP, the values of a name that was sent twice are joined. */
+const fieldsOf = (metadata) =>
+  Object.fromEntries(
+    Object.entries(metadata.toJSON()).map(([name, values]) => [
+      name,
+      values.length > 1 ? values.join(", ") : values[0],
+    ]),
+  );
+
 /** Sends an OTLP export with grpc-js. Its result is put in HTTP's terms, with a RetryInfo as `retry-after`. */
-export function otlpCaller(address) {
+export function otlpCaller(address, path = EXPORT) {
   const client = new Client(address, credentials.createInsecure());
   defer(() => client.close());
   const same = (bytes) => bytes;
@@ -51,10 +70,10 @@ export function otlpCaller(address) {
     new Promise((resolve) => {
       const headers = {};
       const metadata = Metadata.fromHttp2Headers(sent);
-      const call = client.makeUnaryRequest(EXPORT, same, same, message, metadata, () => {});
-      call.on("metadata", (given) => Object.assign(headers, given.getMap()));
+      const call = client.makeUnaryRequest(path, same, same, message, metadata, () => {});
+      call.on("metadata", (given) => Object.assign(headers, fieldsOf(given)));
       call.on("status", ({ code, details, metadata: trailers }) => {
-        Object.assign(headers, trailers.getMap());
+        Object.assign(headers, fieldsOf(trailers));
         if (code === 8) {
           const bytes = headers["grpc-status-details-bin"];
           headers["retry-after"] = bytes?.includes("type.googleapis.com/google.rpc.RetryInfo")
