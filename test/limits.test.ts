@@ -245,6 +245,7 @@ describe("over RPC", () => {
         "17",
         "google.rpc.RetryInfo",
       ]);
+      expect(Buffer.from(metadata.get("google.rpc.retryinfo-bin"), "base64")).toEqual(Buffer.from(details[0].value));
       const reader = new BinaryReader(details[0].value);
       expect([reader.tag()[0], fromBinary(DurationSchema, reader.bytes()).seconds]).toEqual([1, 17n]);
       expect((await verifyKey({ key, cost: 2n }).catch((error) => error)).details).toEqual([]);

@@ -1,6 +1,6 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
 
-import { ANSWERS, jsonHeaders } from "../keys/answers.js";
+import { ANSWERS, jsonHeaders, RETRY_INFO } from "../keys/answers.js";
 import { Failure, invalid } from "../keys/failure.js";
 import { percentDecode } from "../keys/input.js";
 import { type LimitState, limitHeaders } from "../keys/limit-state.js";
@@ -87,8 +87,14 @@ export async function serveVerify(
 /** A proxy hands a refusal on to the end user, so one of a gRPC call is also put in gRPC's terms. */
 function refuseForProxy(failure: Failure, request: Request, response: Response): void {
   const type = request.headers["x-forwarded-content-type"] ?? request.headers["content-type"];
-  if (!/^application\/grpc(?:\+|$)/i.test(String(type))) sendFailure(response, failure);
-  else response.writeHead(ANSWERS[failure.code].status, { ...grpcErrorHeaders(failure), "content-length": 0 }).end();
+  if (!/^application\/grpc(?:\+|$)/i.test(String(type))) {
+    sendFailure(response, failure);
+    return;
+  }
+  const headers = grpcErrorHeaders(failure);
+  // nginx cannot read a header that has a dot in its name.
+  if (headers[RETRY_INFO]) headers["strathon-retry-info"] = headers[RETRY_INFO];
+  response.writeHead(ANSWERS[failure.code].status, { ...headers, "content-length": 0 }).end();
 }
 
 /** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */

@@ -1,6 +1,6 @@
 // The one map from failures to statuses and codes. It is here so that the service and receivers answer alike.
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
-import { Code, ConnectError } from "@connectrpc/connect";
+import { Code, ConnectError, encodeBinaryHeader } from "@connectrpc/connect";
 import type { Failure, FailureCode } from "./failure.js";
 import { LimitExceeded, limitHeaders } from "./limit-state.js";
 
@@ -43,6 +43,17 @@ export function failureDetails(failure: Failure): { type: string; value: Uint8Ar
   return [{ type: "google.rpc.RetryInfo", value }];
 }
 
+/** Where Python's OTLP exporter looks for the RetryInfo. Others read it from the error's details. */
+export const RETRY_INFO = "google.rpc.retryinfo-bin";
+
+/** The headers or trailers that go with a failure over RPC. */
+export function failureMetadata(failure: Failure): Record<string, string> {
+  const metadata = failureHeaders(failure);
+  const [retryInfo] = failureDetails(failure);
+  if (retryInfo) metadata[RETRY_INFO] = encodeBinaryHeader(retryInfo.value);
+  return metadata;
+}
+
 /** A google.rpc.Status, for `grpc-status-details-bin`, if the failure has details to carry in one. */
 export function grpcStatusDetails(failure: Failure): Buffer | undefined {
   const details = failureDetails(failure);
@@ -65,7 +76,7 @@ export function httpAnswer(failure: Failure): HttpAnswer {
 }
 
 export function toConnectError(failure: Failure): ConnectError {
-  const error = new ConnectError(failure.message, ANSWERS[failure.code].code, failureHeaders(failure));
+  const error = new ConnectError(failure.message, ANSWERS[failure.code].code, failureMetadata(failure));
   error.details = failureDetails(failure);
   return error;
 }

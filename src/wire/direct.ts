@@ -11,7 +11,7 @@ import {
   VerifyKeyRequestSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { ANSWERS, failureDetails, failureHeaders, grpcStatusDetails } from "../keys/answers.js";
+import { ANSWERS, failureDetails, failureMetadata, grpcStatusDetails } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
 import { limitHeaders } from "../keys/limit-state.js";
 import { MAX_BATCH } from "../lease/lease.js";
@@ -119,7 +119,7 @@ const base64 = (bytes: Buffer): string => bytes.toString("base64").replace(/=+$/
 
 /** A whole gRPC error, in the headers of a response that has no body. */
 export function grpcErrorHeaders(failure: Failure): OutgoingHttpHeaders {
-  const headers = Object.assign(grpcHeaders(), failureHeaders(failure));
+  const headers = Object.assign(grpcHeaders(), failureMetadata(failure));
   headers["grpc-status"] = String(ANSWERS[failure.code].code);
   headers["grpc-message"] = encodeURI(failure.message);
   const details = grpcStatusDetails(failure);
@@ -132,7 +132,7 @@ function connectRefusal(failure: Failure): Reply {
   const details = failureDetails(failure).map(({ type, value }) => ({ type, value: base64(Buffer.from(value)) }));
   const body = JSON.stringify({ code, message, details: details.length > 0 ? details : undefined });
   const reply = connectReply(codeToHttpStatus(ANSWERS[code].code), "application/json", Buffer.from(body));
-  Object.assign(reply.headers, failureHeaders(failure));
+  Object.assign(reply.headers, failureMetadata(failure));
   return reply;
 }
 

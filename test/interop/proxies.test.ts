@@ -7,7 +7,7 @@ import { createDatabase } from "../support/database.js";
 import { eventually, listening, must } from "../support/process.js";
 import { DEFAULT_PROJECT, http, load, randomKey, startReplica, startService } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
-import { EXPORT, otlpCaller, startOtlpServer } from "./otlp-server.js";
+import { EXPORT, otlpCaller, retryDelayIn, startOtlpServer } from "./otlp-server.js";
 import { buildGo, startProxy } from "./tools.js";
 
 function echoReceiver() {
@@ -97,7 +97,9 @@ describe.each(["nginx", "caddy", "envoy", "traefik"])("%s", (name) => {
     const twoMegabytes = Buffer.concat([Buffer.from([0x0a, 0x80, 0x80, 0x80, 0x01]), Buffer.alloc(2 ** 21)]);
     expect((await call(key, twoMegabytes)).status).toBe(200);
     expect(exports).toMatchObject([{ headers: { "x-strathon-key-id": id, "x-strathon-project-slug": "default" } }]);
-    expect(await call(key)).toMatchObject({
+    const refused = await call(key);
+    expect(retryDelayIn(refused.headers)).toBeGreaterThan(0);
+    expect(refused).toMatchObject({
       status: 429,
       detail: "limit exceeded: 1 per month",
       headers: { "retry-after": "RetryInfo" },

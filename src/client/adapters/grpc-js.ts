@@ -1,6 +1,6 @@
 // `strathon-auth/grpc-js`. Apart from the client, so that only its users need @grpc/grpc-js.
 import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
-import { ANSWERS, failureHeaders, grpcStatusDetails } from "../../keys/answers.js";
+import { ANSWERS, failureMetadata, grpcStatusDetails } from "../../keys/answers.js";
 import { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import type { Identity } from "../identity.js";
@@ -9,7 +9,7 @@ import { createGuard, type GuardOptions } from "./guard.js";
 import { identities } from "./request-identity.js";
 
 function trailersOf(failure: Failure): Metadata {
-  const trailers = Metadata.fromHttp2Headers(failureHeaders(failure));
+  const trailers = Metadata.fromHttp2Headers(failureMetadata(failure));
   const details = grpcStatusDetails(failure);
   if (details) trailers.set("grpc-status-details-bin", details);
   return trailers;
