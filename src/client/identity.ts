@@ -1,5 +1,5 @@
 // From the service's verdicts to the client's.
-import { timestampDate } from "@bufbuild/protobuf/wkt";
+import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 import type {
   LimitState as LimitStateMessage,
   Refusal,
@@ -8,6 +8,7 @@ import type {
 import { Failure, unavailable } from "../keys/failure.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import type { Per } from "../keys/limits.js";
+import { share } from "../lease/share.js";
 
 /** Whose key it is. One object serves every request within a lease, so it is frozen. */
 export interface Identity {
@@ -23,6 +24,20 @@ export interface Identity {
   readonly expiresAt: Date | undefined;
   /** Where its limits stand after this request. Absent if it is under none. */
   readonly limits?: readonly LimitState[];
+}
+
+/** An identity, and what the cache needs to keep it. */
+export interface StampedIdentity {
+  identity: Identity;
+  stamp: bigint;
+  /** By the database's clock. Infinity if the key never expires. */
+  expiresAtMs: number;
+  /** How many of the cache's entries it counts as: one for each KiB or so. */
+  weight: number;
+}
+
+export function exactMillis({ seconds, nanos }: Timestamp): number {
+  return Number(seconds) * 1000 + nanos / 1e6;
 }
 
 function toLimitState({ amount, per, project, remaining, windowSeconds, resetSeconds }: LimitStateMessage): LimitState {
@@ -42,14 +57,29 @@ export function toIdentity(response: VerifyKeyResponse): Identity {
     keyId,
     projectId,
     projectSlug,
-    projectMetadata: Object.freeze(response.projectMetadata),
+    projectMetadata: Object.freeze(share(response.projectMetadata)),
     keyPrefix,
     name,
-    scopes: Object.freeze(scopes),
-    metadata: Object.freeze(metadata),
+    scopes: Object.freeze(share(scopes)),
+    metadata: Object.freeze(share(metadata)),
     expiresAt: expiresAt && timestampDate(expiresAt),
   };
   return Object.freeze(limits.length > 0 ? Object.assign(identity, { limits: limits.map(toLimitState) }) : identity);
+}
+
+function weightOf({ name, scopes, metadata, projectMetadata }: VerifyKeyResponse): number {
+  const texts = [name, ...scopes, ...Object.entries(metadata).flat(), ...Object.entries(projectMetadata).flat()];
+  return Math.ceil(texts.reduce((bytes, { length }) => bytes + 32 + length, 0) / 1024);
+}
+
+export function toStampedIdentity(response: VerifyKeyResponse): StampedIdentity {
+  const { stamp, expiresAt } = response;
+  return {
+    identity: toIdentity(response),
+    stamp,
+    expiresAtMs: expiresAt ? exactMillis(expiresAt) : Infinity,
+    weight: stamp === 0n ? 1 : weightOf(response),
+  };
 }
 
 /** Anything that is no verdict on the key is an outage. */

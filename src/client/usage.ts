@@ -6,9 +6,10 @@ import { type UsageReportSchema, UsageService } from "../../gen/strathon/auth/v1
 import { MAX_BATCH } from "../lease/lease.js";
 import { wasRefused } from "./http2.js";
 
-const REPORT_AFTER_MS = 1000;
-/** While the service is away, the counts of further keys are dropped. */
-const MAX_UNSENT = 100_000;
+/** A longer wait merges more requests into one entry. The service adds a second, and counts must show within five. */
+const REPORT_AFTER_MS = 2000;
+/** While the service is away, counts are kept for this many keys more than the cache holds. Those of others are dropped. */
+const SPARE_UNSENT = 100_000;
 
 export interface Report {
   key: string;
@@ -26,7 +27,8 @@ export interface Reporter {
 }
 
 function toMessage({ key, keyId, accepted, forbidden, cost }: Report): MessageInitShape<typeof UsageReportSchema> {
-  return { key, keyId, accepted, forbidden, cost: cost === accepted ? undefined : BigInt(Math.min(cost, 2 ** 53)) };
+  const unusualCost = cost === accepted ? undefined : BigInt(Math.min(cost, 2 ** 53));
+  return { key, keyId, accepted, forbidden, cost: unusualCost, used: true };
 }
 
 /** The service's own 503, a call that it never read, or no connection at all. */
@@ -35,7 +37,7 @@ function wasNotCounted(error: ConnectError): boolean {
   return error.metadata.has("retry-after") || wasRefused(error) || code === "ECONNREFUSED";
 }
 
-export function createReporter(transport: Transport): Reporter {
+export function createReporter(transport: Transport, cacheEntries: number): Reporter {
   const service = createClient(UsageService, transport);
   let unsent = new Map<string, Report>();
   let timer: NodeJS.Timeout | undefined;
@@ -45,7 +47,7 @@ export function createReporter(transport: Transport): Reporter {
     const known = unsent.get(keyId);
     if (known) return known;
     const report = { key, keyId, accepted: 0, forbidden: 0, cost: 0 };
-    if (unsent.size < MAX_UNSENT) unsent.set(keyId, report);
+    if (unsent.size < cacheEntries + SPARE_UNSENT) unsent.set(keyId, report);
     timer ??= setTimeout(flush, REPORT_AFTER_MS).unref();
     return report;
   }

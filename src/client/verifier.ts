@@ -8,11 +8,12 @@ import { scopesProblem } from "../keys/scopes.js";
 import { digestOf } from "../keys/secret.js";
 import { keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
-import { createLeaseCache } from "../lease/cache.js";
 import type { Lease } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
-import { type Identity, toFailure, toIdentity } from "./identity.js";
+import { type Identity, type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
+import { createKeptAnswers } from "./kept-answers.js";
 import { refuseUnknown } from "./options.js";
+import { createRenewal } from "./renewal.js";
 import { type OnError, report, warnSparingly } from "./report.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 import { createReporter } from "./usage.js";
@@ -20,7 +21,7 @@ import { createReporter } from "./usage.js";
 export interface VerifierOptions extends ConnectionOptions {
   /** How long a verification may take before it fails as `unavailable`. Default 2,000. */
   timeoutMs?: number;
-  /** The most answers to keep. Default 10,000. */
+  /** The most answers to keep. A large one counts once for each KiB. Default 200,000. */
   maxCacheEntries?: number;
   /** Called for each verification that fails as `unavailable`, with the reason in `cause`. Default: a rare warning. */
   onError?: OnError;
@@ -38,7 +39,7 @@ export interface Requirements {
 export interface Verifier {
   /** Takes the Authorization header as it came. Rejects with a `Failure` unless the key may pass. */
   verify(authorization: string | null | undefined, requirements?: Requirements): Promise<Identity>;
-  /** Reports the last second's usage, and drops the connection. Never rejects. The process can end without it. */
+  /** Reports the usage of the last two seconds, and drops the connection. Never rejects. The process can end without it. */
   close(): Promise<void>;
 }
 
@@ -55,18 +56,18 @@ interface Query {
 
 const REFUSED_FOR_ANY_SCOPE = [WRONG_ADDRESS.message, PROJECT_SUSPENDED.message];
 
-function toAnswer({ result }: VerifyKeyResult): Answer<Identity> {
-  if (result.case === "identity") return { value: toIdentity(result.value), leaseMs: result.value.leaseMs };
+function toAnswer({ result }: VerifyKeyResult): Answer<StampedIdentity> {
+  if (result.case === "identity") return { value: toStampedIdentity(result.value), leaseMs: result.value.leaseMs };
   return toFailure(result.value);
 }
 
-function isLimited(outcome: Lease<Identity> | Failure): boolean {
-  return outcome instanceof Failure ? outcome instanceof LimitExceeded : outcome.value.limits !== undefined;
+function isLimited(outcome: Lease<StampedIdentity> | Failure): boolean {
+  return outcome instanceof Failure ? outcome instanceof LimitExceeded : outcome.value.identity.limits !== undefined;
 }
 
 export function createVerifier({
   timeoutMs = 2000,
-  maxCacheEntries = 10_000,
+  maxCacheEntries = 200_000,
   onError,
   ...options
 }: VerifierOptions = {}): Verifier {
@@ -74,8 +75,9 @@ export function createVerifier({
   const connection = openConnection(options, timeoutMs);
   const onOutage = onError ?? warnSparingly(connection.origin);
   const service = createClient(ApiKeyService, connection.transport);
-  const reporter = createReporter(connection.transport);
-  const cache = createLeaseCache<Identity>(maxCacheEntries);
+  const reporter = createReporter(connection.transport, maxCacheEntries);
+  const renewal = createRenewal((stamps) => service.renewLeases({ stamps }));
+  const cache = createKeptAnswers(maxCacheEntries, renewal);
   // A request can wait in the service for permits of its limit. Others do not queue behind it for long.
   const calls = { lookUp, cache, maxInFlight: 4, maxQueueMs: 50, deadlineMs: timeoutMs };
   const leases = createLeases(calls);
@@ -89,7 +91,7 @@ export function createVerifier({
     return !metadata.has("retry-after") || connection.willReconnect();
   }
 
-  async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<Identity>[]> {
+  async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<StampedIdentity>[]> {
     for (const { query } of questions) query.wasSent = true;
     try {
       const { results } = await service.batchVerifyKeys({ requests: questions.map(({ query }) => query) });
@@ -116,7 +118,7 @@ export function createVerifier({
     void leases.fetch(id, { key, clientIp, requiredScopes: [], cost: undefined, refresh: true, wasSent: false });
   }
 
-  async function fetch(digest: string, id: string, query: Query): Promise<Lease<Identity> | Failure> {
+  async function fetch(digest: string, id: string, query: Query): Promise<Lease<StampedIdentity> | Failure> {
     const outcome = await (limited.has(digest) ? limitedLeases.fetchAlone(id, query) : leases.fetch(id, query));
     if (isLimited(outcome)) {
       if (limited.size >= maxCacheEntries) limited.clear();
@@ -142,10 +144,11 @@ export function createVerifier({
       const digest = digestOf(key);
       const id = digest + clientIp;
       const now = performance.now();
+      renewal.keepRenewing(now);
       const held = cache.get(id, now);
       if (held) {
         if (leases.isDue(id, held, now)) refresh(id, key, clientIp);
-        return judgeHere(key, held.value, scopes, cost);
+        return judgeHere(key, held.value.identity, scopes, cost);
       }
 
       const problem = scopesProblem("required_scopes", scopes);
@@ -159,13 +162,19 @@ export function createVerifier({
         wasSent: false,
       };
       const lease = await fetch(digest, id, query);
-      if (!(lease instanceof Failure)) return query.wasSent ? lease.value : judgeHere(key, lease.value, scopes, cost);
+      if (!(lease instanceof Failure)) {
+        const { identity } = lease.value;
+        return query.wasSent ? identity : judgeHere(key, identity, scopes, cost);
+      }
       if (lease.code === "unavailable") void report(onOutage, lease);
       // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
       const lacksScope = lease.code === "permission_denied" && !REFUSED_FOR_ANY_SCOPE.includes(lease.message);
       if (lacksScope && !limited.has(digest)) refresh(id, key, clientIp);
       throw lease;
     },
-    close: () => reporter.close().then(connection.drop),
+    close() {
+      renewal.stop();
+      return reporter.close().then(connection.drop);
+    },
   };
 }

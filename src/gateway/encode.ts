@@ -30,7 +30,7 @@ export function isOmittedWhenEmpty({ fieldKind, message, parent, name }: DescFie
 
 /** REST says these in another way: it clears a field with `null`, and sends an ETag as a header. */
 export function isRpcOnly({ name }: DescField): boolean {
-  return name.startsWith("clear_") || name === "etag";
+  return name.startsWith("clear_") || name === "etag" || name === "stamp";
 }
 
 /** A response's single resource stands at the top level, beside any other fields. */

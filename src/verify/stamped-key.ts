@@ -1,28 +1,14 @@
 import { isDeepStrictEqual } from "node:util";
 import type { LiveKey } from "../keys/key.js";
+import { share } from "../lease/share.js";
 import type { Candidate } from "../store/live-keys.js";
 
 /** A key as a replica keeps it. */
 export type StampedKey = LiveKey & Pick<Candidate, "shard" | "stamp"> & { isDevKey: boolean };
 
-const MAX_SHARED = 1000;
-const MAX_SHARED_LENGTH = 300;
 const NO_METADATA = Object.freeze({});
-const shared = new Map<string, unknown>();
 
-/**
- * One copy of a value that many keys have, which saves memory and time spent fetching it. It must never be changed.
- * This remembers few values, so it is not for a project's details: `shareProject` sees to those.
- */
-function share<T>(value: T): T {
-  const text = JSON.stringify(value);
-  if (text.length > MAX_SHARED_LENGTH) return value;
-  if (shared.size >= MAX_SHARED) shared.clear();
-  if (!shared.has(text)) shared.set(text, value);
-  return shared.get(text) as T;
-}
-
-/** Leaves the rest of the row behind. */
+/** Leaves the rest of the row behind. A project's details are too varied for `share`, so `shareProject` sees to those. */
 export function toStampedKey(row: Candidate, isDevKey: boolean): StampedKey {
   return {
     id: row.id,

@@ -1,0 +1,69 @@
+// The client's cache. It keeps answers for minutes, and renewals extend their leases.
+import { createLeaseCache, type LeaseCache } from "../lease/cache.js";
+import type { Lease } from "../lease/lease.js";
+import type { StampedIdentity } from "./identity.js";
+import { type HeldStamp, leaseEnd, type Renewal } from "./renewal.js";
+
+/** An answer is kept for a random time between these, so that a fleet's answers do not all end at once. */
+const MIN_AGE_MS = 480_000;
+const MAX_AGE_MS = 590_000;
+const SWEEP_EVERY_MS = 10_000;
+/** In a full cache, an answer that has gone unused for this long makes room. */
+const IDLE_MS = 60_000;
+/** Answers that are not kept have only their own lease, so few of them are of use at any time. */
+const MAX_SINGLE_LEASES = 10_000;
+
+interface Entry extends Lease<StampedIdentity> {
+  stamp: HeldStamp;
+  keptUntil: number;
+  usedAt: number;
+}
+
+/** When it is full it keeps what it has. If it made room for each newcomer, keys that come in turn would never hit. */
+export function createKeptAnswers(capacity: number, renewal: Pick<Renewal, "hold">): LeaseCache<StampedIdentity> {
+  const kept = new Map<string, Entry>();
+  const singleLeases = createLeaseCache<StampedIdentity>(Math.min(capacity, MAX_SINGLE_LEASES));
+  let weight = 0;
+  let sweepAt = 0;
+
+  function remove(id: string): void {
+    weight -= kept.get(id)?.value.weight ?? 0;
+    kept.delete(id);
+  }
+
+  function sweep(now: number, isFull: boolean): void {
+    sweepAt = now + SWEEP_EVERY_MS;
+    for (const [id, { keptUntil, stamp, usedAt }] of kept) {
+      if (now >= keptUntil || stamp.isStale || (isFull && now >= usedAt + IDLE_MS)) remove(id);
+    }
+  }
+
+  return {
+    get(id, now) {
+      const entry = kept.get(id);
+      if (!entry) return singleLeases.get(id, now);
+      entry.usedAt = now;
+      const end = now < entry.keptUntil ? leaseEnd(entry.stamp, entry.value.expiresAtMs) : -Infinity;
+      entry.isRenewed = now < end;
+      if (end > entry.until) entry.until = end;
+      return now < entry.until ? entry : undefined;
+    },
+
+    set(id, lease, now) {
+      const { value, until } = lease;
+      remove(id);
+      if (now >= sweepAt) sweep(now, weight + value.weight > capacity);
+      const stamp = weight + value.weight <= capacity && renewal.hold(value.stamp, now);
+      if (!stamp) return now < until ? singleLeases.set(id, lease, now) : singleLeases.delete(id);
+      singleLeases.delete(id);
+      const keptUntil = until + MIN_AGE_MS + Math.random() * (MAX_AGE_MS - MIN_AGE_MS);
+      kept.set(id, { value, until, isRenewed: false, stamp, keptUntil, usedAt: now });
+      weight += value.weight;
+    },
+
+    delete(id) {
+      remove(id);
+      singleLeases.delete(id);
+    },
+  };
+}

@@ -1,0 +1,15 @@
+const MAX_SHARED = 1000;
+const MAX_SHARED_LENGTH = 300;
+const shared = new Map<string, unknown>();
+
+/**
+ * One copy of a value that many cached keys have, which saves memory and time spent fetching it. It must never be
+ * changed. Only a few short values are remembered.
+ */
+export function share<T>(value: T): T {
+  const text = JSON.stringify(value);
+  if (text.length > MAX_SHARED_LENGTH) return value;
+  if (shared.size >= MAX_SHARED) shared.clear();
+  if (!shared.has(text)) shared.set(text, value);
+  return shared.get(text) as T;
+}
