@@ -56,6 +56,9 @@ export async function h2load(origin, seconds, bodyFile, leastBytes) {
   return { rate: succeeded / seconds, p50: median(times), p99: percentile(times, 0.99) };
 }
 
-export async function inProcess(origin, seconds, how, keyCount) {
-  return JSON.parse(await output(process.execPath, [here("receiver.js"), origin, seconds, how, keyCount]));
+export const RECEIVER = ["--expose-gc", here("receiver.js")];
+
+/** Takes the arguments of receiver.js. */
+export async function inProcess(...args) {
+  return JSON.parse(await output(process.execPath, [...RECEIVER, ...args]));
 }

@@ -6,7 +6,7 @@ import { billing } from "./parts/billing.js";
 import { busy } from "./parts/busy.js";
 import { fleet, misses, postgresCpu } from "./parts/fleet.js";
 import { history } from "./parts/history.js";
-import { languages } from "./parts/languages.js";
+import { languages, steadyFleet } from "./parts/languages.js";
 import { accuracy, limitedFleet, limits } from "./parts/limits.js";
 import { memory } from "./parts/memory.js";
 import { search } from "./parts/search.js";
@@ -27,6 +27,7 @@ const PARTS = {
   tenantsPostgresCpu,
   billing,
   languages,
+  steadyFleet,
   memory,
   timing,
   history,

@@ -14,7 +14,7 @@ import { cpuSeconds } from "./stats.js";
 const MAIN = "../dist/src/cli/main.js";
 
 export async function openStage() {
-  const released = (await buildRelease(RELEASES.at(-1).commit)).main;
+  const { main: released, root: releasedRoot } = await buildRelease(RELEASES.at(-1).commit);
   const directory = mkdtempSync(join(tmpdir(), "strathon-auth-bench-"));
   const embedded = await useEmbedded(directory);
   let children = [];
@@ -80,6 +80,7 @@ export async function openStage() {
     server,
     createDatabase,
     service,
+    releasedRoot,
     releasedService: (name, env) => service(name, env, released),
     clear,
     /** Stops all servers but this one, so that none does its background work in another's turn. */

@@ -1,7 +1,6 @@
 """A Python receiver's side: 64 tasks that verify the keys in a file in turn, through the client or with one RPC each."""
 
 import asyncio
-import itertools
 import json
 import pathlib
 import sys
@@ -11,7 +10,9 @@ import grpc
 from strathon_auth import Verifier
 
 endpoint, seconds, how, key_file = sys.argv[1:]
-headers = itertools.cycle(f"Bearer {key}" for key in pathlib.Path(key_file).read_text().split())
+headers = [f"Bearer {key}" for key in pathlib.Path(key_file).read_text().split()]
+verifier = Verifier(endpoint)
+total = 0
 SCOPES = ["traces:write"]
 
 
@@ -24,8 +25,28 @@ def one_rpc_each():
 
 
 def through_client():
-    verifier = Verifier(endpoint)
     return lambda header: verifier.verify_async(header, scopes=SCOPES)
+
+
+def resident_bytes():
+    return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * 4096
+
+
+def next_header():
+    global total
+    total += 1
+    return headers[total % len(headers)]
+
+
+async def meet_every_key_twice(verify):
+    """The client then holds both its answer and a usage report for each."""
+
+    async def loop():
+        while total < 2 * len(headers):
+            await asyncio.sleep(0)
+            await verify(next_header())
+
+    await asyncio.gather(*(loop() for _ in range(256)))
 
 
 async def measure(verify, duration):
@@ -37,7 +58,7 @@ async def measure(verify, duration):
             # Cached answers alone would never let another task run, as a real receiver's requests do.
             await asyncio.sleep(0)
             sent_at = time.monotonic()
-            await verify(next(headers))
+            await verify(next_header())
             times.append((time.monotonic() - sent_at) * 1000)
 
     await asyncio.gather(*(loop() for _ in range(64)))
@@ -48,8 +69,14 @@ async def measure(verify, duration):
 
 async def main():
     verify = through_client() if how == "client" else one_rpc_each()
+    empty_bytes = resident_bytes()
+    if how == "client":
+        await meet_every_key_twice(verify)
+    megabytes = (resident_bytes() - empty_bytes) / 1e6
     await measure(verify, 0.5)
-    print(json.dumps(await measure(verify, float(seconds))))
+    result = await measure(verify, float(seconds))
+    verifier.close()
+    print(json.dumps({**result, "total": total, "megabytes": megabytes}))
 
 
 asyncio.run(main())

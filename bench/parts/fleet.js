@@ -1,10 +1,10 @@
 // 100,000 keys in turn, so that none comes twice within a lease.
 import { fillReceiver, keysUpTo, manage, warm } from "../keys.js";
-import { inProcess, wrk } from "../load.js";
+import { wrk } from "../load.js";
 import { comparePostgresCpu } from "../postgres-cpu.js";
 import { bareServers } from "./busy.js";
 
-const FLEET = 100_000;
+export const FLEET = 100_000;
 
 export async function startFleet(stage, env) {
   const keys = keysUpTo(FLEET);
@@ -13,7 +13,7 @@ export async function startFleet(stage, env) {
   return { service, file: stage.file("keys-fleet", keys.join("\n")) };
 }
 
-async function startReleased(stage, env) {
+export async function startReleased(stage, env) {
   const released = await stage.releasedService(await stage.storeKeys("released", FLEET), env);
   await warm(released, keysUpTo(FLEET));
   return released;
@@ -49,15 +49,12 @@ export async function fleet(stage, { race }) {
       ["REST, a fleet, 0.2.0", wrk, released, "rest", file],
       ["SELECT and UPDATE", wrk, await stage.server("peers/plain.js", { DATABASE_URL: plainUrl }), "rest", file],
       ["REST, a fleet, with 10 revokes a second", wrkWithChurn, service, "rest", file],
-      ["client, a fleet", inProcess, service, "client", FLEET],
-      ["one grpc-js call each, a fleet", inProcess, service, "grpc", FLEET],
     ],
     [
       ["REST, a fleet", "bare node:http"],
       ["REST, a fleet", "REST, a fleet, 0.2.0"],
       ["REST, a fleet", "SELECT and UPDATE"],
       ["REST, a fleet, with 10 revokes a second", "REST, a fleet"],
-      ["client, a fleet", "one grpc-js call each, a fleet"],
     ],
   );
 }

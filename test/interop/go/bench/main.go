@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	strathonauth "github.com/strathon/strathon-auth/clients/go"
@@ -42,22 +44,46 @@ func main() {
 		headers[i] = "Bearer " + key
 	}
 
-	duration := must(time.ParseDuration(os.Args[2] + "s"))
-	times := make([][]float64, 64)
-	startedAt := time.Now()
-	var group sync.WaitGroup
-	for n := range times {
-		group.Go(func() {
-			for i, sentAt := n, startedAt; sentAt.Sub(startedAt) < duration; i++ {
-				verify(headers[i%len(headers)])
-				now := time.Now()
-				times[n], sentAt = append(times[n], now.Sub(sentAt).Seconds()*1000), now
-			}
-		})
+	var total atomic.Int64
+	// Gives the milliseconds that each request took.
+	measure := func(goesOn func(elapsed time.Duration) bool) []float64 {
+		times := make([][]float64, 64)
+		startedAt := time.Now()
+		var group sync.WaitGroup
+		for n := range times {
+			group.Go(func() {
+				for sentAt := startedAt; goesOn(sentAt.Sub(startedAt)); {
+					verify(headers[int(total.Add(1))%len(headers)])
+					// A real receiver's goroutines block between requests, which lets the client's own run.
+					runtime.Gosched()
+					now := time.Now()
+					times[n], sentAt = append(times[n], now.Sub(sentAt).Seconds()*1000), now
+				}
+			})
+		}
+		group.Wait()
+		return slices.Concat(times...)
 	}
-	group.Wait()
-	took := time.Since(startedAt).Seconds()
-	all := slices.Concat(times...)
-	slices.Sort(all)
-	fmt.Printf(`{"rate": %f, "p50": %f, "p99": %f}`, float64(len(all))/took, all[len(all)/2], all[len(all)*99/100])
+
+	emptyBytes := heapBytes()
+	if os.Args[3] == "client" {
+		// The client meets every key twice, so that it holds both its answer and a usage report for it.
+		measure(func(time.Duration) bool { return int(total.Load()) < 2*len(headers) })
+	}
+	megabytes := (heapBytes() - emptyBytes) / 1e6
+	duration := must(time.ParseDuration(os.Args[2] + "s"))
+	startedAt := time.Now()
+	times := measure(func(elapsed time.Duration) bool { return elapsed < duration })
+	rate := float64(len(times)) / time.Since(startedAt).Seconds()
+	verifier.Close()
+	slices.Sort(times)
+	fmt.Printf(`{"rate": %f, "p50": %f, "p99": %f, "total": %d, "megabytes": %f}`,
+		rate, times[len(times)/2], times[len(times)*99/100], total.Load(), megabytes)
+}
+
+func heapBytes() float64 {
+	runtime.GC()
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return float64(stats.HeapAlloc)
 }
