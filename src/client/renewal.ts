@@ -1,5 +1,4 @@
 // Holds the stamps of the answers that a client keeps, and renews them all with one call. docs/revocation.md has the rules.
-import { setTimeout as sleep } from "node:timers/promises";
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { RenewLeasesResponse } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { KEEP_RENEWING_MS, LEASE_MS, MAX_STAMPS } from "../lease/lease.js";
@@ -67,7 +66,7 @@ export function createRenewal(renewLeases: (stamps: bigint[]) => Promise<RenewLe
   async function renewWhileAsked(): Promise<void> {
     isRunning = true;
     for (let pauseMs = MIN_PAUSE_MS; ; ) {
-      await sleep(pauseMs, undefined, { ref: false });
+      await new Promise((resume) => setTimeout(resume, pauseMs).unref());
       const sentAt = performance.now();
       if (sentAt >= renewUntil || held.size === 0) break;
       pauseMs = await renew(sentAt).then((ms) => Math.max(0, sentAt + ms - performance.now()), pauseAfter);
