@@ -1,34 +1,32 @@
 """The lease rule: an answer holds for the same key, scopes and address, from before its request was sent."""
 
 import hashlib
-import os
-import threading
+import random
 import time
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from math import inf
 
 from ._batcher import Batcher
+from ._cache import MAX_SHORT_LIVED, Cache, Entry
+from ._renewal import Renewer
 from ._service import Grant, Service
 from ._usage import Reporter
 from ._verdict import Failure, Identity, unavailable
 
-_MAX_LEASE_SECONDS = 0.5
 _REFRESH_AHEAD_SECONDS = 0.15
-
-# The key's digest, the caller's address and the scopes.
-_Id = tuple[bytes, str, tuple[str, ...]]
-
-
-@dataclass
-class _Lease:
-    identity: Identity
-    until: float
-    is_refreshing: bool = False
+# The time differs for each key, so that a fleet does not come back all at once.
+_REVERIFY_AFTER_SECONDS = (480, 600)
+_MAX_LIMITED = 10_000
+# Not the shared generator, whose sequence the application may have seeded and depend on.
+_random = random.Random()
 
 
 @dataclass
 class _Question:
-    id: _Id
+    # Of the key, the caller's address and the scopes.
+    digest: bytes
+    key_digest: bytes
     request: dict[str, object] = field(repr=False)
     answer: Future[Identity | Failure] = field(default_factory=Future)
 
@@ -37,12 +35,10 @@ class Leases:
     """Belongs to one process: threads, locks and connections do not survive a fork."""
 
     def __init__(self, service: Service, capacity: int) -> None:
-        self.pid = os.getpid()
         self._service = service
-        self._capacity = capacity
-        self._reporter = Reporter(service)
-        self._lock = threading.Lock()
-        self._held: dict[_Id, _Lease] = {}
+        self._cache = Cache(capacity)
+        self._renewer = Renewer(service)
+        self._reporter = Reporter(service, capacity + MAX_SHORT_LIVED)
         # Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
         self._limited: set[bytes] = set()
         self._batchers = {False: Batcher(self._send), True: Batcher(self._send)}
@@ -51,23 +47,29 @@ class Leases:
         self, key: str, address: str, scopes: tuple[str, ...], cost: int, refresh: bool
     ) -> Identity | Future[Identity | Failure]:
         """A request that finds no lease is sent for itself, so the service counts it and spends for it."""
-        id = (hashlib.sha256(key.encode()).digest(), address, scopes)
-        lease = self._held.get(id)
-        left = lease.until - time.monotonic() if lease else 0
-        if lease is None or left <= 0:
-            return self._ask(id, {"key": key, "refresh": True} if refresh else {"key": key, "cost": str(cost)})
-        if left < _REFRESH_AHEAD_SECONDS and not lease.is_refreshing:
-            lease.is_refreshing = True
-            self._ask(id, {"key": key, "refresh": True})
+        # Neither a key nor an address can contain a space.
+        digest = hashlib.sha256(f"{key} {address} {scopes!r}".encode()).digest()
+        entry = self._cache.get(digest)
+        now = time.monotonic()
+        self._renewer.note_request(now)
+        if entry is None or not entry.is_renewed(now):
+            if entry is None or now >= entry.lease_end:
+                return self._ask(digest, key, address, scopes, {"refresh": True} if refresh else {"cost": str(cost)})
+            if entry.lease_end - now < _REFRESH_AHEAD_SECONDS and not entry.is_refreshing:
+                entry.is_refreshing = True
+                self._ask(digest, key, address, scopes, {"refresh": True})
+        entry.used_at = now
         if not refresh:
-            self._reporter.add(key, lease.identity.key_id, 1, cost)
-        return lease.identity
+            self._reporter.add(key, entry.identity.key_id, 1, cost)
+        return entry.identity
 
-    def _ask(self, id: _Id, request: dict[str, object]) -> Future[Identity | Failure]:
-        digest, address, scopes = id
-        question = _Question(id, request | {"clientIp": address, "requiredScopes": scopes})
+    def _ask(
+        self, digest: bytes, key: str, address: str, scopes: tuple[str, ...], charge: dict[str, object]
+    ) -> Future[Identity | Failure]:
+        request = {"key": key, "clientIp": address, "requiredScopes": scopes, **charge}
+        question = _Question(digest, hashlib.sha256(key.encode()).digest(), request)
         try:
-            self._batchers[digest in self._limited].add(question)
+            self._batchers[question.key_digest in self._limited].add(question)
         except (OverflowError, RuntimeError) as error:
             question.answer.set_result(unavailable(error))
         return question.answer
@@ -80,21 +82,33 @@ class Leases:
         except Exception as error:  # noqa: BLE001 - all that is not a verdict is an outage
             verdicts = [unavailable(error) for _ in questions]
         for question, verdict in zip(questions, verdicts, strict=True):
-            self._note(question.id, verdict, sent_at)
+            self._note(question, verdict, sent_at)
             question.answer.set_result(verdict.identity if isinstance(verdict, Grant) else verdict)
 
-    def _note(self, id: _Id, verdict: Grant | Failure, sent_at: float) -> None:
-        with self._lock:
-            if len(self._held) >= self._capacity:
-                self._held = {}
-            if len(self._limited) >= self._capacity:
+    def _note(self, question: _Question, verdict: Grant | Failure, sent_at: float) -> None:
+        if (verdict.identity if isinstance(verdict, Grant) else verdict).limits:
+            if len(self._limited) >= _MAX_LIMITED:
                 self._limited = set()
-            if (verdict.identity if isinstance(verdict, Grant) else verdict).limits:
-                self._limited.add(id[0])
-            elif isinstance(verdict, Grant):
-                self._limited.discard(id[0])
-                self._held[id] = _Lease(verdict.identity, sent_at + min(verdict.lease_seconds, _MAX_LEASE_SECONDS))
+            self._limited.add(question.key_digest)
+            self._cache.remove(question.digest)
+        elif isinstance(verdict, Grant):
+            self._limited.discard(question.key_digest)
+            self._cache.put(question.digest, self._entry(verdict, sent_at), sent_at)
+        elif verdict.code != "unavailable":
+            self._cache.remove(question.digest)
+
+    def _entry(self, grant: Grant, sent_at: float) -> Entry:
+        expiry = grant.identity.expires_at
+        return Entry(
+            grant.identity,
+            lease_end=sent_at + grant.lease_seconds,
+            stamp=self._renewer.hold(grant.stamp) if grant.stamp else None,
+            expires_at=expiry.timestamp() if expiry else inf,
+            reverify_at=sent_at + _random.uniform(*_REVERIFY_AFTER_SECONDS),
+            used_at=sent_at,
+        )
 
     def close(self) -> None:
+        self._renewer.close()
         self._reporter.close()
         self._service.close()

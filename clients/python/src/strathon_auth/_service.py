@@ -1,19 +1,23 @@
 """The service's RPCs, in Connect's JSON over HTTP/1.1."""
 
 import json
+import os
 import ssl
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from functools import lru_cache
 from types import MappingProxyType
 from typing import TypedDict
 
 import urllib3
 from urllib3.exceptions import ConnectTimeoutError, ProtocolError
 
+from ._connections import open_pool
 from ._verdict import Failure, Identity, LimitState, unavailable
 
 MAX_BATCH = 500
+MAX_LEASE_SECONDS = 0.5
 _VERDICTS = ("unauthenticated", "permission_denied", "resource_exhausted")
 
 
@@ -39,6 +43,7 @@ class _VerdictJson(TypedDict, total=False):
     metadata: dict[str, str]
     expiresAt: str
     leaseMs: int
+    stamp: str
     limits: list[_LimitJson]
     code: str
     message: str
@@ -49,10 +54,30 @@ class _VerdictJson(TypedDict, total=False):
 class Grant:
     identity: Identity
     lease_seconds: float
+    # None for an answer that cannot be renewed.
+    stamp: str | None
+
+
+@dataclass(frozen=True)
+class Renewal:
+    current: frozenset[str]
+    lease_seconds: float
+    database_time: float
+
+
+class _Rejected(ValueError):
+    """The service could not read the call, and did not act on it."""
+
+
+class Unimplemented(ValueError):
+    """The service is too old to have the RPC."""
 
 
 class NotServed(Exception):
     """The service certainly did not act on the call."""
+
+
+_ERRORS: dict[int, type[ValueError]] = {400: _Rejected, 404: Unimplemented, 501: Unimplemented}
 
 
 def _limit(fields: _LimitJson) -> LimitState:
@@ -70,6 +95,26 @@ def _time(text: str) -> datetime:
     return datetime.fromisoformat(text.removesuffix("Z")).replace(tzinfo=timezone.utc)
 
 
+def _lease_seconds(milliseconds: int) -> float:
+    return min(milliseconds / 1000, MAX_LEASE_SECONDS)
+
+
+# Most keys of a fleet have the same project, scopes and metadata. These three let their answers share one copy.
+@lru_cache(maxsize=4096)
+def _shared_text(text: str) -> str:
+    return text
+
+
+@lru_cache(maxsize=256)
+def _shared_scopes(*scopes: str) -> tuple[str, ...]:
+    return scopes
+
+
+@lru_cache(maxsize=256)
+def _shared_metadata(*items: tuple[str, str]) -> Mapping[str, str]:
+    return MappingProxyType(dict(items))
+
+
 def _verdict(result: Mapping[str, _VerdictJson]) -> Grant | Failure:
     fields = result.get("identity") or result["refusal"]
     limits = tuple(map(_limit, fields.get("limits", ())))
@@ -79,25 +124,38 @@ def _verdict(result: Mapping[str, _VerdictJson]) -> Grant | Failure:
         return Failure(fields["code"], fields["message"], limits, fields.get("retryAfterSeconds"))
     identity = Identity(
         key_id=fields["keyId"],
-        project_id=fields["projectId"],
-        project_slug=fields.get("projectSlug", ""),
-        project_metadata=MappingProxyType(fields.get("projectMetadata", {})),
+        project_id=_shared_text(fields["projectId"]),
+        project_slug=_shared_text(fields.get("projectSlug", "")),
+        project_metadata=_shared_metadata(*fields.get("projectMetadata", {}).items()),
         key_prefix=fields["keyPrefix"],
         name=fields.get("name", ""),
-        scopes=tuple(fields.get("scopes", ())),
-        metadata=MappingProxyType(fields.get("metadata", {})),
+        scopes=_shared_scopes(*fields.get("scopes", ())),
+        metadata=_shared_metadata(*fields.get("metadata", {}).items()),
         expires_at=_time(fields["expiresAt"]) if "expiresAt" in fields else None,
         limits=limits,
     )
-    return Grant(identity, fields.get("leaseMs", 0) / 1000)
+    stamp = fields.get("stamp", "0")
+    return Grant(identity, _lease_seconds(fields.get("leaseMs", 0)), stamp if stamp != "0" else None)
 
 
 class Service:
     def __init__(self, endpoint: str, timeout: float, tls: ssl.SSLContext | None) -> None:
         self._endpoint = endpoint
-        self._pool = urllib3.PoolManager(maxsize=10, timeout=timeout, retries=False, ssl_context=tls)
+        self._timeout = timeout
+        self._tls = tls
+        self._pid = os.getpid()
+        self._pool: urllib3.PoolManager | None = None
+
+    def is_inherited(self) -> bool:
+        return self._pid != os.getpid()
 
     def _call(self, method: str, request: object) -> bytes:
+        # Green threads live on in a forked child, where they would repeat the parent's calls on its connections.
+        if self.is_inherited():
+            raise RuntimeError("these connections belong to the parent process")
+        # It is opened here because loading the system's certificates would hold up an event loop.
+        if self._pool is None:
+            self._pool = open_pool(self._endpoint, self._timeout, self._tls)
         url = f"{self._endpoint}/strathon.auth.v1.{method}"
         try:
             response = self._pool.request("POST", url, json=request, redirect=False)
@@ -110,7 +168,7 @@ class Service:
         if response.status == 503 and "retry-after" in response.headers:
             raise NotServed("the service cannot reach its database")
         if response.status != 200:
-            raise ValueError(f"{method} answered HTTP {response.status}")
+            raise _ERRORS.get(response.status, ValueError)(f"{method} answered HTTP {response.status}")
         return response.data
 
     def verify(self, requests: Sequence[object]) -> list[Grant | Failure]:
@@ -125,8 +183,20 @@ class Service:
             raise ValueError("the results do not match the requests")
         return verdicts
 
-    def report(self, reports: Sequence[object]) -> None:
-        self._call("UsageService/ReportUsage", {"reports": reports})
+    def renew(self, stamps: Sequence[str]) -> Renewal:
+        """Raises if the reply has no time, since it could not cover a key that expires."""
+        reply = json.loads(self._call("ApiKeyService/RenewLeases", {"stamps": stamps}))
+        lease_seconds = _lease_seconds(reply.get("leaseMs", 0))
+        return Renewal(frozenset(reply.get("current", ())), lease_seconds, _time(reply["now"]).timestamp())
+
+    def report(self, reports: Sequence[Mapping[str, object]]) -> None:
+        try:
+            self._call("UsageService/ReportUsage", {"reports": reports})
+        except _Rejected:
+            # An older replica rejects the field `used`. The next call may reach a newer one, so this is not remembered.
+            reports = [{name: value for name, value in report.items() if name != "used"} for report in reports]
+            self._call("UsageService/ReportUsage", {"reports": reports})
 
     def close(self) -> None:
-        self._pool.clear()
+        if self._pool:
+            self._pool.clear()

@@ -1,14 +1,15 @@
-import asyncio
 import concurrent.futures
 import contextlib
 import logging
 import os
 import re
 import ssl
+import threading
 import time
 from collections.abc import Callable, Sequence
 
 from ._address import bare_address
+from ._event_loops import wait_for
 from ._leases import Leases
 from ._service import Service
 from ._verdict import Failure, Identity, unavailable
@@ -52,7 +53,7 @@ class Verifier:
         endpoint: str | None = None,
         *,
         timeout: float = 2.0,
-        max_cache_entries: int = 10_000,
+        max_cache_entries: int = 200_000,
         tls: ssl.SSLContext | None = None,
         on_error: Callable[[Failure], object] | None = None,
     ) -> None:
@@ -64,7 +65,7 @@ class Verifier:
         self._on_error = on_error or self._warn_sparingly
         self._quiet_until = 0.0
         self._open: Callable[[], Leases] = lambda: Leases(Service(self._endpoint, timeout, tls), max_cache_entries)
-        self._leases = self._open()
+        self._leases: dict[tuple[int, object], Leases] = {}
 
     def verify(
         self,
@@ -99,25 +100,29 @@ class Verifier:
         cost: int = 1,
         refresh: bool = False,
     ) -> Identity:
-        """The same for asyncio. It never blocks the event loop."""
+        """The same for asyncio and trio. It never blocks the event loop."""
         pending = self._begin(authorization, scopes, client_ip, cost, refresh)
         if isinstance(pending, Identity):
             return pending
-        try:
-            verdict = await asyncio.wait_for(asyncio.wrap_future(pending), self._timeout)
-        except asyncio.TimeoutError:
-            verdict = self._timed_out()
-        return self._conclude(verdict)
+        return self._conclude(await wait_for(pending, self._timeout) or self._timed_out())
 
     def close(self) -> None:
-        """Reports the last second's usage, and drops the connections. The process can end without it."""
+        """Stops renewing leases, reports the remaining usage, and drops the connections.
+
+        A process that exits normally reports its usage without this.
+        """
         self._own_leases().close()
 
     def _own_leases(self) -> Leases:
+        """Starts afresh after a fork, and after gevent has replaced the locks with its own."""
         # Not `register_at_fork`, which a server that forks in C does not run.
-        if self._leases.pid != os.getpid():
-            self._leases = self._open()
-        return self._leases
+        owner = (os.getpid(), threading.Lock)
+        leases = self._leases.get(owner)
+        if leases is None:
+            # Threads that race here agree on one value with no lock, which a child could inherit while it is held.
+            leases = self._leases.setdefault(owner, self._open())
+            self._leases = {owner: leases}
+        return leases
 
     def _begin(
         self, authorization: str | None, scopes: Sequence[str], client_ip: str | None, cost: int, refresh: bool
