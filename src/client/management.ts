@@ -1,3 +1,8 @@
+import { createRegistry, type JsonValue, type Message, toJson } from "@bufbuild/protobuf";
+import { file_strathon_auth_v1_api_key } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { file_strathon_auth_v1_audit } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { file_strathon_auth_v1_project } from "../../gen/strathon/auth/v1/project_pb.js";
+import { file_strathon_auth_v1_usage } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { invalid } from "../keys/failure.js";
 import { unquote } from "./options.js";
 import { actingAs, type Services, servicesOn } from "./services.js";
@@ -32,4 +37,18 @@ export function createManagementClient({
 }: ManagementOptions): ManagementClient {
   const { transport, drop } = openConnection(options, timeoutMs, [actingAs(checkApiKey(apiKey), project)]);
   return { ...servicesOn(transport), close: drop };
+}
+
+const schemas = createRegistry(
+  file_strathon_auth_v1_api_key,
+  file_strathon_auth_v1_audit,
+  file_strathon_auth_v1_project,
+  file_strathon_auth_v1_usage,
+);
+
+/** A call's result, or a message inside one, as protobuf's JSON. `JSON.stringify` alone throws on its bigints. */
+export function resultToJson(result: Message): JsonValue {
+  const schema = schemas.getMessage(result?.$typeName);
+  if (!schema) throw new TypeError("resultToJson takes the result of a management call, or a message inside one");
+  return toJson(schema, result, { alwaysEmitImplicit: true });
 }

@@ -8,12 +8,12 @@ import {
   type UnaryRequest,
 } from "@connectrpc/connect";
 import { toConnectError } from "../../keys/answers.js";
-import { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import { authorizationOf, type Request } from "../credentials.js";
 import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
-import { createGuard, type GuardOptions } from "./guard.js";
+import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
+import { stateOf } from "./request-identity.js";
 
 /** Where a handler finds the caller's identity: `context.values.get(identityKey)`. */
 export const identityKey: ContextKey<Identity | undefined> = createContextKey<Identity | undefined>(undefined);
@@ -21,33 +21,43 @@ export const identityKey: ContextKey<Identity | undefined> = createContextKey<Id
 /** The caller's address, for allow-lists. `contextValuesOf` sets it. */
 export const peerAddressKey: ContextKey<string | undefined> = createContextKey<string | undefined>(undefined);
 
-const ambiguousKey = createContextKey(false);
+const nodeRequestKey = createContextKey<Request | undefined>(undefined);
 
-/** For the adapter's `contextValues`. Connect shows interceptors neither the socket nor a second Authorization header. */
+/**
+ * For the adapter's `contextValues`. Without it, an interceptor sees neither the socket, nor a second Authorization
+ * header, nor what an earlier guard has charged the Node request.
+ */
 export function contextValuesOf(request: Request): ContextValues {
-  return createContextValues()
-    .set(peerAddressKey, request.socket.remoteAddress)
-    .set(ambiguousKey, authorizationOf(request) !== request.headers.authorization);
+  return createContextValues().set(peerAddressKey, request.socket.remoteAddress).set(nodeRequestKey, request);
 }
 
-/** A Connect server interceptor. A stream is checked once, when it opens. */
+/**
+ * A Connect server interceptor. A stream is checked once, when it opens. `skip` is given the method's full name, such as
+ * "/grpc.health.v1.Health/Check".
+ */
 export function requireKeyInterceptor(
   verifier: Verifier,
-  options: GuardOptions<UnaryRequest | StreamRequest> = {},
+  options: GuardOptions<UnaryRequest | StreamRequest> & SkipOption<string> = {},
 ): Interceptor {
   const guard = createGuard(verifier, options);
   return (next) => async (request) => {
-    const { header, contextValues } = request;
-    const verdict = await guard(
+    const { header, contextValues, service, method } = request;
+    const origin = contextValues.get(nodeRequestKey);
+    const isAmbiguous = origin && authorizationOf(origin) !== origin.headers.authorization;
+    // The headers stand for the call. Interceptors copy the request, and a server may share its context values.
+    const state = stateOf(header, origin);
+    const refusal = await guard({
       request,
-      contextValues.get(ambiguousKey) ? undefined : header.get("authorization"),
-      contextValues.get(peerAddressKey),
-      header.get("x-forwarded-for"),
-    );
-    if (verdict instanceof Failure) throw toConnectError(verdict);
-    contextValues.set(identityKey, verdict);
+      subject: `/${service.typeName}/${method.name}`,
+      state,
+      authorization: isAmbiguous ? undefined : header.get("authorization"),
+      peer: contextValues.get(peerAddressKey),
+      forwardedFor: header.get("x-forwarded-for"),
+    });
+    if (refusal) throw toConnectError(refusal);
+    contextValues.set(identityKey, state.identity);
     const response = await next(request);
-    for (const [name, value] of Object.entries(limitHeaders(verdict.limits))) response.header.set(name, value);
+    for (const [name, value] of Object.entries(limitHeaders(state.limits))) response.header.set(name, value);
     return response;
   };
 }

@@ -1,12 +1,16 @@
 import { httpAnswer } from "../../keys/answers.js";
-import { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
+import type { Request as NodeRequest } from "../credentials.js";
 import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
-import { createGuard, type GuardOptions } from "./guard.js";
-import { identities } from "./request-identity.js";
+import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
+import { stateOf } from "./request-identity.js";
 
-type Next = (identity: Identity) => Response | Promise<Response>;
+type FetchGuard<Caller> = (
+  request: Request,
+  next: (identity: Caller) => Response | Promise<Response>,
+  from?: string | NodeRequest,
+) => Promise<Response>;
 
 /** In place if it can be, since a framework may hold on to the response. A redirect's headers, for one, are fixed. */
 function withHeaders(response: Response, headers: Record<string, string>): Response {
@@ -22,21 +26,40 @@ function withHeaders(response: Response, headers: Record<string, string>): Respo
 
 /**
  * For servers built on the Fetch API: Hono, Next.js, Bun. A `Request` does not say who sent it, so keys that have an
- * allow-list need `peerAddress`. Two Authorization headers arrive joined by a comma, which is no key.
+ * allow-list need `from`: the caller's address, or the Node request behind this one. The latter also shares one charge
+ * with the guards that the Node request has passed. Two Authorization headers arrive joined by a comma, which is no key.
  */
 export function fetchRequireKey(
   verifier: Verifier,
-  options: GuardOptions<Request> = {},
-): (request: Request, next: Next, peerAddress?: string) => Promise<Response> {
+  options?: GuardOptions<Request> & { skip?: undefined },
+): FetchGuard<Identity>;
+/** With `skip`, the handler may get no identity. */
+export function fetchRequireKey(
+  verifier: Verifier,
+  options: GuardOptions<Request> & SkipOption<Request>,
+): FetchGuard<Identity | undefined>;
+export function fetchRequireKey(
+  verifier: Verifier,
+  options: GuardOptions<Request> & SkipOption<Request> = {},
+): FetchGuard<Identity> | FetchGuard<Identity | undefined> {
   const guard = createGuard(verifier, options);
-  return async (request, next, peerAddress) => {
-    const sent = request.headers;
-    const verdict = await guard(request, sent.get("authorization"), peerAddress, sent.get("x-forwarded-for"));
-    if (verdict instanceof Failure) {
-      const { status, headers, body } = httpAnswer(verdict);
+  const fetchGuard: FetchGuard<Identity | undefined> = async (request, next, from) => {
+    const [origin, peer] = from && typeof from === "object" ? [from, from.socket?.remoteAddress] : [undefined, from];
+    const state = stateOf(request, origin);
+    const refusal = await guard({
+      request,
+      subject: request,
+      state,
+      authorization: request.headers.get("authorization"),
+      peer,
+      forwardedFor: request.headers.get("x-forwarded-for"),
+    });
+    if (refusal) {
+      const { status, headers, body } = httpAnswer(refusal);
       return new Response(body, { status, headers });
     }
-    identities.set(request, verdict);
-    return withHeaders(await next(verdict), limitHeaders(verdict.limits));
+    const response = await next(state.identity);
+    return withHeaders(response, limitHeaders(state.limits));
   };
+  return fetchGuard;
 }

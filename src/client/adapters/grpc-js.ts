@@ -1,12 +1,11 @@
 // `strathon-auth/grpc-js`. Apart from the client, so that only its users need @grpc/grpc-js.
 import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import { ANSWERS, failureMetadata, grpcStatusDetails } from "../../keys/answers.js";
-import { Failure } from "../../keys/failure.js";
+import type { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
-import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
-import { createGuard, type GuardOptions } from "./guard.js";
-import { identities } from "./request-identity.js";
+import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
+import { type RequestState, stateOf } from "./request-identity.js";
 
 function trailersOf(failure: Failure): Metadata {
   const trailers = Metadata.fromHttp2Headers(failureMetadata(failure));
@@ -15,31 +14,41 @@ function trailersOf(failure: Failure): Metadata {
   return trailers;
 }
 
-/** A server interceptor. A handler finds the caller with `identityOf(call.metadata)`. A stream is checked when it opens. */
-export function grpcRequireKey(verifier: Verifier, options: GuardOptions<Metadata> = {}): ServerInterceptor {
+/**
+ * A server interceptor. A handler finds the caller with `identityOf(call.metadata)`. A stream is checked when it opens.
+ * `skip` is given the method's full name, such as "/grpc.health.v1.Health/Check".
+ */
+export function grpcRequireKey(
+  verifier: Verifier,
+  options: GuardOptions<Metadata> & SkipOption<string> = {},
+): ServerInterceptor {
   const guard = createGuard(verifier, options);
-  return (_method, call) => {
-    let identity: Identity | undefined;
+  return (method, call) => {
+    let state: RequestState | undefined;
 
     async function onReceiveMetadata(metadata: Metadata, next: (metadata: Metadata) => void): Promise<void> {
-      const header = (name: string): string => metadata.get(name).join();
-      // Not `getPeer`, which joins an IPv6 address and its port with no brackets.
-      const peer = call.getConnectionInfo().remoteAddress;
-      const verdict = await guard(metadata, header("authorization"), peer, header("x-forwarded-for"));
-      if (verdict instanceof Failure) {
-        const code: number = ANSWERS[verdict.code].code;
-        return call.sendStatus({ code, details: verdict.message, metadata: trailersOf(verdict) });
-      }
-      identity = verdict;
-      identities.set(metadata, verdict);
-      next(metadata);
+      state = stateOf(metadata);
+      const refusal = await guard({
+        request: metadata,
+        subject: method.path,
+        state,
+        authorization: metadata.get("authorization").join(),
+        // Not `getPeer`, which joins an IPv6 address and its port with no brackets.
+        peer: call.getConnectionInfo().remoteAddress,
+        forwardedFor: metadata.get("x-forwarded-for").join(),
+      });
+      if (!refusal) return next(metadata);
+      const code: number = ANSWERS[refusal.code].code;
+      call.sendStatus({ code, details: refusal.message, metadata: trailersOf(refusal) });
     }
 
     return new ServerInterceptingCall(call, {
       start: (next) => next({ onReceiveMetadata }),
       sendMetadata(metadata, next) {
-        metadata.merge(Metadata.fromHttp2Headers(limitHeaders(identity?.limits)));
-        next(metadata);
+        // A copy, since a handler may send the same metadata to every caller.
+        const sent = state?.limits ? metadata.clone() : metadata;
+        for (const [name, value] of Object.entries(limitHeaders(state?.limits))) sent.set(name, value);
+        next(sent);
       },
     });
   };

@@ -1,11 +1,13 @@
 import { bareAddress, clientAddress } from "../../keys/address.js";
 import { Failure, unavailable } from "../../keys/failure.js";
 import { checkRanges } from "../../keys/input.js";
+import { LimitExceeded } from "../../keys/limit-state.js";
 import { amountProblem } from "../../keys/limits.js";
 import { scopesProblem } from "../../keys/scopes.js";
-import type { Identity } from "../identity.js";
+import { scopeRefusalOf } from "../../keys/verdict.js";
 import { refuseUnknown } from "../options.js";
 import type { Verifier } from "../verifier.js";
+import type { Pass, RequestState } from "./request-identity.js";
 
 export interface GuardOptions<Request = never> {
   /** The key must hold all of these. */
@@ -16,13 +18,41 @@ export interface GuardOptions<Request = never> {
   cost?: number | ((request: Request) => number);
 }
 
+export interface SkipOption<Subject> {
+  /** If this returns `true` itself, and not a promise, the request goes through unchecked and with no identity. */
+  skip?: ((subject: Subject) => boolean) | undefined;
+}
+
 type Header = string | null | undefined;
-type Guard<Request> = (
-  request: Request,
-  authorization: Header,
-  peer: string | undefined,
-  forwardedFor: Header | string[],
-) => Promise<Identity | Failure>;
+
+/** A request, in terms that no framework owns. */
+interface Incoming<Request, Subject> {
+  /** What `cost` is given. */
+  request: Request;
+  /** What `skip` is given: the request, or an RPC's full name. */
+  subject: Subject;
+  state: RequestState;
+  authorization: Header;
+  peer: string | undefined;
+  forwardedFor: Header | string[];
+}
+
+/** Gives the refusal, if there is one. The identity and the limits are left in the request's state. */
+type Guard<Request, Subject> = (incoming: Incoming<Request, Subject>) => Promise<Failure | undefined>;
+
+interface Needs {
+  scopes: readonly string[];
+  clientIp: string | undefined;
+  cost: number;
+}
+
+function isSkipped<Subject>(subject: Subject, skip: (subject: Subject) => boolean): boolean {
+  try {
+    return skip(subject) === true;
+  } catch (cause) {
+    throw new Failure("unavailable", "skip: the function threw an error", { cause });
+  }
+}
 
 /** A function that throws gives no cost, and `verify` refuses that. */
 function costOf<Request>(request: Request, cost: (request: Request) => number): number {
@@ -33,21 +63,58 @@ function costOf<Request>(request: Request, cost: (request: Request) => number): 
   }
 }
 
-/** What all the middleware shares. A mistake in the options throws now, since at run time it would drop a check. */
-export function createGuard<Request>(verifier: Verifier, options: GuardOptions<Request>): Guard<Request> {
-  const { scopes = [], trustedProxies = [], cost = 1, ...unknown } = options;
-  refuseUnknown(unknown, "scopes, trustedProxies, cost");
+/** For a later guard of the same verifier. It asks again only if there is more to spend, or another address to check. */
+async function topUp(pass: Pass, { scopes, clientIp, cost }: Needs): Promise<void> {
+  const problem = amountProblem("cost", cost);
+  if (problem) throw problem;
+  const extra = Math.max(0, cost - pass.charged);
+  if (extra === 0 && clientIp === pass.clientIp) {
+    const refusal = scopeRefusalOf(pass.identity, scopes);
+    if (refusal) throw refusal;
+    return;
+  }
+  pass.identity = await pass.verifier.verify(pass.authorization, { scopes, clientIp, cost: extra });
+  pass.clientIp = clientIp;
+  pass.charged += extra;
+}
+
+/** What all the adapters share. A mistake in the options throws now, since at run time it would drop a check. */
+export function createGuard<Request, Subject = Request>(
+  verifier: Verifier,
+  options: GuardOptions<Request> & SkipOption<Subject>,
+): Guard<Request, Subject> {
+  const { scopes = [], trustedProxies = [], cost = 1, skip, ...unknown } = options;
+  refuseUnknown(unknown, "scopes, trustedProxies, cost, skip");
+  if (skip !== undefined && typeof skip !== "function") throw new TypeError("skip must be a function");
   const problem =
     scopesProblem("scopes", scopes) ?? (typeof cost === "function" ? undefined : amountProblem("cost", cost));
   if (problem) throw problem;
   const proxies = checkRanges("trustedProxies", trustedProxies);
 
-  return (request, authorization, peer, forwardedFor) =>
-    verifier
-      .verify(authorization, {
+  return async ({ request, subject, state, authorization, peer, forwardedFor }) => {
+    try {
+      if (skip && isSkipped(subject, skip)) return undefined;
+      const needs = {
         scopes,
         clientIp: clientAddress(peer && bareAddress(peer), forwardedFor, proxies),
         cost: typeof cost === "function" ? costOf(request, cost) : cost,
-      })
-      .catch((error: unknown) => (error instanceof Failure ? error : unavailable(error)));
+      };
+      let pass = state.passes.find(
+        (earlier) => earlier.verifier === verifier && earlier.authorization === authorization,
+      );
+      if (pass) {
+        await topUp(pass, needs);
+      } else {
+        const identity = await verifier.verify(authorization, needs);
+        pass = { verifier, authorization, clientIp: needs.clientIp, charged: needs.cost, identity };
+        state.passes.push(pass);
+      }
+      state.identity = pass.identity;
+      state.limits = pass.identity.limits ?? state.limits;
+      return undefined;
+    } catch (error) {
+      if (error instanceof LimitExceeded) state.limits = error.limits;
+      return error instanceof Failure ? error : unavailable(error);
+    }
+  };
 }

@@ -1,11 +1,54 @@
+// What the guards know about a request. It is kept beside the request, where nothing that a caller sends can reach it.
+import type { LimitState } from "../../keys/limit-state.js";
+import type { Request } from "../credentials.js";
 import type { Identity } from "../identity.js";
+import type { Verifier } from "../verifier.js";
 
-/** Filled by the middleware, for each request that it lets through. */
-export const identities = new WeakMap<object, Identity>();
+/** A credential that one verifier has accepted for this request. */
+export interface Pass {
+  verifier: Verifier;
+  authorization: string | null | undefined;
+  clientIp: string | undefined;
+  /** The cost that has been spent so far. */
+  charged: number;
+  identity: Identity;
+}
 
-/** The identity behind a request that the middleware let through. Throws for any other request. */
+export interface RequestState {
+  passes: Pass[];
+  /** From the last guard that accepted a key. */
+  identity: Identity | undefined;
+  /** The latest word on the limits, for the RateLimit headers. */
+  limits: readonly LimitState[] | undefined;
+}
+
+const states = new WeakMap<object, RequestState>();
+
+/** Fastify wraps Node's request, which is the one that the other adapters see. */
+function unwrapped(request: object): object {
+  const { raw } = request as Partial<Request>;
+  return raw?.rawHeaders ? raw : request;
+}
+
+/** `origin` is the Node request that `request` was made from, if there is one. The two then share their state. */
+export function stateOf(request: object, origin?: object): RequestState {
+  const key = unwrapped(request);
+  let state = states.get(key);
+  if (!state) {
+    state = origin ? stateOf(origin) : { passes: [], identity: undefined, limits: undefined };
+    states.set(key, state);
+  }
+  return state;
+}
+
+/** The identity behind a request, or undefined if no guard has given it one, as when it was skipped. */
+export function optionalIdentityOf(request: object): Identity | undefined {
+  return states.get(unwrapped(request))?.identity;
+}
+
+/** The identity behind a request whose key a guard has accepted. Throws for any other request. */
 export function identityOf(request: object): Identity {
-  const identity = identities.get(request);
-  if (!identity) throw new Error("this request did not pass through requireKey or its like");
+  const identity = optionalIdentityOf(request);
+  if (!identity) throw new Error("this request did not pass through requireKey or its like, or was skipped");
   return identity;
 }

@@ -1,13 +1,13 @@
 import { httpAnswer } from "../../keys/answers.js";
-import { Failure } from "../../keys/failure.js";
+import type { Failure } from "../../keys/failure.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import { authorizationOf, type Request } from "../credentials.js";
 import type { Verifier } from "../verifier.js";
-import { createGuard, type GuardOptions } from "./guard.js";
-import { identities } from "./request-identity.js";
+import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
+import { stateOf } from "./request-identity.js";
 
 // Only what is used of each framework's types, so that none of them has to be installed.
-interface Progress {
+export interface Progress {
   headersSent?: boolean;
   writableEnded?: boolean;
   setHeader?(name: string, value: string): unknown;
@@ -19,32 +19,31 @@ interface Response extends Progress {
   end(body: string): unknown;
 }
 
-interface Reply {
-  raw?: Progress;
-  code(status: number): unknown;
-  headers(headers: Record<string, string>): unknown;
-  send(body: string): unknown;
-}
-
 /** Gives "pass", a refusal to send, or "too late" if the host answered meanwhile, as on a deadline of its own. */
 type Admit<R> = (request: R, response: Progress | undefined) => Promise<"pass" | "too late" | Failure>;
 
-function admitter<R extends Request>(verifier: Verifier, options: GuardOptions<R>): Admit<R> {
+export function admitter<R extends Request>(verifier: Verifier, options: GuardOptions<R> & SkipOption<R>): Admit<R> {
   const guard = createGuard(verifier, options);
   return async (request, response) => {
     const hadBegun = response?.headersSent;
-    const { headers, socket } = request;
-    const verdict = await guard(request, authorizationOf(request), socket.remoteAddress, headers["x-forwarded-for"]);
+    const state = stateOf(request);
+    const refusal = await guard({
+      request,
+      subject: request,
+      state,
+      authorization: authorizationOf(request),
+      peer: request.socket.remoteAddress,
+      forwardedFor: request.headers["x-forwarded-for"],
+    });
     // A second answer, ours or the handler's, would throw where nothing catches it.
     if (response?.writableEnded || (response?.headersSent && !hadBegun)) return "too late";
-    if (!(verdict instanceof Failure)) {
-      identities.set(request, verdict);
-      if (verdict.limits && !hadBegun) {
-        for (const [name, value] of Object.entries(limitHeaders(verdict.limits))) response?.setHeader?.(name, value);
+    if (!refusal) {
+      if (state.limits && !hadBegun) {
+        for (const [name, value] of Object.entries(limitHeaders(state.limits))) response?.setHeader?.(name, value);
       }
       return "pass";
     }
-    if (!hadBegun) return verdict;
+    if (!hadBegun) return refusal;
     // The host sent its headers before it asked, so the only way left to refuse is to cut the response off.
     response?.destroy?.();
     return "too late";
@@ -54,7 +53,7 @@ function admitter<R extends Request>(verifier: Verifier, options: GuardOptions<R
 /** Middleware for node:http and Express. It calls `next` or answers 401, 403, 429 or 503, unless the host has answered. */
 export function requireKey<R extends Request = Request>(
   verifier: Verifier,
-  options: GuardOptions<R> = {},
+  options: GuardOptions<R> & SkipOption<R> = {},
 ): (request: R, response: Response, next: () => void) => Promise<void> {
   const admit = admitter(verifier, options);
   return async (request, response, next) => {
@@ -65,22 +64,4 @@ export function requireKey<R extends Request = Request>(
     response.writeHead(status, headers);
     response.end(body);
   };
-}
-
-/** The same, as a Fastify `onRequest` hook. */
-export function fastifyRequireKey<R extends Request = Request>(
-  verifier: Verifier,
-  options: GuardOptions<R> = {},
-): (request: R, reply: Reply, done: () => void) => void {
-  const admit = admitter(verifier, options);
-  // With a callback, the route can run only if `done` is called.
-  return (request, reply, done) =>
-    void admit(request, reply.raw).then((outcome) => {
-      if (outcome === "too late") return;
-      if (outcome === "pass") return done();
-      const { status, headers, body } = httpAnswer(outcome);
-      reply.code(status);
-      reply.headers(headers);
-      reply.send(body);
-    });
 }

@@ -1,0 +1,63 @@
+// `strathon-auth/testing`: for testing a receiver with no service.
+import { Failure, INVALID_KEY } from "../keys/failure.js";
+import { amountProblem } from "../keys/limits.js";
+import { DEFAULT_PROJECT_ID } from "../keys/project.js";
+import { keyFromHeader, keyFromToken, prefixOf } from "../keys/token.js";
+import { scopeRefusalOf } from "../keys/verdict.js";
+import { stateOf } from "./adapters/request-identity.js";
+import type { Identity } from "./identity.js";
+import { refuseUnknown } from "./options.js";
+import type { Verifier } from "./verifier.js";
+
+/** A whole identity, from the fields that a test cares about. By default it holds no scopes. */
+export function fakeIdentity({
+  keyId = "test-key",
+  projectId = DEFAULT_PROJECT_ID,
+  projectSlug = "default",
+  projectMetadata = {},
+  keyPrefix = "stra_test_ke",
+  name = "test",
+  scopes = [],
+  metadata = {},
+  expiresAt,
+  limits,
+  ...unknown
+}: Partial<Identity> = {}): Identity {
+  refuseUnknown(
+    unknown,
+    "keyId, projectId, projectSlug, projectMetadata, keyPrefix, name, scopes, metadata, expiresAt, limits",
+  );
+  const identity = { keyId, projectId, projectSlug, projectMetadata, keyPrefix, name, scopes, metadata, expiresAt };
+  return Object.freeze(limits ? { ...identity, limits } : identity);
+}
+
+/**
+ * A verifier that knows only these keys. It checks the header, the scopes and the cost's form as the real one does, but
+ * no address, expiry or limit. A key that is given a `Failure` is refused with it.
+ */
+export function createFakeVerifier(keys: Readonly<Record<string, Partial<Identity> | Failure>>): Verifier {
+  const known = new Map<string, Identity | Failure>();
+  for (const [key, given] of Object.entries(keys)) {
+    if (keyFromToken(key) !== key) throw new TypeError("a fake key must look like a key, such as stra_test_key_0001");
+    known.set(key, given instanceof Failure ? given : fakeIdentity({ keyPrefix: prefixOf(key), ...given }));
+  }
+  return {
+    async verify(authorization, { scopes = [], clientIp: _, cost = 1, ...unknown } = {}) {
+      refuseUnknown(unknown, "scopes, clientIp, cost");
+      const key = keyFromHeader(authorization);
+      if (key instanceof Failure) throw key;
+      const found = amountProblem("cost", cost) ?? known.get(key) ?? INVALID_KEY;
+      if (found instanceof Failure) throw found;
+      const refusal = scopeRefusalOf(found, scopes);
+      if (refusal) throw refusal;
+      return found;
+    },
+    async close() {},
+  };
+}
+
+/** Makes `identityOf(request)` give this identity, for calling a handler directly. A guard still asks for a key. */
+export function withIdentity<Request extends object>(request: Request, identity?: Partial<Identity>): Request {
+  stateOf(request).identity = fakeIdentity(identity);
+  return request;
+}
