@@ -69,6 +69,16 @@ func (s *service) verify(requests []*authv1.VerifyKeyRequest) ([]*authv1.VerifyK
 	return response.Msg.Results, nil
 }
 
+func (s *service) renew(ctx context.Context, stamps []uint64) (*authv1.RenewLeasesResponse, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.timeout)
+	defer cancel()
+	response, err := s.keys.RenewLeases(ctx, connect.NewRequest(&authv1.RenewLeasesRequest{Stamps: stamps}))
+	if err != nil {
+		return nil, err
+	}
+	return response.Msg, nil
+}
+
 func (s *service) report(reports []*authv1.UsageReport) error {
 	ctx, cancel := context.WithTimeout(context.Background(), s.timeout)
 	defer cancel()

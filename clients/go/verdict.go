@@ -11,7 +11,7 @@ import (
 	authv1 "github.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1"
 )
 
-// Identity says whose key it is. One value serves every request within a lease, so do not change it.
+// Identity says whose key it is. Requests share the value, and keys share its slices and maps, so do not change it.
 type Identity struct {
 	KeyID       string
 	ProjectID   string
@@ -114,6 +114,7 @@ func limitHeader(limits []*authv1.LimitState) http.Header {
 type verdict struct {
 	identity *Identity
 	lease    time.Duration
+	stamp    uint64
 	failure  *Failure
 }
 
@@ -133,7 +134,7 @@ func toVerdict(result *authv1.VerifyKeyResult) verdict {
 		if found.ExpiresAt != nil {
 			identity.ExpiresAt = found.ExpiresAt.AsTime()
 		}
-		return verdict{identity: identity, lease: time.Duration(found.LeaseMs) * time.Millisecond}
+		return verdict{identity: identity, lease: time.Duration(found.LeaseMs) * time.Millisecond, stamp: found.Stamp}
 	}
 	refusal := result.GetRefusal()
 	code, ok := verdictCodes[refusal.GetCode()]

@@ -34,7 +34,7 @@ type Options struct {
 	Endpoint string
 	// Timeout is how long a verification may take before it fails as unavailable. Default 2 s.
 	Timeout time.Duration
-	// MaxCacheEntries defaults to 10,000.
+	// MaxCacheEntries bounds the answers that are kept. A large one counts once for each KiB. Default 200,000.
 	MaxCacheEntries int
 	// TLS is for a private CA or a client certificate.
 	TLS *tls.Config
@@ -55,7 +55,9 @@ type Requirements struct {
 // Verifier is safe for concurrent use. Make one and share it.
 type Verifier struct {
 	options  Options
-	leases   *leases
+	service  *service
+	cache    *cache
+	lookups  *lookups
 	reporter *reporter
 }
 
@@ -73,7 +75,15 @@ func NewVerifier(options Options) (*Verifier, error) {
 		})
 	}
 	service := newService(options)
-	return &Verifier{options, newLeases(service, cmp.Or(options.MaxCacheEntries, 10_000)), &reporter{service: service}}, nil
+	capacity := cmp.Or(options.MaxCacheEntries, defaultCacheEntries)
+	cache := newCache(capacity, newRenewer(service.renew))
+	return &Verifier{
+		options:  options,
+		service:  service,
+		cache:    cache,
+		lookups:  newLookups(service, cache, capacity),
+		reporter: &reporter{send: service.report, maxUnsent: int64(max(minUnsentKeys, capacity))},
+	}, nil
 }
 
 // WarnSparingly makes an OnError that hands a reason to warn at most every 10 s, with any key cut out.
@@ -115,29 +125,33 @@ func (v *Verifier) Verify(ctx context.Context, authorization string, needs Requi
 		message := fmt.Sprintf("cost: must be a whole number from 0 to %d", uint64(maxCost))
 		return nil, &Failure{Code: connect.CodeInvalidArgument, Message: message}
 	}
-	address := ""
-	if needs.ClientIP.IsValid() {
-		address = needs.ClientIP.Unmap().WithZone("").String()
-	}
+	address := needs.ClientIP.Unmap().WithZone("")
 	request := func(isRefresh bool) *authv1.VerifyKeyRequest {
-		scopes := slices.Clone(needs.Scopes)
-		return &authv1.VerifyKeyRequest{Key: key, RequiredScopes: scopes, ClientIp: address, Cost: new(cost), Refresh: isRefresh}
+		asked := &authv1.VerifyKeyRequest{Key: key, RequiredScopes: slices.Clone(needs.Scopes), Cost: new(cost), Refresh: isRefresh}
+		if address.IsValid() {
+			asked.ClientIp = address.String()
+		}
+		return asked
 	}
 
-	id := idOf(key, address, needs.Scopes)
-	if identity, isDue := v.leases.find(id, needs.Scopes); identity != nil {
-		if isDue {
-			v.leases.ask(context.Background(), id, request(true))
+	id, now := answerID(key, address, needs.Scopes), monotonicNow()
+	v.cache.renewer.noteRequest(now)
+	if identity, isRefreshDue := v.cache.find(id, now); identity != nil {
+		if isRefreshDue {
+			v.lookups.ask(context.Background(), id, request(true))
 		}
-		v.reporter.add(key, identity.KeyID, 1, cost)
+		v.reporter.add(usage{key, identity.KeyID, 1, cost})
 		return identity, nil
 	}
+	return v.ask(ctx, id, request(false))
+}
 
+func (v *Verifier) ask(ctx context.Context, id digest, request *authv1.VerifyKeyRequest) (*Identity, error) {
 	waiting, cancel := context.WithTimeout(ctx, v.options.Timeout)
 	defer cancel()
 	var outcome verdict
 	select {
-	case outcome = <-v.leases.ask(waiting, id, request(false)):
+	case outcome = <-v.lookups.ask(waiting, id, request):
 	case <-waiting.Done():
 		outcome.failure = AsFailure(waiting.Err())
 	}
@@ -150,9 +164,10 @@ func (v *Verifier) Verify(ctx context.Context, authorization string, needs Requi
 	return nil, outcome.failure
 }
 
-// Close reports the last second's usage, and drops the connections. The process can end without it.
+// Close stops the renewals, reports the usage that is still unsent, and drops the connections. The process can end without it.
 func (v *Verifier) Close() {
+	v.cache.renewer.stop()
 	v.reporter.flush()
 	v.reporter.take()
-	v.leases.service.transport.CloseIdleConnections()
+	v.service.transport.CloseIdleConnections()
 }

@@ -41,8 +41,8 @@ func TestConcurrentUse(t *testing.T) {
 		})
 	}
 	group.Wait()
-	if statuses[200] != 1300 || statuses[429] != 700 || len(verifier.leases.held) > 8 {
-		t.Errorf("statuses %v, with %d leases held", statuses, len(verifier.leases.held))
+	if statuses[200] != 1300 || statuses[429] != 700 || verifier.cache.kept.size.Load() != 8 {
+		t.Errorf("statuses %v, with %d answers kept", statuses, verifier.cache.kept.size.Load())
 	}
 }
 
