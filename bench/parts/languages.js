@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { keysUpTo, manage } from "../keys.js";
@@ -16,7 +17,7 @@ async function buildGo(stage, name, checkout) {
   const module = `${TODAY}test/interop/go`;
   const requirements = readFileSync(`${module}/go.mod`, "utf8").replace(
     "../../../clients/go",
-    `${checkout}/clients/go`,
+    join(checkout, "clients/go"),
   );
   stage.file(`${name}.sum`, readFileSync(`${module}/go.sum`));
   const [modfile, program] = [stage.file(`${name}.mod`, requirements), stage.file(name, "")];
