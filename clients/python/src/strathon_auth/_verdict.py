@@ -4,7 +4,8 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from types import MappingProxyType
+
+from ._frozen import FrozenDict, frozen
 
 _STATUS = {
     "invalid_argument": 400,
@@ -40,9 +41,9 @@ def _limit_headers(limits: Sequence[LimitState]) -> dict[str, str]:
     return {"ratelimit-policy": ", ".join(policies), "ratelimit": ", ".join(states)} if limits else {}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Identity:
-    """Whose key it is. One object serves every request within a lease."""
+    """Whose key it is. Many requests share one object, so nothing in it can be changed."""
 
     key_id: str
     project_id: str
@@ -54,7 +55,11 @@ class Identity:
     expires_at: datetime | None
     limits: tuple[LimitState, ...]
     # It comes last and has a default, so that code which builds an Identity without it keeps working.
-    project_metadata: Mapping[str, str] = field(default_factory=lambda: MappingProxyType({}))
+    project_metadata: Mapping[str, str] = field(default_factory=FrozenDict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "metadata", frozen(self.metadata))
+        object.__setattr__(self, "project_metadata", frozen(self.project_metadata))
 
     @property
     def headers(self) -> dict[str, str]:
