@@ -1,25 +1,32 @@
 """ASGI middleware, for Starlette, FastAPI, Django and the rest. A WebSocket is checked once, when it opens."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping, MutableMapping, Sequence
+from functools import partial
 from typing import cast
 
-from ._guard import Guard
+from ._guard import IDENTITY, Guard, missing_limit_headers, skip_rule
 from ._verdict import Failure, Identity
 from ._verifier import Verifier
+from ._websocket import can_answer_with_http, close_code, must_accept_first
 
 Scope = MutableMapping[str, object]
 Receive = Callable[[], Awaitable[Scope]]
 Send = Callable[[Scope], Awaitable[None]]
 _RawHeaders = Iterable[tuple[bytes, bytes]]
 
-_IDENTITY = "strathon_auth.identity"
-_POLICY_VIOLATION = 1008
-_TRY_AGAIN_LATER = 1013
-
 
 def identity_of(scope: Mapping[str, object]) -> Identity:
-    """Takes the scope, or Starlette's request. Raises KeyError if it did not pass through RequireKey."""
-    return cast(Identity, scope[_IDENTITY])
+    """Takes the scope, or Starlette's request. Raises KeyError if no guard has verified it."""
+    return cast(Identity, scope[IDENTITY])
+
+
+def identity_or_none(scope: Mapping[str, object]) -> Identity | None:
+    """The same, for a request that may have been skipped."""
+    return cast(Identity | None, scope.get(IDENTITY))
+
+
+def _values(headers: _RawHeaders, wanted: str) -> list[str]:
+    return [value.decode("latin-1") for name, value in headers if name.lower() == wanted.encode()]
 
 
 def _encode(headers: Mapping[str, str]) -> _RawHeaders:
@@ -27,13 +34,11 @@ def _encode(headers: Mapping[str, str]) -> _RawHeaders:
 
 
 async def _refuse(failure: Failure, scope: Scope, send: Send) -> None:
-    prefix = "websocket.http" if scope["type"] == "websocket" else "http"
-    if prefix != "http" and "websocket.http.response" not in cast(Scope, scope.get("extensions") or {}):
-        # Closing before accepting is a 403, which would pass an outage or a limit off as a bad key.
-        final = failure.status in (401, 403)
-        if not final:
+    if not can_answer_with_http(scope):
+        if must_accept_first(failure):
             await send({"type": "websocket.accept"})
-        return await send({"type": "websocket.close", "code": _POLICY_VIOLATION if final else _TRY_AGAIN_LATER})
+        return await send({"type": "websocket.close", "code": close_code(failure)})
+    prefix = "websocket.http" if scope["type"] == "websocket" else "http"
     status, headers, body = failure.http_answer()
     # The server sets its own, and some would send both.
     del headers["content-length"]
@@ -42,7 +47,7 @@ async def _refuse(failure: Failure, scope: Scope, send: Send) -> None:
 
 
 class RequireKey:
-    """Lets a request through, or answers 401, 403, 429 or 503. A `cost` function gets the scope."""
+    """Lets a request through, or answers 401, 403, 429 or 503. A `cost` or `skip` function gets the scope."""
 
     def __init__(
         self,
@@ -52,28 +57,29 @@ class RequireKey:
         scopes: Sequence[str] = (),
         trusted_proxies: Sequence[str] = (),
         cost: int | Callable[[Scope], int] = 1,
+        skip: Callable[[Scope], bool] | None = None,
     ) -> None:
         self._app = app
         self._guard = Guard(verifier, scopes, trusted_proxies, cost)
+        self._skips = skip_rule(skip)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan":
+        if scope["type"] == "lifespan" or self._skips(scope):
             return await self._app(scope, receive, send)
 
-        def headers(wanted: str) -> list[str]:
-            raw = cast(_RawHeaders, scope["headers"])
-            return [value.decode("latin-1") for name, value in raw if name.lower() == wanted.encode()]
-
+        headers = partial(_values, cast(_RawHeaders, scope["headers"]))
         client = cast(tuple[str, int] | None, scope.get("client"))
         try:
-            identity = await self._guard.admit_async(scope, headers, client[0] if client else None)
+            charge = await self._guard.admit_async(scope, scope, headers, client[0] if client else None)
         except Failure as failure:
             return await _refuse(failure, scope, send)
 
         async def send_with_limits(message: Scope) -> None:
             if message["type"] in ("http.response.start", "websocket.accept"):
-                own = cast(_RawHeaders, message.get("headers") or ())
-                message = {**message, "headers": [*own, *_encode(identity.headers)]}
+                own = list(cast(_RawHeaders, message.get("headers") or ()))
+                missing = missing_limit_headers(charge.identity, partial(_values, own))
+                message = {**message, "headers": [*own, *_encode(missing)]}
             await send(message)
 
-        await self._app({**scope, _IDENTITY: identity}, receive, send_with_limits if identity.limits else send)
+        # The scope is not copied, so that an outer middleware sees what the router adds to it, such as "route".
+        await self._app(scope, receive, send_with_limits if charge.identity.limits else send)

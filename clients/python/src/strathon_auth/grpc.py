@@ -4,24 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
-from weakref import WeakKeyDictionary
 
 import grpc
 
-from ._guard import Guard
+from ._guard import IDENTITY, Guard, skip_rule
 from ._verdict import Failure, Identity
 from ._verifier import Verifier
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
-_Behaviour = Callable[[object, grpc.ServicerContext], object]
+_Behaviour = Callable[..., object]
 
-_identities: WeakKeyDictionary[grpc.ServicerContext, Identity] = WeakKeyDictionary()
+_STATE = "_strathon_auth_state"
+# grpcio reads these from a handler's function to choose its thread. The health service's Watch sets them.
+_THREADING_ATTRIBUTES = ("experimental_non_blocking", "experimental_thread_pool")
+
+
+def _state_of(context: grpc.ServicerContext) -> dict[str, object]:
+    """Kept in an attribute, which shows through the wrapper that OpenTelemetry's interceptor puts round a context."""
+    state = getattr(context, _STATE, None)
+    if not isinstance(state, dict):
+        state = {}
+        setattr(context, _STATE, state)
+    return state
 
 
 def identity_of(context: grpc.ServicerContext) -> Identity:
-    """Raises KeyError if the call did not pass through RequireKey."""
-    return _identities[context]
+    """Raises KeyError if no guard has verified the call."""
+    return cast(Identity, _state_of(context)[IDENTITY])
+
+
+def identity_or_none(context: grpc.ServicerContext) -> Identity | None:
+    """The same, for a call that may have been skipped."""
+    return cast(Identity | None, _state_of(context).get(IDENTITY))
 
 
 def _varint(value: int) -> bytes:
@@ -42,11 +57,15 @@ def _trailers(failure: Failure, code: grpc.StatusCode) -> tuple[tuple[str, str |
     retry_info = _field(1, _field(1, failure.retry_after_seconds))
     detail = _field(1, b"type.googleapis.com/google.rpc.RetryInfo") + _field(2, retry_info)
     status = _field(1, code.value[0]) + _field(2, failure.detail.encode()) + _field(3, detail)
-    return (*trailers, ("grpc-status-details-bin", status))
+    # The first is the standard place. Python's exporter reads only the second.
+    return (*trailers, ("grpc-status-details-bin", status), ("google.rpc.retryinfo-bin", retry_info))
 
 
 class RequireKey(grpc.ServerInterceptor):
-    """Lets a call through, or aborts it. A `cost` function gets the call's context."""
+    """Lets a call through, or aborts it.
+
+    A `cost` function gets the call's context. `skip` gets the method's full name, such as "/package.Service/Method".
+    """
 
     def __init__(
         self,
@@ -55,16 +74,18 @@ class RequireKey(grpc.ServerInterceptor):
         scopes: Sequence[str] = (),
         trusted_proxies: Sequence[str] = (),
         cost: int | Callable[[grpc.ServicerContext], int] = 1,
+        skip: Callable[[str], bool] | None = None,
     ) -> None:
         self._guard = Guard(verifier, scopes, trusted_proxies, cost)
+        self._skips = skip_rule(skip)
 
     def _guarded(self, behaviour: _Behaviour) -> _Behaviour:
-        def run(request: object, context: grpc.ServicerContext) -> object:
+        def run(request: object, context: grpc.ServicerContext, *send_response: object) -> object:
             def headers(wanted: str) -> list[str]:
                 return [str(value) for name, value in context.invocation_metadata() if name == wanted]
 
             try:
-                identity = _identities[context] = self._guard.admit(context, headers, context.peer())
+                identity = self._guard.admit(context, _state_of(context), headers, context.peer()).identity
             except Failure as failure:
                 code = grpc.StatusCode[failure.code.upper()]
                 context.set_trailing_metadata(_trailers(failure, code))
@@ -72,8 +93,11 @@ class RequireKey(grpc.ServerInterceptor):
             # As trailers, since initial metadata can be sent only once, and is the handler's to send.
             if identity.limits:
                 context.set_trailing_metadata(tuple(identity.headers.items()))
-            return behaviour(request, context)
+            return behaviour(request, context, *send_response)
 
+        for name in _THREADING_ATTRIBUTES:
+            if hasattr(behaviour, name):
+                setattr(run, name, getattr(behaviour, name))
         return run
 
     def intercept_service(
@@ -83,8 +107,8 @@ class RequireKey(grpc.ServerInterceptor):
     ) -> grpc.RpcMethodHandler[_In, _Out] | None:
         # This runs on the server's one polling thread, so the check is left to the call's own.
         handler = continuation(handler_call_details)
-        if handler is None:
-            return None
+        if handler is None or self._skips(handler_call_details.method):
+            return handler
         kind = "_".join(
             "stream" if each else "unary" for each in (handler.request_streaming, handler.response_streaming)
         )
