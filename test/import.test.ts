@@ -1,11 +1,12 @@
 import { createHash, randomUUID } from "node:crypto";
 import { expect, test } from "vitest";
 import { createDatabase, dump } from "./support/database.js";
-import { cli, ROOT } from "./support/process.js";
+import { cli, eventually, ROOT } from "./support/process.js";
 import { DEFAULT_PROJECT, DEV_KEY, DEV_KEY_ID, randomKey, startService } from "./support/service.js";
 
-async function setUp({ newer = true } = {}) {
-  const [service, { url, sql }] = await Promise.all([startService({ STRATHON_SEED_DEV_KEY: "" }), createDatabase()]);
+/** Makes a source, and a service to import it into unless one is given. */
+async function setUp({ newer = true, into = startService({ STRATHON_SEED_DEV_KEY: "" }) } = {}) {
+  const [service, { url, sql }] = await Promise.all([into, createDatabase()]);
   await sql.file(`${ROOT}test/fixtures/receiver.sql`);
   if (newer) {
     await sql`alter table public.api_keys add deprecated_at timestamptz, add expires_at timestamptz, add rotated_from_id uuid, add allowed_ips text[]`;
@@ -37,7 +38,9 @@ async function setUp({ newer = true } = {}) {
     return { id, key: (await addKey({ project_id: id })).key };
   }
   const run = (...flags) => cli(["import", "--from", from, ...flags], service.env);
-  return { service, sql, addKey, addProject, run };
+  const deleteKey = ({ id }) => sql`delete from public.api_keys where id = ${id}`;
+  const statuses = (...keys) => Promise.all(keys.map(({ key }) => service.status(key)));
+  return { service, url, sql, addKey, addProject, deleteKey, statuses, run };
 }
 
 test.each([true, false])("issued keys go on working, with newer columns: %s", async (newer) => {
@@ -106,6 +109,105 @@ test("a second run adds what is new and carries endings over, but brings nothing
     expect(await service.status(key)).toBe(401);
   expect(await service.status(added.key)).toBe(200);
   expect((await run()).stdout).toContain("Keys: 0 added, 0 revoked, 0 rotated, 0 shortened, 10 unchanged");
+});
+
+test("a key whose row is deleted is revoked, and keys from elsewhere are not", async () => {
+  const { service, url, addKey, deleteKey, statuses, run } = await setUp();
+  const other = await setUp({ into: service });
+  const [admin, deleted, foreign] = [await addKey(), await addKey(), await other.addKey()];
+  await Promise.all([run(), other.run()]);
+  const [native, copied] = [await service.mint({}, admin.key), await service.mint({}, admin.key)];
+  await addKey({ id: copied.id, key: copied.key });
+  await run();
+  await Promise.all([deleted, copied].map(deleteKey));
+
+  const before = await service.sql`select * from strathon_auth.api_keys order by id`;
+  const predicted = await run("--dry-run");
+  expect(await service.sql`select * from strathon_auth.api_keys order by id`).toEqual(before);
+  expect(await statuses(deleted)).toEqual([200]);
+  // The same database under another role, password and host name.
+  const real = await cli(["import", "--from", url.replace("127.0.0.1", "localhost")], service.env);
+  expect(await statuses(deleted, admin, foreign, native, copied)).toEqual([401, 200, 200, 200, 200]);
+  for (const { code, stdout, stderr } of [predicted, real]) {
+    expect([code, stdout]).toEqual([0, expect.stringContaining("Keys: 0 added, 1 revoked")]);
+    expect(stderr.match(/^key .*/gm)).toEqual([expect.stringContaining(`${deleted.id}: its row was deleted`)]);
+  }
+  expect((await run()).stdout).toContain("Keys: 0 added, 0 revoked");
+  const events = (await service.rest("GET", "/v1/audit/events", undefined, admin.key)).json.data;
+  expect(events.filter(({ action }) => action === "api_key.revoke")).toMatchObject([
+    { actor: { type: "system", id: "import" }, resource: { id: deleted.id } },
+  ]);
+});
+
+test("a source with no keys left revokes nothing without --allow-empty, and a new one never does", async () => {
+  const { service, sql, addKey, statuses, run } = await setUp();
+  const key = await addKey();
+  await sql`
+    insert into public.api_keys (id, project_id, name, key_hash, key_prefix, scopes)
+    select gen_random_uuid(), ${DEFAULT_PROJECT}, 'n', repeat('0', 64), 'stra_0000000', '{a:b}' from generate_series(1, 2100)`;
+  await run();
+  expect((await (await setUp({ into: service })).run("--allow-empty")).stdout).toContain("0 revoked");
+  await sql`truncate public.api_keys`;
+  await addKey({ id: DEV_KEY_ID, key: DEV_KEY });
+  expect(await run()).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/ 0 revoked.* 2101 skipped/),
+    stderr: expect.stringContaining("--allow-empty"),
+  });
+  expect(await statuses(key)).toEqual([200]);
+  expect(await run("--allow-empty")).toMatchObject({ code: 0, stdout: expect.stringContaining("2101 revoked") });
+  expect(await service.sql`select from strathon_auth.api_keys where revoked_at is null`).toHaveLength(0);
+});
+
+test.each(["imported with no record of the source", "restored from a dump"])(
+  "keys %s are tracked from the next import on, and those already gone are reported",
+  async (history) => {
+    const { service, url, sql, addKey, deleteKey, statuses } = await setUp();
+    const run = () => cli(["import", "--from", url], service.env);
+    const [kept, early, late] = [await addKey(), await addKey(), await addKey()];
+    await run();
+    await deleteKey(early);
+    if (history === "restored from a dump") {
+      await sql`alter table public.api_keys rename to old`;
+      await sql`create table public.api_keys as table public.old`;
+    } else {
+      await service.sql`truncate strathon_auth.key_sources`;
+    }
+    const { code, stderr } = await run();
+    expect([code, stderr.match(/^key .*/gm)]).toEqual([0, [expect.stringContaining(`${early.id}: it is not at`)]]);
+    await deleteKey(late);
+    await run();
+    expect(await statuses(kept, early, late)).toEqual([200, 200, 401]);
+  },
+);
+
+test("an import does not revoke a key that a later import added while it ran", async () => {
+  const { service, sql, addKey, statuses, run } = await setUp();
+  const [old, { id: held }] = [await addKey(), await addKey()];
+  await run();
+  await sql`update public.api_keys set revoked_at = now() where id = ${held}`;
+  // The first import waits for this key's lock, with its snapshot already taken.
+  const { slow, added } = await service.sql.begin(async (tx) => {
+    await tx`select from strathon_auth.api_keys where id = ${held} for update`;
+    const slow = run();
+    const waiting = () =>
+      service.sql`select from pg_stat_activity where datname = current_database() and wait_event = 'transactionid'`;
+    await eventually(async () => expect(await waiting()).toHaveLength(1), 30_000);
+    await sql`update public.api_keys set revoked_at = null where id = ${held}`;
+    const added = await addKey();
+    expect((await run()).stdout).toContain("Keys: 1 added");
+    return { slow, added };
+  });
+  expect(await slow).toMatchObject({ code: 0, stderr: expect.not.stringContaining(added.id) });
+  expect(await statuses(old, added)).toEqual([200, 200]);
+});
+
+test("a role that cannot identify the source still imports, and is told what it misses", async () => {
+  const { sql, addKey, statuses, run } = await setUp();
+  const key = await addKey();
+  await sql`revoke execute on function pg_control_system() from public`;
+  expect(await run()).toMatchObject({ code: 0, stderr: expect.stringContaining("pg_control_system()") });
+  expect(await statuses(key)).toEqual([200]);
 });
 
 test("a clash of slugs is reported and merges nothing, until --slug settles it", async () => {

@@ -24,6 +24,7 @@ const LANDED = {
   "0010_periods.sql": "fcf9620f9b9b4e34",
   "0011_spending.sql": "fa615ee76451132d",
   "0012_project_settings.sql": "ddc1685336c3e3be",
+  "0013_key_sources.sql": "9c7b082abb5cd8be",
 };
 
 function migrationsUpTo(level) {

@@ -13,6 +13,7 @@ import { note, print } from "./terminal.js";
 interface Options {
   from: string;
   dryRun?: boolean;
+  allowEmpty?: boolean;
   slug?: [string, string][];
 }
 
@@ -29,7 +30,7 @@ function summarise({ projects, keys, devKeyLeftOut }: ImportReport, dryRun: bool
   ];
 }
 
-async function runImport({ from, dryRun = false, slug = [] }: Options): Promise<void> {
+async function runImport({ from, dryRun = false, allowEmpty = false, slug = [] }: Options): Promise<void> {
   const config = readConfig(process.env);
   const slugs = new Map(slug.map(([id, name]) => [id.toLowerCase(), checkSlug(name)]));
   const source = await connect(readTarget("--from", from, process.env));
@@ -38,6 +39,7 @@ async function runImport({ from, dryRun = false, slug = [] }: Options): Promise<
     const report = await withNamedDatabase(config, ({ sql }) =>
       importFromReceiver(source, sql, {
         dryRun,
+        allowEmpty,
         slugs,
         onNote: note,
         onProgress: (done, total) => (bar.isActive ? bar.update(done) : bar.start(total, done)),
@@ -56,6 +58,7 @@ export function addImportCommand(program: Command): void {
     .description("copy projects and keys from a Strathon receiver's database; safe to repeat")
     .requiredOption("--from <url>", "the receiver's Postgres URL; it is only read")
     .option("--dry-run", "count what would happen")
+    .option("--allow-empty", "if the source has no keys left, revoke all that came from it")
     .option(
       "--slug <project-id=slug>",
       "repeatable: import a project under another slug, to settle a clash",

@@ -1,10 +1,12 @@
 import { Readable } from "node:stream";
 import type { Sql } from "postgres";
 import { invalid } from "../../keys/failure.js";
+import type { Micros } from "../../keys/time.js";
 import { quote } from "../../keys/token.js";
 import { waitOutLeases } from "../../lease/wait.js";
 import { sweepDeletedProjects } from "../deleted-projects.js";
 import { systemOrigin, transaction } from "../transaction.js";
+import { revokeDeletedKeys } from "./deleted-keys.js";
 import { importKeys } from "./keys.js";
 import { carryDeletion, importProjects } from "./projects.js";
 import type { ImportOptions, ImportReport } from "./report.js";
@@ -17,6 +19,7 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     keys: { added: 0, revoked: 0, rotated: 0, shortened: 0, unchanged: 0, skipped: 0 },
     devKeyLeftOut: false,
   };
+  const [{ startedAt }] = await to<[{ startedAt: Micros }]>`select now() as started_at`;
   await from.begin("isolation level repeatable read read only", async (sql) => {
     const source = await readSource(sql);
     const stray = [...options.slugs.keys()].find((id) => !source.projects.some((project) => project.id === id));
@@ -26,7 +29,9 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     let done = 0;
     let analyzed = 0;
     async function copy(batch: SourceKey[]): Promise<void> {
-      await transaction(to, systemOrigin("import"), (tx) => importKeys(tx, batch, accepted, options, report));
+      await transaction(to, systemOrigin("import"), (tx) =>
+        importKeys(tx, source.id, batch, accepted, options, report),
+      );
       done += batch.length;
       options.onProgress(done, source.keyCount);
       // Running replicas may hold plans that suited a table of a few rows.
@@ -37,12 +42,14 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     }
     // Two at a time, so that one is prepared here while Postgres writes the other.
     await Readable.from(source.keys, { highWaterMark: 1 }).forEach(copy, { concurrency: 2 });
+    await revokeDeletedKeys(to, source, startedAt, options, report.keys);
     // After the keys, so that a dry run counts their revocations as the real one does.
     if (!options.dryRun) for (const project of ended) await carryDeletion(to, project);
   });
   if (options.dryRun) return report;
   await sweepDeletedProjects(to);
-  await to`analyze strathon_auth.projects, strathon_auth.api_keys, strathon_auth.api_key_usage, strathon_auth.audit_events`;
+  await to`analyze strathon_auth.projects, strathon_auth.api_keys, strathon_auth.api_key_usage,
+    strathon_auth.key_sources, strathon_auth.audit_events`;
   await waitOutLeases();
   return report;
 }

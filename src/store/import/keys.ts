@@ -10,6 +10,7 @@ import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation 
 import { holdDeletions } from "../projects.js";
 import type { Tx } from "../transaction.js";
 import { recordUsage } from "../usage/last-use.js";
+import { recordSource } from "./deleted-keys.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import type { SourceKey } from "./source.js";
 
@@ -56,6 +57,7 @@ async function carryEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void
 
 export async function importKeys(
   tx: Tx,
+  sourceId: string | null,
   batch: SourceKey[],
   projects: Set<string>,
   { dryRun, onNote }: ImportOptions,
@@ -69,6 +71,7 @@ export async function importKeys(
       )
     ).map((key) => [key.id, key]),
   );
+  const accepted: string[] = [];
   const added: SourceKey[] = [];
   const ended = new Map<string, SourceKey>();
   const used = new Map<string, Micros>();
@@ -87,6 +90,7 @@ export async function importKeys(
       for (const entry of widenedEntries(there, here)) {
         onNote(`key ${there.id}: its allow-list entry ${quote(entry)} matches nothing at the source, but matches here`);
       }
+      accepted.push(there.id);
       if (!here) added.push(there);
       if (ending) ended.set(there.id, there);
       if (there.lastUsedAt !== null) used.set(there.id, there.lastUsedAt);
@@ -101,5 +105,6 @@ export async function importKeys(
   }));
   await insertKeys(tx, "import", rows);
   await carryEndings(tx, ended);
+  if (sourceId !== null) await recordSource(tx, sourceId, accepted);
   await recordUsage(tx.sql, [...used.keys()], [...used.values()]);
 }

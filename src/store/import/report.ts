@@ -7,6 +7,8 @@ export interface ImportReport {
 export interface ImportOptions {
   /** Counts what would happen, and writes nothing. */
   dryRun: boolean;
+  /** Revokes the keys of deleted rows even if the source has no keys left. */
+  allowEmpty: boolean;
   /** New slugs, by the source's project id. */
   slugs: Map<string, string>;
   onProgress(done: number, total: number): void;

@@ -1,11 +1,12 @@
 // Reads a Strathon receiver's tables.
 import type { ISql } from "postgres";
+import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import type { Key } from "../../keys/key.js";
 import type { Project } from "../../keys/project.js";
 import type { Micros } from "../../keys/time.js";
 import { PREFIX_LENGTH } from "../../keys/token.js";
 
-const ROWS_PER_BATCH = 2000;
+export const ROWS_PER_BATCH = 2000;
 
 export interface SourceKey extends Key {
   lastUsedAt: Micros | null;
@@ -13,10 +14,35 @@ export interface SourceKey extends Key {
 }
 
 export interface Source {
+  /** Null if the role may not find out. */
+  id: string | null;
   /** Live before deleted, then oldest first: the order in which they get a contested slug. */
   projects: Project[];
   keyCount: number;
+  /** It has no key, or only the dev key, which a receiver seeds by itself. */
+  isEmpty: boolean;
   keys: AsyncIterable<SourceKey[]>;
+  /** Those of the ids that have a row in its `api_keys`. Call it only once `keys` is exhausted. */
+  findIds(ids: string[]): Promise<Set<string>>;
+}
+
+/**
+ * Names the table of keys by its cluster, database and OID. That holds across a new host, role or password and through a
+ * failover, and differs for a table that was created again or restored from a dump.
+ */
+async function identify(sql: ISql): Promise<string | null> {
+  const [{ isAllowed }] = await sql<[{ isAllowed: boolean }]>`
+    select has_function_privilege('pg_control_system()', 'execute') as is_allowed`;
+  if (!isAllowed) return null;
+  const [{ id }] = await sql<[{ id: string }]>`
+    select concat_ws('/', system_identifier, d.oid, 'public.api_keys'::regclass::oid) as id
+    from pg_control_system(), pg_database d where datname = current_database()`;
+  return id;
+}
+
+async function findIds(sql: ISql, ids: string[]): Promise<Set<string>> {
+  const rows = await sql<{ id: string }[]>`select id from public.api_keys where id = any(${ids})`;
+  return new Set(rows.map(({ id }) => id));
 }
 
 /** `sql` must be a read-only transaction with one snapshot. */
@@ -35,7 +61,9 @@ export async function readSource(sql: ISql): Promise<Source> {
     select id, name, slug, coalesce(created_at, now())::timestamptz as created_at, deleted_at::timestamptz,
       '[]'::jsonb as limits, '{}'::jsonb as metadata, false as suspended
     from public.projects order by deleted_at is not null, created_at, id`;
-  const [{ keyCount }] = await sql<[{ keyCount: number }]>`select count(*)::int as key_count from public.api_keys`;
+  const id = await identify(sql);
+  const [{ keyCount, isEmpty }] = await sql<[{ keyCount: number; isEmpty: boolean }]>`
+    select count(*)::int as key_count, count(*) filter (where id <> ${DEV_KEY_ID}) = 0 as is_empty from public.api_keys`;
   const keys = sql<SourceKey[]>`
     select k.id, k.project_id, coalesce(k.name, '') as name, lower(trim(coalesce(k.key_hash, ''))) as digest,
       left(coalesce(k.key_prefix, ''), ${PREFIX_LENGTH}) as key_prefix,
@@ -48,5 +76,5 @@ export async function readSource(sql: ISql): Promise<Source> {
       array_replace(coalesce(${newer("allowed_ips")}::text[], '{}'), null, '') as allowed_ips,
       '{}'::jsonb as metadata, false as disabled, '[]'::jsonb as limits, null as created_by
     from public.api_keys k left join public.projects p on p.id = k.project_id order by k.id`.cursor(ROWS_PER_BATCH);
-  return { projects, keyCount, keys };
+  return { id, projects, keyCount, isEmpty, keys, findIds: (ids) => findIds(sql, ids) };
 }
