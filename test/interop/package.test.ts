@@ -50,7 +50,8 @@ test.each([
     join(cwd, "use.ts"),
     `import { createServer } from "node:http";
     import { createVerifier, identityOf, requireKey } from "strathon-auth/client";
-    const guard = requireKey(createVerifier());
+    import { createFakeVerifier } from "strathon-auth/testing";
+    const guard = requireKey(createFakeVerifier({}));
     createServer((request, response) => guard(request, response, () => response.end(identityOf(request).name)));
     const identity = await createVerifier().verify("Bearer ${DEV_KEY}");
     // @ts-expect-error
