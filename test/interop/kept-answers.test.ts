@@ -3,18 +3,18 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, expect, test } from "vitest";
 import { tempDir } from "../support/cleanup.js";
 import { startPair } from "../support/cluster.js";
-import { connectTo } from "../support/database.js";
+import { connectTo, createDatabase } from "../support/database.js";
 import { metric } from "../support/metrics.js";
 import { eventually, freePort, must, ROOT, start } from "../support/process.js";
 import { buildRelease, RELEASES } from "../support/release.js";
-import { http, startReplica, startService } from "../support/service.js";
+import { http, startReplica } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 import { accepting, buildGo, PATH } from "./tools.js";
 
 const LEASE_MS = 500;
 const METRICS = { STRATHON_AUTH_METRICS_PORT: "0" };
 const all = (status) => ({ Node: status, Python: status, Go: status });
-let [admin, link, send, release] = [];
+let [admin, old, link, send, release] = [];
 
 /** Starts the receivers of a checkout. The function that it gives sends a key to them all, and gives each one's status. */
 async function startReceivers(endpoint, root, go, env) {
@@ -36,7 +36,11 @@ async function startReceivers(endpoint, root, go, env) {
 }
 
 beforeAll(async () => {
-  [admin, release] = await Promise.all([startService(), buildRelease(RELEASES.at(-1).commit)]);
+  release = await buildRelease(RELEASES.at(-1).commit);
+  const { url } = await createDatabase();
+  // It has to be running before today's code migrates.
+  old = await startReplica(url, {}, [], release.main);
+  admin = Object.assign(await startReplica(url), { url });
   link = await createLink(admin.origin);
   send = await startReceivers(link.url, ROOT, await buildGo("receiver"));
 }, 300_000);
@@ -220,7 +224,6 @@ async function expectServed(sendTo, { id, key }) {
 }
 
 test("today's clients work against 0.2.0, and do not go on using a kept key there", async () => {
-  const old = await startReplica(admin.url, {}, [], release.main);
   const { id, key } = await admin.mint();
   await keep(await serve(), [key]);
   connectReceiversTo(old);
