@@ -9,7 +9,7 @@ from gevent import monkey
 if sys.argv[1] == "before import":
     monkey.patch_all()
 
-from strathon_auth import Verifier  # noqa: E402
+from strathon_auth import Verifier
 
 verifier = Verifier(timeout=20)
 

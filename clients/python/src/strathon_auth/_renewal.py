@@ -38,6 +38,7 @@ class Renewer:
         self._requested_at = -inf
         self._is_running = False
         self._closed = threading.Event()
+        self._lock_kind = threading.Lock
 
     def hold(self, value: str) -> Stamp | None:
         """Gives None if there is no room for another stamp."""
@@ -54,6 +55,9 @@ class Renewer:
             self._start()
 
     def _is_needed(self) -> bool:
+        # gevent has patched since this was made. A native thread that went on under it could crash Python at exit.
+        if threading.Lock is not self._lock_kind:
+            return False
         is_busy = time.monotonic() < self._requested_at + _KEEP_RENEWING_SECONDS
         return is_busy and bool(self._stamps) and not self._closed.is_set()
 

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from functools import lru_cache
-from types import MappingProxyType
 from typing import TypedDict
 
 import urllib3
@@ -99,7 +98,7 @@ def _lease_seconds(milliseconds: int) -> float:
     return min(milliseconds / 1000, MAX_LEASE_SECONDS)
 
 
-# Most keys of a fleet have the same project, scopes and metadata. These three let their answers share one copy.
+# Most keys of a fleet have the same project and scopes. These two let their answers share one copy.
 @lru_cache(maxsize=4096)
 def _shared_text(text: str) -> str:
     return text
@@ -108,11 +107,6 @@ def _shared_text(text: str) -> str:
 @lru_cache(maxsize=256)
 def _shared_scopes(*scopes: str) -> tuple[str, ...]:
     return scopes
-
-
-@lru_cache(maxsize=256)
-def _shared_metadata(*items: tuple[str, str]) -> Mapping[str, str]:
-    return MappingProxyType(dict(items))
 
 
 def _verdict(result: Mapping[str, _VerdictJson]) -> Grant | Failure:
@@ -126,11 +120,11 @@ def _verdict(result: Mapping[str, _VerdictJson]) -> Grant | Failure:
         key_id=fields["keyId"],
         project_id=_shared_text(fields["projectId"]),
         project_slug=_shared_text(fields.get("projectSlug", "")),
-        project_metadata=_shared_metadata(*fields.get("projectMetadata", {}).items()),
+        project_metadata=fields.get("projectMetadata", {}),
         key_prefix=fields["keyPrefix"],
         name=fields.get("name", ""),
         scopes=_shared_scopes(*fields.get("scopes", ())),
-        metadata=_shared_metadata(*fields.get("metadata", {}).items()),
+        metadata=fields.get("metadata", {}),
         expires_at=_time(fields["expiresAt"]) if "expiresAt" in fields else None,
         limits=limits,
     )
