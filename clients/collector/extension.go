@@ -51,7 +51,9 @@ func create(ctx context.Context, settings extension.Settings, given component.Co
 	if err != nil {
 		return nil, err
 	}
-	return middleware{guard: strathonauth.Guard{Verifier: verifier, Scopes: config.Scopes, TrustedProxies: proxies}}, nil
+	return middleware{guard: strathonauth.Guard{
+		Verifier: verifier, Scopes: config.Scopes, TrustedProxies: proxies, RefusalBody: strathonauth.OTLPStatusBody,
+	}}, nil
 }
 
 func (m middleware) Shutdown(context.Context) error {
@@ -62,7 +64,10 @@ func (m middleware) Shutdown(context.Context) error {
 func (m middleware) GetHTTPHandler(context.Context) (extensionmiddleware.WrapHTTPHandlerFunc, error) {
 	return func(_ context.Context, next http.Handler) (http.Handler, error) {
 		return m.guard.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			next.ServeHTTP(w, r.WithContext(withClientInfo(r.Context())))
+			enriched := r.WithContext(withClientInfo(r.Context()))
+			next.ServeHTTP(w, enriched)
+			// The Collector's own telemetry reads the route from the outer request.
+			r.Pattern = enriched.Pattern
 		})), nil
 	}, nil
 }

@@ -2,12 +2,12 @@ package strathonauth
 
 import (
 	"context"
-	"encoding/json"
-	"maps"
 	"net/http"
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/strathon/strathon-auth/clients/go/internal/contextkey"
 )
 
 // Guard says what requests must bring. All the middleware is built on it.
@@ -17,13 +17,15 @@ type Guard struct {
 	Scopes []string
 	// TrustedProxies are those whose X-Forwarded-For counts.
 	TrustedProxies []netip.Prefix
+	// Skip lets an HTTP request through unchecked if it returns true. For gRPC, set strathongrpc.Interceptors.Skip.
+	Skip func(*http.Request) bool
+	// RefusalBody encodes the body of an HTTP refusal. The default is {"detail": message}. See OTLPStatusBody.
+	RefusalBody func(*http.Request, *Failure) (contentType string, body []byte)
 }
 
-type identityKey struct{}
-
-// IdentityFrom gives the identity behind a request that was let through, and nil for any other.
+// IdentityFrom gives the identity behind a request whose key was accepted, and nil for any other, such as a skipped one.
 func IdentityFrom(ctx context.Context) *Identity {
-	identity, _ := ctx.Value(identityKey{}).(*Identity)
+	identity, _ := ctx.Value(contextkey.Identity{}).(*Identity)
 	return identity
 }
 
@@ -54,6 +56,7 @@ func (g Guard) clientAddress(peer string, forwardedFor []string) netip.Addr {
 }
 
 // Admit verifies one request, and adds its identity to the context. header gives every value of a header.
+// If the context has passed a guard of the same verifier, only what cost exceeds the earlier charge by is spent.
 func (g Guard) Admit(ctx context.Context, header func(name string) []string, peer string, cost int64) (context.Context, error) {
 	// Two that differ count as none: a proxy and a receiver could each believe another one.
 	authorization := ""
@@ -61,33 +64,9 @@ func (g Guard) Admit(ctx context.Context, header func(name string) []string, pee
 		authorization = distinct[0]
 	}
 	needs := Requirements{Scopes: g.Scopes, ClientIP: g.clientAddress(peer, header("X-Forwarded-For")), Cost: &cost}
-	identity, err := g.Verifier.Verify(ctx, authorization, needs)
+	ctx, identity, err := g.Verifier.verifyChargingOnce(ctx, authorization, needs)
 	if err != nil {
 		return ctx, err
 	}
-	return context.WithValue(ctx, identityKey{}, identity), nil
-}
-
-// Handler is net/http middleware. It lets a request through at a cost of 1, or answers 401, 403, 429 or 503.
-func (g Guard) Handler(next http.Handler) http.Handler {
-	return g.HandlerWithCost(next, func(*http.Request) int64 { return 1 })
-}
-
-// HandlerWithCost is Handler for requests that differ in cost. A negative one is answered with 400.
-func (g Guard) HandlerWithCost(next http.Handler, cost func(*http.Request) int64) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		ctx, err := g.Admit(r.Context(), r.Header.Values, r.RemoteAddr, cost(r))
-		if err == nil {
-			maps.Copy(w.Header(), IdentityFrom(ctx).Header())
-			next.ServeHTTP(w, r.WithContext(ctx))
-			return
-		}
-		failure := AsFailure(err)
-		maps.Copy(w.Header(), failure.Header())
-		w.Header().Set("Content-Type", "application/json")
-		w.Header().Set("Cache-Control", "no-store")
-		w.WriteHeader(failure.HTTPStatus())
-		// If the caller has gone, there is nobody to tell.
-		_ = json.NewEncoder(w).Encode(map[string]string{"detail": failure.Message})
-	})
+	return context.WithValue(ctx, contextkey.Identity{}, identity), nil
 }

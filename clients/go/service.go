@@ -2,9 +2,11 @@ package strathonauth
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"net/http"
+	"slices"
 	"time"
 
 	"connectrpc.com/connect"
@@ -16,25 +18,48 @@ const maxBatch = 500
 
 // service calls the RPCs over HTTP/1.1, where a call that times out takes its dead connection with it.
 type service struct {
-	transport *http.Transport
-	keys      authv1connect.ApiKeyServiceClient
-	usage     authv1connect.UsageServiceClient
-	timeout   time.Duration
+	client  *http.Client
+	keys    authv1connect.ApiKeyServiceClient
+	usage   authv1connect.UsageServiceClient
+	timeout time.Duration
+}
+
+// copyTLS keeps the application and the verifier apart. net/http writes its protocols into the config that it is given.
+func copyTLS(given *tls.Config) *tls.Config {
+	if given == nil {
+		return nil
+	}
+	config := given.Clone()
+	config.NextProtos = []string{"http/1.1"}
+	config.Certificates = slices.Clone(given.Certificates)
+	if given.RootCAs != nil {
+		config.RootCAs = given.RootCAs.Clone()
+	}
+	return config
+}
+
+// It has no proxy: one that is set for the internet must not be handed keys.
+func newTransport(config *tls.Config) *http.Transport {
+	transport := &http.Transport{
+		TLSClientConfig: copyTLS(config), Protocols: new(http.Protocols), MaxIdleConnsPerHost: 10, IdleConnTimeout: time.Minute,
+	}
+	transport.Protocols.SetHTTP1(true)
+	return transport
 }
 
 func newService(options Options) *service {
-	transport := &http.Transport{
-		TLSClientConfig: options.TLS, Protocols: new(http.Protocols), MaxIdleConnsPerHost: 10, IdleConnTimeout: time.Minute,
+	transport := options.Transport
+	if transport == nil {
+		transport = newTransport(options.TLS)
 	}
-	transport.Protocols.SetHTTP1(true)
 	// A redirect would send keys elsewhere.
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	client := &http.Client{Transport: transport, CheckRedirect: stay}
 	return &service{
-		transport: transport,
-		keys:      authv1connect.NewApiKeyServiceClient(client, options.Endpoint),
-		usage:     authv1connect.NewUsageServiceClient(client, options.Endpoint),
-		timeout:   options.Timeout,
+		client:  client,
+		keys:    authv1connect.NewApiKeyServiceClient(client, options.Endpoint),
+		usage:   authv1connect.NewUsageServiceClient(client, options.Endpoint),
+		timeout: options.Timeout,
 	}
 }
 
@@ -55,7 +80,7 @@ func (s *service) verify(requests []*authv1.VerifyKeyRequest) ([]*authv1.VerifyK
 	response, err := s.keys.BatchVerifyKeys(ctx, connect.NewRequest(batch))
 	if err != nil && !connect.IsWireError(err) {
 		// If one connection is dead, the idle ones probably are. The call may have crossed a restart.
-		s.transport.CloseIdleConnections()
+		s.client.CloseIdleConnections()
 		if ctx.Err() == nil {
 			response, err = s.keys.BatchVerifyKeys(ctx, connect.NewRequest(batch))
 		}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/http"
 	"net/netip"
 	"os"
 	"regexp"
@@ -36,10 +37,12 @@ type Options struct {
 	Timeout time.Duration
 	// MaxCacheEntries bounds the answers that are kept. A large one counts once for each KiB. Default 200,000.
 	MaxCacheEntries int
-	// TLS is for a private CA or a client certificate.
+	// TLS is for a private CA or a client certificate. The verifier takes a copy.
 	TLS *tls.Config
 	// OnError gets the reason behind each 503. The default is a warning through slog, at most every 10 s.
 	OnError func(error)
+	// Transport replaces the verifier's own, which ignores HTTP_PROXY. It cannot be combined with TLS.
+	Transport http.RoundTripper
 }
 
 // Requirements are what one request asks of a key.
@@ -67,6 +70,9 @@ func NewVerifier(options Options) (*Verifier, error) {
 	options.Endpoint = strings.TrimRight(strings.Trim(endpoint, "\"' \t\r"), "/")
 	if !endpointShape.MatchString(options.Endpoint) {
 		return nil, errors.New("endpoint: must be a URL such as http://localhost:4318, with no query")
+	}
+	if options.Transport != nil && options.TLS != nil {
+		return nil, errors.New("TLS: has no effect with Transport, so set it on the transport")
 	}
 	options.Timeout = cmp.Or(options.Timeout, 2*time.Second)
 	if options.OnError == nil {
@@ -111,19 +117,31 @@ func keyIn(authorization string) (string, *Failure) {
 	return key, nil
 }
 
+func checkCost(cost int64) *Failure {
+	if cost >= 0 && cost <= maxCost {
+		return nil
+	}
+	message := fmt.Sprintf("cost: must be a whole number from 0 to %d", uint64(maxCost))
+	return &Failure{Code: connect.CodeInvalidArgument, Message: message}
+}
+
 // Verify takes the Authorization header as it came. Its error is always a *Failure.
 func (v *Verifier) Verify(ctx context.Context, authorization string, needs Requirements) (*Identity, error) {
+	return v.verify(ctx, authorization, needs, true)
+}
+
+// A verification that is not counted spends nothing, and does not appear in usage.
+func (v *Verifier) verify(ctx context.Context, authorization string, needs Requirements, isCounted bool) (*Identity, error) {
 	key, failure := keyIn(authorization)
 	if failure != nil {
 		return nil, failure
 	}
 	cost := uint64(1)
 	if needs.Cost != nil {
+		if failure := checkCost(*needs.Cost); failure != nil {
+			return nil, failure
+		}
 		cost = uint64(*needs.Cost)
-	}
-	if cost > maxCost {
-		message := fmt.Sprintf("cost: must be a whole number from 0 to %d", uint64(maxCost))
-		return nil, &Failure{Code: connect.CodeInvalidArgument, Message: message}
 	}
 	address := needs.ClientIP.Unmap().WithZone("")
 	request := func(isRefresh bool) *authv1.VerifyKeyRequest {
@@ -140,10 +158,12 @@ func (v *Verifier) Verify(ctx context.Context, authorization string, needs Requi
 		if isRefreshDue {
 			v.lookups.ask(context.Background(), id, request(true))
 		}
-		v.reporter.add(usage{key, identity.KeyID, 1, cost})
+		if isCounted {
+			v.reporter.add(usage{key, identity.KeyID, 1, cost})
+		}
 		return identity, nil
 	}
-	return v.ask(ctx, id, request(false))
+	return v.ask(ctx, id, request(!isCounted))
 }
 
 func (v *Verifier) ask(ctx context.Context, id digest, request *authv1.VerifyKeyRequest) (*Identity, error) {
@@ -169,5 +189,5 @@ func (v *Verifier) Close() {
 	v.cache.renewer.stop()
 	v.reporter.flush()
 	v.reporter.take()
-	v.service.transport.CloseIdleConnections()
+	v.service.client.CloseIdleConnections()
 }

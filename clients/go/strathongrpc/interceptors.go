@@ -3,7 +3,6 @@ package strathongrpc
 
 import (
 	"context"
-	"net/http"
 
 	strathonauth "github.com/strathon/strathon-auth/clients/go"
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
@@ -12,6 +11,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
 )
 
@@ -20,8 +20,10 @@ type Interceptors struct {
 	Guard strathonauth.Guard
 	// Cost gives what a call spends from each limit. For a stream, request is nil. The default is 1.
 	Cost func(ctx context.Context, request any) int64
-	// Enrich may add to the context of a call that is let through.
+	// Enrich may add to the context of a call whose key is accepted.
 	Enrich func(context.Context) context.Context
+	// Skip gets a name such as "/grpc.health.v1.Health/Check". If it returns true, the call goes through unchecked.
+	Skip func(fullMethod string) bool
 }
 
 // ServerOptions installs both interceptors.
@@ -30,40 +32,52 @@ func (i Interceptors) ServerOptions() []grpc.ServerOption {
 }
 
 // Unary is a grpc.UnaryServerInterceptor.
-func (i Interceptors) Unary(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
-	ctx, err := i.admit(ctx, request)
+func (i Interceptors) Unary(ctx context.Context, request any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+	if i.Skip != nil && i.Skip(info.FullMethod) {
+		return next(ctx, request)
+	}
+	ctx, limits := limitHeaderOf(ctx)
+	defer limits.flush(ctx)
+	admitted, err := i.admit(ctx, request, limits)
 	if err != nil {
 		return nil, err
 	}
-	return next(ctx, request)
+	return next(admitted, request)
 }
 
 type admittedStream struct {
 	grpc.ServerStream
-	ctx context.Context
+	ctx    context.Context
+	limits *limitHeader
 }
 
 func (s admittedStream) Context() context.Context { return s.ctx }
 
+func (s admittedStream) SendHeader(header metadata.MD) error {
+	s.limits.flush(s.ctx)
+	return s.ServerStream.SendHeader(header)
+}
+
+func (s admittedStream) SendMsg(message any) error {
+	s.limits.flush(s.ctx)
+	return s.ServerStream.SendMsg(message)
+}
+
 // Stream is a grpc.StreamServerInterceptor.
-func (i Interceptors) Stream(server any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, next grpc.StreamHandler) error {
-	ctx, err := i.admit(stream.Context(), nil)
+func (i Interceptors) Stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, next grpc.StreamHandler) error {
+	if i.Skip != nil && i.Skip(info.FullMethod) {
+		return next(server, stream)
+	}
+	ctx, limits := limitHeaderOf(stream.Context())
+	defer limits.flush(ctx)
+	admitted, err := i.admit(ctx, nil, limits)
 	if err != nil {
 		return err
 	}
-	return next(server, admittedStream{stream, ctx})
+	return next(server, admittedStream{stream, admitted, limits})
 }
 
-func toMetadata(header http.Header) metadata.MD {
-	pairs := metadata.MD{}
-	for name, values := range header {
-		pairs.Set(name, values...)
-	}
-	return pairs
-}
-
-// Setting headers and trailers fails only for a call that has ended.
-func (i Interceptors) admit(ctx context.Context, request any) (context.Context, error) {
+func (i Interceptors) admit(ctx context.Context, request any, limits *limitHeader) (context.Context, error) {
 	address, cost := "", int64(1)
 	if caller, ok := peer.FromContext(ctx); ok {
 		address = caller.Addr.String()
@@ -75,25 +89,35 @@ func (i Interceptors) admit(ctx context.Context, request any) (context.Context, 
 	admitted, err := i.Guard.Admit(ctx, header, address, cost)
 	if err != nil {
 		failure := strathonauth.AsFailure(err)
-		_ = grpc.SetTrailer(ctx, toMetadata(failure.Header()))
-		return nil, toStatus(failure).Err()
+		if len(failure.Limits) > 0 {
+			// The refusal's fields take the place of an earlier guard's.
+			limits.swap(nil)
+		}
+		return nil, refuse(ctx, failure)
 	}
-	_ = grpc.SetHeader(ctx, toMetadata(strathonauth.IdentityFrom(admitted).Header()))
+	if fields := strathonauth.IdentityFrom(admitted).Header(); fields != nil {
+		limits.swap(fields)
+	}
 	if i.Enrich != nil {
 		admitted = i.Enrich(admitted)
 	}
 	return admitted, nil
 }
 
-// Without a RetryInfo, OTLP exporters drop their data on ResourceExhausted.
-func toStatus(failure *strathonauth.Failure) *status.Status {
-	plain := status.New(codes.Code(failure.Code), failure.Message)
-	if plain.Code() != codes.ResourceExhausted || failure.RetryAfter == 0 {
-		return plain
+// Without a RetryInfo, OTLP exporters drop their data on ResourceExhausted. Most read it from the status, and Python's
+// from a trailer of its own.
+func refuse(ctx context.Context, failure *strathonauth.Failure) error {
+	refusal, trailer := status.New(codes.Code(failure.Code), failure.Message), toMetadata(failure.Header())
+	if refusal.Code() == codes.ResourceExhausted && failure.RetryAfter > 0 {
+		retry := &errdetails.RetryInfo{RetryDelay: durationpb.New(failure.RetryAfter)}
+		if detailed, err := refusal.WithDetails(retry); err == nil {
+			refusal = detailed
+		}
+		if encoded, err := proto.Marshal(retry); err == nil {
+			trailer.Set("google.rpc.retryinfo-bin", string(encoded))
+		}
 	}
-	detailed, err := plain.WithDetails(&errdetails.RetryInfo{RetryDelay: durationpb.New(failure.RetryAfter)})
-	if err != nil {
-		return plain
-	}
-	return detailed
+	// It fails only for a call that has ended.
+	_ = grpc.SetTrailer(ctx, trailer)
+	return refusal.Err()
 }
