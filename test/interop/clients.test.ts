@@ -12,7 +12,16 @@ const python = (code, env) => must("python", ["-c", code], { env: { PATH, ...env
 test("go test -race, with its usage adding up", async () => {
   const service = await startService();
   const [plain, limited] = [await service.mint(), await service.mint({ limits: [{ amount: 300, per: "total" }] })];
-  const env = { STRATHON_ENDPOINT: service.origin, PLAIN_KEY: plain.key, LIMITED_KEY: limited.key };
+  // These two are in another project, so they stay out of the usage below.
+  const { api_key: other } = await service.project();
+  const limits = [{ amount: 100, per: "total" }];
+  const env = {
+    STRATHON_ENDPOINT: service.origin,
+    PLAIN_KEY: plain.key,
+    LIMITED_KEY: limited.key,
+    CHARGED_KEY: (await service.mint({ limits }, other)).key,
+    FENCED_KEY: (await service.mint({ limits, allowed_ips: ["192.0.2.1"] }, other)).key,
+  };
   await must("go", ["test", "-race", "-count=1", "."], { cwd: `${ROOT}clients/go`, env });
   await eventually(async () => {
     const { data } = (await service.rest("GET", "/v1/usage/keys")).json;
@@ -58,6 +67,21 @@ except strathon_auth.Failure as failure: print(failure.status)`;
     expect((await http(`http://127.0.0.1:${ports[8080]}`, "POST", "/v1/traces", sent)).status).toBe(status);
     if (status === 503) await collector.says(/cannot verify keys.*certificate/);
   }
+});
+
+test("the Collector refuses OTLP/HTTP with a Status in the request's encoding", async () => {
+  const ports = { 8080: await freePort(), 8081: await freePort() };
+  await accepting(ports[8080], await startCollector(`http://127.0.0.1:${await freePort()}`, ports));
+  const send = (type) =>
+    fetch(`http://127.0.0.1:${ports[8080]}/v1/traces`, { method: "POST", headers: { "content-type": type } });
+  const message = "Missing or malformed Authorization header";
+  expect(await (await send("application/json")).json()).toEqual({ code: 16, message });
+  const binary = await send("application/x-protobuf");
+  expect([binary.status, binary.headers.get("content-type"), await binary.text()]).toEqual([
+    401,
+    "application/x-protobuf",
+    String.fromCharCode(0x08, 16, 0x12, message.length) + message,
+  ]);
 });
 
 test("exporters send through the Collector over both transports, and lose no span across an outage", async () => {
