@@ -137,6 +137,29 @@ test("another verifier, or another key, is a fresh verification", async () => {
   expect([json.project.id, headers.ratelimit]).toEqual([second.id, '"total";r=9']);
 });
 
+test("a guard that sees the same request again refuses it once its key is revoked", async () => {
+  const { id, key } = await service.mint();
+  const [guard, request] = [
+    fetchRequireKey(verifier),
+    new Request("http://a", { headers: { authorization: `Bearer ${key}` } }),
+  ];
+  const status = async () => (await guard(request, () => new Response())).status;
+  expect([await status(), await status()]).toEqual([200, 200]);
+  await service.rest("DELETE", `/v1/api_keys/${id}`);
+  expect(await status()).toBe(401);
+});
+
+test("sub-requests of one Node request each get their own identity, and a socket is no request", async () => {
+  const guard = fetchRequireKey(createFakeVerifier({ stra_test_key_a: { name: "a" }, stra_test_key_b: { name: "b" } }));
+  const origin = { rawHeaders: [], socket: {} };
+  const nameOf = async (key, from) => {
+    const request = new Request("http://a", { headers: { authorization: `Bearer stra_test_key_${key}` } });
+    return (await guard(request, ({ name }) => new Response(name), from)).text();
+  };
+  expect(await Promise.all([nameOf("a", origin), nameOf("b", origin)])).toEqual(["a", "b"]);
+  await expect(nameOf("a", origin.socket)).rejects.toThrow("must be an address or Node's request");
+});
+
 test("Connect charges each call once, even if calls share their context values", async () => {
   const shared = createContextValues();
   const copy = (next) => (request) => next({ ...request });

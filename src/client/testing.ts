@@ -42,8 +42,8 @@ export function createFakeVerifier(keys: Readonly<Record<string, Partial<Identit
     known.set(key, given instanceof Failure ? given : fakeIdentity({ keyPrefix: prefixOf(key), ...given }));
   }
   return {
-    async verify(authorization, { scopes = [], clientIp: _, cost = 1, ...unknown } = {}) {
-      refuseUnknown(unknown, "scopes, clientIp, cost");
+    async verify(authorization, { scopes = [], clientIp: _, cost = 1, refresh: _refresh, ...unknown } = {}) {
+      refuseUnknown(unknown, "scopes, clientIp, cost, refresh");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       const found = amountProblem("cost", cost) ?? known.get(key) ?? INVALID_KEY;

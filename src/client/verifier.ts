@@ -16,7 +16,7 @@ import { refuseUnknown } from "./options.js";
 import { createRenewal } from "./renewal.js";
 import { type OnError, report, warnSparingly } from "./report.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
-import { createReporter } from "./usage.js";
+import { createReporter, type Report } from "./usage.js";
 
 export interface VerifierOptions extends ConnectionOptions {
   /** How long a verification may take before it fails as `unavailable`. Default 2,000. */
@@ -34,6 +34,8 @@ export interface Requirements {
   clientIp?: string;
   /** What the request spends from each limit: a whole number. Default 1. */
   cost?: number;
+  /** True if the request was verified before. The key is checked again, but nothing is spent or counted in usage. */
+  refresh?: boolean;
 }
 
 export interface Verifier {
@@ -63,6 +65,13 @@ function toAnswer({ result }: VerifyKeyResult): Answer<StampedIdentity> {
 
 function isLimited(outcome: Lease<StampedIdentity> | Failure): boolean {
   return outcome instanceof Failure ? outcome instanceof LimitExceeded : outcome.value.identity.limits !== undefined;
+}
+
+function count(counts: Report, refusal: Failure | undefined, cost: number): void {
+  if (refusal?.code === "permission_denied") counts.forbidden++;
+  if (refusal) return;
+  counts.accepted++;
+  counts.cost += cost;
 }
 
 export function createVerifier({
@@ -104,17 +113,20 @@ export function createVerifier({
   }
 
   /** For a request that the service did not see. */
-  function judgeHere(key: string, identity: Identity, scopes: readonly string[], cost: number): Identity {
+  function judgeHere(
+    key: string,
+    identity: Identity,
+    scopes: readonly string[],
+    cost: number,
+    refresh: boolean,
+  ): Identity {
     const refusal = scopeRefusalOf(identity, scopes);
-    const counts = reporter.countsOf(key, identity.keyId);
-    if (refusal?.code === "permission_denied") counts.forbidden++;
+    if (!refresh) count(reporter.countsOf(key, identity.keyId), refusal, cost);
     if (refusal) throw refusal;
-    counts.accepted++;
-    counts.cost += cost;
     return identity;
   }
 
-  function refresh(id: string, key: string, clientIp: string): void {
+  function fetchAhead(id: string, key: string, clientIp: string): void {
     void leases.fetch(id, { key, clientIp, requiredScopes: [], cost: undefined, refresh: true, wasSent: false });
   }
 
@@ -133,8 +145,8 @@ export function createVerifier({
   }
 
   return {
-    async verify(authorization, { scopes = [], clientIp: peer, cost = 1, ...unknown } = {}) {
-      refuseUnknown(unknown, "scopes, clientIp, cost");
+    async verify(authorization, { scopes = [], clientIp: peer, cost = 1, refresh = false, ...unknown } = {}) {
+      refuseUnknown(unknown, "scopes, clientIp, cost, refresh");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       const badCost = amountProblem("cost", cost);
@@ -147,8 +159,8 @@ export function createVerifier({
       renewal.keepRenewing(now);
       const held = cache.get(id, now);
       if (held) {
-        if (leases.isDue(id, held, now)) refresh(id, key, clientIp);
-        return judgeHere(key, held.value.identity, scopes, cost);
+        if (leases.isDue(id, held, now)) fetchAhead(id, key, clientIp);
+        return judgeHere(key, held.value.identity, scopes, cost, refresh);
       }
 
       const problem = scopesProblem("required_scopes", scopes);
@@ -158,18 +170,18 @@ export function createVerifier({
         clientIp,
         requiredScopes: [...scopes],
         cost: cost === 1 ? undefined : BigInt(cost),
-        refresh: false,
+        refresh,
         wasSent: false,
       };
       const lease = await fetch(digest, id, query);
       if (!(lease instanceof Failure)) {
         const { identity } = lease.value;
-        return query.wasSent ? identity : judgeHere(key, identity, scopes, cost);
+        return query.wasSent ? identity : judgeHere(key, identity, scopes, cost, refresh);
       }
       if (lease.code === "unavailable") void report(onOutage, lease);
       // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
       const lacksScope = lease.code === "permission_denied" && !REFUSED_FOR_ANY_SCOPE.includes(lease.message);
-      if (lacksScope && !limited.has(digest)) refresh(id, key, clientIp);
+      if (lacksScope && !limited.has(digest)) fetchAhead(id, key, clientIp);
       throw lease;
     },
     close() {

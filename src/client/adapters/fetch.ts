@@ -24,6 +24,12 @@ function withHeaders(response: Response, headers: Record<string, string>): Respo
   }
 }
 
+/** Any other object, such as a socket, could be the same for many requests, which would then share one charge. */
+function peerOf(from: NodeRequest): string | undefined {
+  if (!(from.raw ?? from).rawHeaders) throw new TypeError("the last argument must be an address or Node's request");
+  return from.socket?.remoteAddress;
+}
+
 /**
  * For servers built on the Fetch API: Hono, Next.js, Bun. A `Request` does not say who sent it, so keys that have an
  * allow-list need `from`: the caller's address, or the Node request behind this one. The latter also shares one charge
@@ -44,7 +50,7 @@ export function fetchRequireKey(
 ): FetchGuard<Identity> | FetchGuard<Identity | undefined> {
   const guard = createGuard(verifier, options);
   const fetchGuard: FetchGuard<Identity | undefined> = async (request, next, from) => {
-    const [origin, peer] = from && typeof from === "object" ? [from, from.socket?.remoteAddress] : [undefined, from];
+    const [origin, peer] = from && typeof from === "object" ? [from, peerOf(from)] : [undefined, from];
     const state = stateOf(request, origin);
     const refusal = await guard({
       request,

@@ -4,9 +4,8 @@ import { checkRanges } from "../../keys/input.js";
 import { LimitExceeded } from "../../keys/limit-state.js";
 import { amountProblem } from "../../keys/limits.js";
 import { scopesProblem } from "../../keys/scopes.js";
-import { scopeRefusalOf } from "../../keys/verdict.js";
 import { refuseUnknown } from "../options.js";
-import type { Verifier } from "../verifier.js";
+import type { Requirements, Verifier } from "../verifier.js";
 import type { Pass, RequestState } from "./request-identity.js";
 
 export interface GuardOptions<Request = never> {
@@ -40,12 +39,6 @@ interface Incoming<Request, Subject> {
 /** Gives the refusal, if there is one. The identity and the limits are left in the request's state. */
 type Guard<Request, Subject> = (incoming: Incoming<Request, Subject>) => Promise<Failure | undefined>;
 
-interface Needs {
-  scopes: readonly string[];
-  clientIp: string | undefined;
-  cost: number;
-}
-
 function isSkipped<Subject>(subject: Subject, skip: (subject: Subject) => boolean): boolean {
   try {
     return skip(subject) === true;
@@ -63,19 +56,13 @@ function costOf<Request>(request: Request, cost: (request: Request) => number): 
   }
 }
 
-/** For a later guard of the same verifier. It asks again only if there is more to spend, or another address to check. */
-async function topUp(pass: Pass, { scopes, clientIp, cost }: Needs): Promise<void> {
-  const problem = amountProblem("cost", cost);
-  if (problem) throw problem;
-  const extra = Math.max(0, cost - pass.charged);
-  if (extra === 0 && clientIp === pass.clientIp) {
-    const refusal = scopeRefusalOf(pass.identity, scopes);
-    if (refusal) throw refusal;
-    return;
-  }
-  pass.identity = await pass.verifier.verify(pass.authorization, { scopes, clientIp, cost: extra });
-  pass.clientIp = clientIp;
-  pass.charged += extra;
+/**
+ * What a later guard of the same verifier asks for. It always asks, because a request can outlive its key, as a
+ * WebSocket's does. A cost that is not valid is left for `verify` to refuse.
+ */
+function remainderOf(cost: number, { charged }: Pass): Requirements & { cost: number } {
+  if (amountProblem("cost", cost)) return { cost };
+  return cost > charged ? { cost: cost - charged } : { cost: 0, refresh: true };
 }
 
 /** What all the adapters share. A mistake in the options throws now, since at run time it would drop a check. */
@@ -94,23 +81,15 @@ export function createGuard<Request, Subject = Request>(
   return async ({ request, subject, state, authorization, peer, forwardedFor }) => {
     try {
       if (skip && isSkipped(subject, skip)) return undefined;
-      const needs = {
-        scopes,
-        clientIp: clientAddress(peer && bareAddress(peer), forwardedFor, proxies),
-        cost: typeof cost === "function" ? costOf(request, cost) : cost,
-      };
-      let pass = state.passes.find(
-        (earlier) => earlier.verifier === verifier && earlier.authorization === authorization,
-      );
-      if (pass) {
-        await topUp(pass, needs);
-      } else {
-        const identity = await verifier.verify(authorization, needs);
-        pass = { verifier, authorization, clientIp: needs.clientIp, charged: needs.cost, identity };
-        state.passes.push(pass);
-      }
-      state.identity = pass.identity;
-      state.limits = pass.identity.limits ?? state.limits;
+      const clientIp = clientAddress(peer && bareAddress(peer), forwardedFor, proxies);
+      const wholeCost = typeof cost === "function" ? costOf(request, cost) : cost;
+      const pass = state.passes.find((each) => each.verifier === verifier && each.authorization === authorization);
+      const due = pass ? remainderOf(wholeCost, pass) : { cost: wholeCost };
+      const identity = await verifier.verify(authorization, { scopes, clientIp, ...due });
+      if (pass) pass.charged += due.cost;
+      else state.passes.push({ verifier, authorization, charged: due.cost });
+      state.identity = identity;
+      state.limits = identity.limits ?? state.limits;
       return undefined;
     } catch (error) {
       if (error instanceof LimitExceeded) state.limits = error.limits;

@@ -8,10 +8,8 @@ import type { Verifier } from "../verifier.js";
 export interface Pass {
   verifier: Verifier;
   authorization: string | null | undefined;
-  clientIp: string | undefined;
   /** The cost that has been spent so far. */
   charged: number;
-  identity: Identity;
 }
 
 export interface RequestState {
@@ -30,12 +28,15 @@ function unwrapped(request: object): object {
   return raw?.rawHeaders ? raw : request;
 }
 
-/** `origin` is the Node request that `request` was made from, if there is one. The two then share their state. */
+/**
+ * `origin` is the Node request that `request` was made from, if there is one. The two share their charges, but not
+ * an identity: one Node request can stand behind several others, each with its own key.
+ */
 export function stateOf(request: object, origin?: object): RequestState {
   const key = unwrapped(request);
   let state = states.get(key);
   if (!state) {
-    state = origin ? stateOf(origin) : { passes: [], identity: undefined, limits: undefined };
+    state = origin ? { ...stateOf(origin) } : { passes: [], identity: undefined, limits: undefined };
     states.set(key, state);
   }
   return state;
