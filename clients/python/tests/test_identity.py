@@ -3,6 +3,7 @@ import dataclasses
 import json
 import operator
 import pickle
+import weakref
 from datetime import datetime, timezone
 from types import MappingProxyType
 
@@ -55,7 +56,8 @@ def test_identities_are_frozen_and_share_equal_metadata():
     one, other = (fake_identity(project_metadata={"plan": "pro"}) for _ in range(2))
     assert one.project_metadata is other.project_metadata
     assert one.metadata is other.metadata
-    assert not hasattr(one, "__dict__")
+    assert vars(one) == dataclasses.asdict(one) | {"limits": one.limits}
+    assert weakref.ref(one)() is one
 
 
 def test_the_fake_verifier_refuses_an_expired_key_and_names_a_malformed_one():

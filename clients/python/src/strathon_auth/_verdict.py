@@ -41,8 +41,18 @@ def _limit_headers(limits: Sequence[LimitState]) -> dict[str, str]:
     return {"ratelimit-policy": ", ".join(policies), "ratelimit": ", ".join(states)} if limits else {}
 
 
+class _Compact:
+    """Slots save memory in a cache of many identities. This keeps `vars()` and weak references working with them."""
+
+    __slots__ = ("__weakref__",)
+
+    @property
+    def __dict__(self) -> dict[str, object]:  # type: ignore[override]
+        return {name: getattr(self, name) for name in self.__slots__}
+
+
 @dataclass(frozen=True, slots=True)
-class Identity:
+class Identity(_Compact):
     """Whose key it is. Many requests share one object, so nothing in it can be changed."""
 
     key_id: str
