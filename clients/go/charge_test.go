@@ -3,6 +3,7 @@ package strathonauth
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"testing"
 	"time"
@@ -45,6 +46,17 @@ func TestWhatCountsAsTheSameRequest(t *testing.T) {
 		}
 		if got != step.want {
 			t.Errorf("%s: got %q, and not %q", step.name, got, step.want)
+		}
+	}
+
+	upgrade := http.Header{"Authorization": {"Bearer " + key}, "Upgrade": {"h2c"}}
+	guard := Guard{Verifier: verifiers[0]}
+	connection, _ := guard.Admit(context.Background(), upgrade.Values, "", 1)
+	upgrade.Del("Upgrade")
+	for _, left := range []int64{96, 95} {
+		ctx, err := guard.Admit(connection, upgrade.Values, "", 1)
+		if err != nil || IdentityFrom(ctx).Limits[0].Remaining != left {
+			t.Errorf("a request after an upgrade to h2c did not leave %d: %v", left, err)
 		}
 	}
 }

@@ -64,9 +64,13 @@ func (g Guard) Admit(ctx context.Context, header func(name string) []string, pee
 		authorization = distinct[0]
 	}
 	needs := Requirements{Scopes: g.Scopes, ClientIP: g.clientAddress(peer, header("X-Forwarded-For")), Cost: &cost}
-	ctx, identity, err := g.Verifier.verifyChargingOnce(ctx, authorization, needs)
+	charged, identity, err := g.Verifier.verifyChargingOnce(ctx, authorization, needs)
 	if err != nil {
 		return ctx, err
+	}
+	// After an upgrade to h2c, every request on the connection inherits this context, and must not inherit its charge.
+	if !strings.Contains(strings.ToLower(strings.Join(header("Upgrade"), ",")), "h2c") {
+		ctx = charged
 	}
 	return context.WithValue(ctx, contextkey.Identity{}, identity), nil
 }
