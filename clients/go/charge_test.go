@@ -53,7 +53,7 @@ func TestWhatCountsAsTheSameRequest(t *testing.T) {
 	guard := Guard{Verifier: verifiers[0]}
 	connection, _ := guard.Admit(context.Background(), upgrade.Values, "", 1)
 	upgrade.Del("Upgrade")
-	for _, left := range []int64{96, 95} {
+	for _, left := range []uint64{96, 95} {
 		ctx, err := guard.Admit(connection, upgrade.Values, "", 1)
 		if err != nil || IdentityFrom(ctx).Limits[0].Remaining != left {
 			t.Errorf("a request after an upgrade to h2c did not leave %d: %v", left, err)

@@ -26,7 +26,7 @@ const examples = ["README.md", ...["node", "python", "go"].map((name) => `docs/r
   ),
 );
 
-const isServer = ([, , , text]) => text.includes("3000") || text.startsWith("server := grpc.NewServer");
+const isServer = ([, , , text]) => text.includes("3000");
 const recipes = examples.filter(isServer);
 
 test.each(examples.filter((example) => !isServer(example)))(
@@ -38,25 +38,6 @@ test.each(examples.filter((example) => !isServer(example)))(
   },
 );
 
-/** grpc-go's recipe is one line, which takes the place of the last two of the recipe before it. */
-function wholeGrpcGo(line) {
-  const imports = `"context"; "log"; "net"; "google.golang.org/grpc"; otlp "go.opentelemetry.io/proto/otlp/collector/trace/v1"
-    "github.com/strathon/strathon-auth/clients/go/strathongrpc"`;
-  const [start] = blocks("docs/receivers/go.md", "go")[0]
-    .replace(/"fmt".*"net\/http"/s, imports)
-    .split("\treceive :=");
-  return `${start}${line}
-    otlp.RegisterTraceServiceServer(server, traces{})
-    listener, _ := net.Listen("tcp", "localhost:3000")
-    log.Fatal(server.Serve(listener))
-  }
-  type traces struct{ otlp.UnimplementedTraceServiceServer }
-  func (traces) Export(ctx context.Context, _ *otlp.ExportTraceServiceRequest) (*otlp.ExportTraceServiceResponse, error) {
-    log.Print(strathonauth.IdentityFrom(ctx).ProjectID)
-    return nil, nil
-  }`;
-}
-
 describe("the recipes", () => {
   let service = null;
 
@@ -66,9 +47,8 @@ describe("the recipes", () => {
 
   test("are all found", () => expect(recipes).toHaveLength(13));
 
-  test.each(recipes)("%s, %s, number %i", async (_page, language, _index, shown) => {
+  test.each(recipes)("%s, %s, number %i", async (_page, language, _index, text) => {
     const port = await freePort();
-    const text = shown.includes("3000") ? shown : wholeGrpcGo(shown);
     const program = start(...(await RUNNERS[language](text.replace("3000", port))), {
       env: { PATH, STRATHON_ENDPOINT: service.origin },
     });
