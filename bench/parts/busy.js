@@ -1,6 +1,6 @@
 // A hundred keys, each used many times a lease.
 import { keyOf, keysUpTo } from "../keys.js";
-import { h2load, inProcess, wrk } from "../load.js";
+import { h2load, wrk } from "../load.js";
 
 /** Node's HTTP server with nothing to do but send the service's own answer. */
 export async function bareServers(stage, { origin }) {
@@ -37,8 +37,6 @@ export async function busy(stage, { race }) {
       ["empty grpc-js handler", h2load, await stage.server("peers/grpc-js.js"), frame, 5],
       ["Connect, busy keys", wrk, connect, "connect", keys],
       ["empty connectNodeAdapter handler", wrk, await stage.server("peers/connect.js"), "connect", keys],
-      ["client, busy keys", inProcess, grpc, "client", 100],
-      ["one grpc-js call each, busy keys", inProcess, grpc, "grpc", 100],
     ],
     [
       ["REST, busy keys", "bare node:http"],
@@ -47,7 +45,6 @@ export async function busy(stage, { race }) {
       ["REST, busy keys", "Better Auth"],
       ["gRPC, busy key", "empty grpc-js handler"],
       ["Connect, busy keys", "empty connectNodeAdapter handler"],
-      ["client, busy keys", "one grpc-js call each, busy keys"],
     ],
   );
 }
