@@ -9,7 +9,7 @@ import { checkId, checkIdempotencyKey, checkText } from "../keys/input.js";
 import { type Limit, perText } from "../keys/limits.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { formatOptionalTime, parseTime } from "../keys/time.js";
-import { audit } from "../store/audit.js";
+import { audit } from "../store/audit/events.js";
 import { claim, saveAnswer } from "../store/idempotency.js";
 import { addUsed, scopesOfPredecessors, setAmounts } from "../store/limits/adjust.js";
 import { type LimitUse, type Owner, readLimitUses } from "../store/limits/uses.js";

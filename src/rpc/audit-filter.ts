@@ -2,7 +2,7 @@
 import { type Failure, invalid } from "../keys/failure.js";
 import { checkText, checkTime, isUuid } from "../keys/input.js";
 import { quote } from "../keys/token.js";
-import { type Comparison, FIELDS, type Filter, OPERATORS, ORDERINGS } from "../store/audit-conditions.js";
+import { type Comparison, FIELDS, type Filter, OPERATORS, ORDERINGS } from "../store/audit/conditions.js";
 
 const MAX_COMPARISONS = 50;
 const MAX_DEPTH = 10;

@@ -2,7 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
-import { type AuditEvent, getEvent, listEvents } from "../store/audit.js";
+import { type AuditEvent, getEvent, listEvents } from "../store/audit/events.js";
 import { patiently } from "../store/patiently.js";
 import { parseFilter } from "./audit-filter.js";
 import { operation } from "./operation.js";

@@ -1,7 +1,7 @@
 // A deleted project's keys no longer work. Marking and auditing each one is paperwork, done a batch at a time.
 import type { Sql } from "postgres";
 import type { Micros } from "../keys/time.js";
-import type { AuditEvent } from "./audit.js";
+import type { AuditEvent } from "./audit/events.js";
 import { changeKeys, lockSomeKeys, revocation } from "./keys.js";
 import { type Origin, type Tx, transaction } from "./transaction.js";
 

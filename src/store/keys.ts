@@ -2,7 +2,7 @@ import type { Fragment, ISql } from "postgres";
 import { type Key, keyState, type NewKey } from "../keys/key.js";
 import { limitsOrNull, withoutSchedules } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
-import { audit } from "./audit.js";
+import { audit } from "./audit/events.js";
 import { saveSchedules } from "./limits/schedules.js";
 import { newestFirst } from "./page.js";
 import { asRows } from "./rows.js";

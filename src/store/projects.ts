@@ -4,7 +4,7 @@ import { isUuid } from "../keys/input.js";
 import { withoutSchedules } from "../keys/limits.js";
 import { DEFAULT_PROJECT_ID, type Project, projectState } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
-import { audit } from "./audit.js";
+import { audit } from "./audit/events.js";
 import { revokeSomeKeys } from "./deleted-projects.js";
 import { saveSchedules } from "./limits/schedules.js";
 import { asRows } from "./rows.js";

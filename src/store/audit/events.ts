@@ -1,10 +1,10 @@
 import type { JsonObject } from "@bufbuild/protobuf";
 import type { ISql } from "postgres";
-import type { Micros } from "../keys/time.js";
-import { conditionOf, type Filter } from "./audit-conditions.js";
-import { newestFirst, type Page } from "./page.js";
-import { asRows } from "./rows.js";
-import type { Origin, Tx } from "./transaction.js";
+import type { Micros } from "../../keys/time.js";
+import { newestFirst, type Page } from "../page.js";
+import { asRows } from "../rows.js";
+import type { Origin, Tx } from "../transaction.js";
+import { conditionOf, type Filter } from "./conditions.js";
 
 export interface AuditEvent {
   id: string;

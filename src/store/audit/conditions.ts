@@ -1,6 +1,6 @@
 // A parsed audit filter as SQL. Only its values come from the caller, and they travel as parameters.
 import type { Fragment, ISql } from "postgres";
-import type { Micros } from "../keys/time.js";
+import type { Micros } from "../../keys/time.js";
 
 export const FIELDS = [
   "id",
