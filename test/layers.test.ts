@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { ROOT } from "./support/process.js";
 
-const SERVICE = ["keys", "lease", "store", "limits", "usage", "verify", "rpc", "wire", "gateway", "server"];
+const SERVICE = ["keys", "lease", "store", "limits", "usage", "verify", "audit", "rpc", "wire", "gateway", "server"];
 const MAY_IMPORT = {
   ...Object.fromEntries(SERVICE.map((layer, index) => [layer, SERVICE.slice(0, index + 1)])),
   gateway: ["keys", "verify", "rpc", "wire", "gateway"],

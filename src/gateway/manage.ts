@@ -6,7 +6,7 @@ import type { Backend } from "../rpc/operation.js";
 import { beginCall, type Request, type Response } from "../wire/request.js";
 import { decodeRequest } from "./decode.js";
 import { encodeMessage, encodeWholeList } from "./encode.js";
-import { sendJson, sendWrongVerb } from "./respond.js";
+import { sendJson, sendText, sendWrongVerb } from "./respond.js";
 import { offersCsv, type Route, routesAt } from "./routes.js";
 import { serveCsv } from "./serve-csv.js";
 
@@ -42,7 +42,9 @@ export async function serveManagement(
   });
 
   if ("etag" in output) response.setHeader("etag", `"${output.etag}"`);
-  if (isHead) {
+  if (route.textField) {
+    sendText(response, String(Reflect.get(output, route.textField)));
+  } else if (isHead) {
     response.writeHead(route.status, jsonHeaders()).end();
   } else if (input && isStreamed(route, input, output)) {
     const pages = allPages(route.operation, backend, call, input, output);

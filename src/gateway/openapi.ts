@@ -59,7 +59,7 @@ const FAILURES: Record<number, string> = {
   401: "The key is missing or invalid.",
   403: "The key lacks a scope, came from an address that is not allowed, or belongs to a suspended project.",
   404: "Not found, or in another project.",
-  409: "The slug is taken, the project is the default one, or the Idempotency-Key has already been used.",
+  409: "The request conflicts with what is stored, such as a slug that is taken. The message says how.",
   412: "The settings have changed since the ETag in If-Match was read.",
   429: "A limit of the key or its project is spent. If waiting can help, Retry-After says how long.",
   503: "The service cannot answer now. Retry.",
@@ -88,7 +88,8 @@ function mayBeNull(field: DescField, direction: Direction): boolean {
   // A request clears such a field with null, while a response leaves it out.
   if (isOmittedWhenEmpty(field)) return direction === "request";
   if (isNullWhenEmpty(field)) return true;
-  if (["created_at", "occurred_at", "start", "end"].includes(field.name) || ownMessage(field)) return false;
+  if (["created_at", "occurred_at", "anchor_at", "start", "end"].includes(field.name) || ownMessage(field))
+    return false;
   return field.proto.proto3Optional || field.fieldKind === "message";
 }
 
@@ -126,7 +127,7 @@ function requestBody(route: Route): Json {
 function successResponse(route: Route): Json {
   const { output } = route.operation.method;
   if (route.status === 204) return { description: "Done." };
-  const bodies = content(messageSchema(output));
+  const bodies = route.textField ? { "text/plain": { schema: TEXT } } : content(messageSchema(output));
   if (offersCsv(route)) {
     const columns = rowsFieldOf(output).message.fields.map(restName);
     bodies["text/csv"] = { schema: { ...TEXT, description: `The columns are ${columns.join(", ")}.` } };
@@ -149,7 +150,8 @@ function describeRoute(route: Route): Json {
   }));
   const mints = method.name === "CreateKey" || method.name === "RotateKey";
   const adjusts = method.name.startsWith("Adjust");
-  const conflicts = mints || adjusts || ["CreateProject", "UpdateProject", "DeleteProject"].includes(method.name);
+  const conflicts =
+    mints || adjusts || ["CreateProject", "UpdateProject", "DeleteProject", "GetAuditCheckpoint"].includes(method.name);
   const updates = route.verb === "PATCH";
   const scopes = method.name === "ListProjectUsage" ? `${needs} and projects:admin` : needs;
   return {

@@ -15,6 +15,10 @@ export function sendJson(response: Response, status: number, value: unknown): vo
   sendJsonText(response, status, JSON.stringify(value));
 }
 
+export function sendText(response: Response, body: string): void {
+  send(response, { status: 200, headers: { ...jsonHeaders(), "content-type": "text/plain; charset=utf-8" }, body });
+}
+
 export function sendFailure(response: Response, failure: Failure): void {
   send(response, httpAnswer(failure));
 }

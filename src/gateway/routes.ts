@@ -13,6 +13,13 @@ import {
   listProjects,
   updateProject,
 } from "../rpc/projects.js";
+import {
+  exportAuditEvents,
+  getAuditAnchorStatus,
+  getAuditCheckpoint,
+  listAuditAnchors,
+  verifyAuditEvent,
+} from "../rpc/sealed-log.js";
 import { getUsage, listKeyUsage, listProjectUsage } from "../rpc/usage.js";
 
 export interface Route {
@@ -26,6 +33,8 @@ export interface Route {
    * one page is sent with a Content-Length. Each route keeps the headers that it was released with.
    */
   wholeList?: "streamed" | "streamed if long";
+  /** For a route that answers with this one field of the response, as plain text. */
+  textField?: string;
 }
 
 export const ROUTES: Route[] = [
@@ -46,6 +55,11 @@ export const ROUTES: Route[] = [
   { verb: "POST", path: "/v1/projects/{slug}/limits/{per}/adjust", status: 200, operation: adjustProjectLimit },
   { verb: "GET", path: "/v1/audit/events", status: 200, operation: listAuditEvents },
   { verb: "GET", path: "/v1/audit/events/{id}", status: 200, operation: getAuditEvent },
+  { verb: "GET", path: "/v1/audit/events/{id}/verify", status: 200, operation: verifyAuditEvent },
+  { verb: "GET", path: "/v1/audit/export", status: 200, operation: exportAuditEvents },
+  { verb: "GET", path: "/v1/audit/checkpoint", status: 200, operation: getAuditCheckpoint, textField: "checkpoint" },
+  { verb: "GET", path: "/v1/audit/anchors", status: 200, operation: listAuditAnchors },
+  { verb: "GET", path: "/v1/audit/anchors/status", status: 200, operation: getAuditAnchorStatus },
   { verb: "GET", path: "/v1/usage", status: 200, operation: getUsage },
   { verb: "GET", path: "/v1/usage/keys", status: 200, operation: listKeyUsage },
   { verb: "GET", path: "/v1/usage/projects", status: 200, operation: listProjectUsage },

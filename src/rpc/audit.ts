@@ -2,16 +2,16 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
-import { type AuditEvent, getEvent, listEvents } from "../store/audit/events.js";
+import { getEvent, listEvents, type SealedEvent } from "../store/audit/events.js";
 import { patiently } from "../store/patiently.js";
 import { parseFilter } from "./audit-filter.js";
-import { operation } from "./operation.js";
+import { auditRead } from "./audit-read.js";
 import { readPage } from "./paging.js";
 import { toTimestamp } from "./timestamps.js";
 
 const rpc = AuditService.method;
 
-function toEvent(event: AuditEvent): MessageInitShape<typeof AuditEventSchema> {
+function toEvent(event: SealedEvent): MessageInitShape<typeof AuditEventSchema> {
   return {
     id: event.id,
     occurredAt: toTimestamp(event.occurredAt),
@@ -26,25 +26,22 @@ function toEvent(event: AuditEvent): MessageInitShape<typeof AuditEventSchema> {
     userAgent: event.userAgent ?? undefined,
     beforeState: event.beforeState ?? undefined,
     afterState: event.afterState ?? undefined,
+    sequenceNo: event.sequenceNo === null ? undefined : BigInt(event.sequenceNo),
+    leafHash: event.leafHash ?? undefined,
   };
 }
 
-export const listAuditEvents = operation(
-  rpc.listAuditEvents,
-  "audit:read",
-  "none",
-  async (request, { pools, projectId }) => {
-    const filter = parseFilter(request.filter);
-    const { rows, nextCursor } = await readPage(
-      request,
-      (page) => patiently(pools, (sql) => listEvents(sql, projectId, filter, page)),
-      (event) => event.occurredAt,
-    );
-    return { events: rows.map(toEvent), nextCursor };
-  },
-);
+export const listAuditEvents = auditRead(rpc.listAuditEvents, async (request, { pools, projectId }) => {
+  const filter = parseFilter(request.filter);
+  const { rows, nextCursor } = await readPage(
+    request,
+    (page) => patiently(pools, (sql) => listEvents(sql, projectId, { filter, stray: request.stray }, page)),
+    (event) => event.occurredAt,
+  );
+  return { events: rows.map(toEvent), nextCursor };
+});
 
-export const getAuditEvent = operation(rpc.getAuditEvent, "audit:read", "none", async ({ id }, { sql, projectId }) => {
+export const getAuditEvent = auditRead(rpc.getAuditEvent, async ({ id }, { sql, projectId }) => {
   const event = await getEvent(sql, projectId, checkId(id));
   if (!event) throw notFound("audit event");
   return { event: toEvent(event) };

@@ -1,3 +1,4 @@
+import type { KeyObject } from "node:crypto";
 import {
   create,
   type DescMessage,
@@ -59,6 +60,10 @@ export interface Backend {
   trustedProxies: string[];
   /** Starts to mark the keys of deleted projects revoked, in the background. */
   sweep(): void;
+  /** Starts to seal the audit events that wait, in the background. */
+  seal(): void;
+  /** The private key that signs checkpoints, if this replica has one. */
+  auditKey: KeyObject | undefined;
   onCall(report: CallReport): void;
 }
 
@@ -81,7 +86,7 @@ const MAYBE_ALREADY_DONE: FailureCode[] = [
 const HISTORY_SERVICES: DescService[] = [UsageService, AuditService];
 
 /** An authenticated call. */
-export interface Session extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep"> {
+export interface Session extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep" | "seal" | "auditKey"> {
   sql: Sql;
   call: Call;
   /** The caller as it was leased. */

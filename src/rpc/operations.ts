@@ -5,6 +5,7 @@ import * as keys from "./keys.js";
 import type { Operation } from "./operation.js";
 import * as periods from "./periods.js";
 import * as projects from "./projects.js";
+import * as sealedLog from "./sealed-log.js";
 import * as usage from "./usage.js";
 
 /** Every management RPC. */
@@ -13,6 +14,7 @@ export const OPERATIONS: Operation[] = Object.values({
   ...findKeys,
   ...projects,
   ...audit,
+  ...sealedLog,
   ...usage,
   ...periods,
   ...adjust,

@@ -31,6 +31,7 @@ export interface Config {
   port: number;
   metricsPort: number | undefined;
   tls: TlsFiles | undefined;
+  auditKeyFile: string | undefined;
   defaultScopes: string[];
   trustedProxies: string[];
   drainSeconds: number;
@@ -104,6 +105,7 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     port: integer("STRATHON_AUTH_PORT", 0, 65_535) ?? 4318,
     metricsPort: integer("STRATHON_AUTH_METRICS_PORT", 0, 65_535),
     tls: certFile && keyFile ? { certFile, keyFile } : undefined,
+    auditKeyFile: text("STRATHON_AUTH_AUDIT_KEY_FILE"),
     defaultScopes: defaultScopes ?? ["traces:write", "policies:read"],
     trustedProxies: read("STRATHON_AUTH_TRUSTED_PROXIES", (name, value) => checkRanges(name, split(value))) ?? [],
     drainSeconds: integer("STRATHON_AUTH_DRAIN_SECONDS", 0, 300) ?? 0,

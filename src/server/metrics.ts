@@ -9,6 +9,7 @@ export interface Metrics {
   dropped(why: string): void;
   watchCache(size: () => { keys: number; bytes: number }): void;
   usageLost(): void;
+  unsealedAge(seconds: number): void;
   called(rpc: string, outcome: string): void;
   databaseFailed(): void;
 }
@@ -69,6 +70,7 @@ export function createMetrics(): Metrics {
     ...named("management_calls_total", "Management calls."),
     labelNames: ["rpc", "outcome"],
   });
+  const unsealedAge = new Gauge(named("audit_unsealed_age_seconds", "How long the oldest unsealed event has waited."));
   const databaseErrors = new Counter(named("database_errors_total", "Queries that failed or timed out."));
 
   return {
@@ -88,6 +90,7 @@ export function createMetrics(): Metrics {
       gauge("cache_bytes", "The memory that the kept keys are reckoned to take.", () => size().bytes);
     },
     usageLost: () => lostUses.inc(),
+    unsealedAge: (seconds) => unsealedAge.set(seconds),
     called: (rpc, outcome) => calls.inc({ rpc, outcome }),
     databaseFailed: () => databaseErrors.inc(),
   };

@@ -11,6 +11,7 @@ import type { Metrics } from "./metrics.js";
 
 export interface Observer extends VerifyObserver, LookupObserver, SpendObserver, UsageObserver, PoolsObserver {
   called(report: CallReport): void;
+  treeDamaged(projectId: string): void;
 }
 
 /** Turns what happens in the service into log lines and metrics. */
@@ -42,6 +43,11 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
       metrics?.databaseFailed();
       warnSparingly({ error: describeError(error) }, "a query failed");
     },
+    treeDamaged: (projectId) =>
+      warnSparingly(
+        { project_id: projectId },
+        "cannot seal a project's audit log: some of its stored hashes are missing",
+      ),
     disconnected: (error) => warnSparingly({ error: describeError(error) }, "looking for the primary"),
     reconnected: ({ host }) => log.info(`connected to the primary at ${describeHost(host)}`),
     called({ rpc, requestId, keyId, failure, ms }) {

@@ -1,7 +1,9 @@
+import type { KeyObject } from "node:crypto";
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import type { Logger } from "pino";
+import { readKeyFile } from "../audit/key-file.js";
 import { VERSION } from "../keys/version.js";
 import { createSpender } from "../limits/spender.js";
 import { openPools } from "../store/connection/pools.js";
@@ -9,6 +11,7 @@ import { createUsage } from "../usage/usage.js";
 import { createJustEnded } from "../verify/just-ended.js";
 import { createLiveKeys } from "../verify/live-keys.js";
 import { createVerifier } from "../verify/verifier.js";
+import { startAuditJobs } from "./audit-jobs.js";
 import type { Config } from "./config.js";
 import { CONSOLE_PATH, createConsoleHandlers } from "./console.js";
 import { type Database, withDatabase } from "./database.js";
@@ -30,7 +33,12 @@ const LAST_WRITES_MS = 3000;
 /** A browser does not open these. */
 const EVERY_ADDRESS = /\/\/(?:0\.0\.0\.0|\[::\]):/;
 
-async function run(config: Config, { target, sql, applied, stopping }: Database, log: Logger): Promise<void> {
+async function run(
+  config: Config,
+  auditKey: KeyObject | undefined,
+  { target, sql, applied, stopping }: Database,
+  log: Logger,
+): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
   await attendToFirstKey(sql, config, log);
   await sql.end();
@@ -39,6 +47,7 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
   const observer = createObserver(log, metrics);
   const pools = await openPools(target, config.poolSize, observer);
   const { sweep } = startUpkeep(pools, config, stopping, observer.databaseFailed);
+  const { seal } = startAuditJobs(pools, stopping, observer, metrics);
   const usage = createUsage(pools, observer);
   const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
   const spender = createSpender(pools, observer);
@@ -50,7 +59,19 @@ async function run(config: Config, { target, sql, applied, stopping }: Database,
     void log.warn({ error: describeError(error) }, "serving no console: `npm run build` makes its files");
   const consoleFiles = config.console ? await createConsoleHandlers().catch(doWithout) : undefined;
   const dispatch = createDispatcher(
-    { pools, sweep, keys, justEnded, verifier, usage, defaultScopes, trustedProxies, onCall: observer.called },
+    {
+      pools,
+      sweep,
+      seal,
+      auditKey,
+      keys,
+      justEnded,
+      verifier,
+      usage,
+      defaultScopes,
+      trustedProxies,
+      onCall: observer.called,
+    },
     { ready: async () => (await keys.ready()) && !stopping.aborted, stopping },
     consoleFiles,
     (error) => log.error({ error: describeError(error) }, "a request failed"),
@@ -90,8 +111,11 @@ export async function serve(config: Config): Promise<void> {
   setFlagsFromString("--heap-growing-percent=40");
   // Otherwise V8 takes some objects of each request for long-lived, and only a full collection frees them.
   setFlagsFromString("--no-allocation-site-pretenuring");
+  const { auditKeyFile } = config;
+  const auditKey =
+    auditKeyFile === undefined ? undefined : readKeyFile("STRATHON_AUTH_AUDIT_KEY_FILE", auditKeyFile, "private");
   const log = await createLogger(config.logLevel);
   log.info({ version: VERSION }, `starting strathon-auth ${VERSION}`);
-  await withDatabase(config, log.warn.bind(log), (database) => run(config, database, log));
+  await withDatabase(config, log.warn.bind(log), (database) => run(config, auditKey, database, log));
   log.info("stopped");
 }

@@ -1,5 +1,5 @@
 import type { JsonObject } from "@bufbuild/protobuf";
-import type { ISql } from "postgres";
+import type { Fragment, ISql } from "postgres";
 import type { Micros } from "../../keys/time.js";
 import { newestFirst, type Page } from "../page.js";
 import { asRows } from "../rows.js";
@@ -23,6 +23,13 @@ export interface AuditEvent {
   afterState: JsonObject | null;
 }
 
+/** An event with its seal, which is null until it has one. */
+export interface SealedEvent extends AuditEvent {
+  sequenceNo: number | null;
+  /** In hex. */
+  leafHash: string | null;
+}
+
 interface Entry {
   project_id: string;
   resource_id: string;
@@ -30,7 +37,12 @@ interface Entry {
   after_state: object;
 }
 
-export async function audit(tx: Tx, resource: "api_key" | "project", verb: string, entries: Entry[]): Promise<void> {
+export async function audit(
+  tx: Tx,
+  resource: "api_key" | "project" | "audit_stream",
+  verb: string,
+  entries: Entry[],
+): Promise<void> {
   const { actor, requestId = null, sourceIp = null, userAgent = null } = tx.origin;
   await tx.sql`
     insert into strathon_auth.audit_events (project_id, resource_id, before_state, after_state,
@@ -40,20 +52,50 @@ export async function audit(tx: Tx, resource: "api_key" | "project", verb: strin
     from ${asRows(tx.sql, "audit_events", entries)}`;
 }
 
+/** The columns of a SealedEvent, for a select from `audit_events e` and `audit_seals s`. */
+export function sealedEventColumns(sql: ISql): Fragment {
+  return sql`e.*, s.sequence_no::float8, encode(substr(s.hashes, 1, 32), 'hex') as leaf_hash`;
+}
+
+function withSeals(sql: ISql, events: Fragment): Promise<SealedEvent[]> {
+  return sql<SealedEvent[]>`
+    select ${sealedEventColumns(sql)} from (${events}) e
+      left join lateral (select * from strathon_auth.audit_seals where event_id = e.id and project_id = e.project_id limit 1) s on true
+    order by e.occurred_at desc, e.id desc`;
+}
+
+/** A condition: the event `e` is neither sealed nor waiting to be. */
+function isStray(sql: ISql, projectId: string): Fragment {
+  return sql`
+    not exists (select from strathon_auth.audit_backlog where project_id = ${projectId})
+    and not exists (select from strathon_auth.audit_seals where event_id = e.id and project_id = ${projectId})
+    and not exists (select from strathon_auth.audit_queue where event_id = e.id and project_id = ${projectId})`;
+}
+
 export function listEvents(
   sql: ISql,
   projectId: string,
-  filter: Filter | undefined,
+  { filter, stray }: { filter: Filter | undefined; stray: boolean },
   page: Page,
-): Promise<AuditEvent[]> {
-  return sql<AuditEvent[]>`
-    select * from strathon_auth.audit_events
+): Promise<SealedEvent[]> {
+  const events = sql`
+    select * from strathon_auth.audit_events e
     where project_id = ${projectId} and ${filter ? conditionOf(sql, filter) : sql`true`}
+      and ${stray ? isStray(sql, projectId) : sql`true`}
     ${newestFirst(sql, "occurred_at", page)}`;
+  return withSeals(sql, events);
 }
 
-export async function getEvent(sql: ISql, projectId: string, id: string): Promise<AuditEvent | undefined> {
-  const [event] = await sql<AuditEvent[]>`
-    select * from strathon_auth.audit_events where project_id = ${projectId} and id = ${id}`;
-  return event;
+export async function getEvent(sql: ISql, projectId: string, id: string): Promise<SealedEvent | undefined> {
+  const events = sql`select * from strathon_auth.audit_events where project_id = ${projectId} and id = ${id}`;
+  return (await withSeals(sql, events))[0];
+}
+
+/** In the order of their numbers. An event that was removed by hand leaves a gap. */
+export function listSealedEvents(sql: ISql, projectId: string, after: number, limit: number): Promise<SealedEvent[]> {
+  return sql<SealedEvent[]>`
+    select ${sealedEventColumns(sql)} from strathon_auth.audit_seals s,
+      lateral (select * from strathon_auth.audit_events where id = s.event_id limit 1) e
+    where s.project_id = ${projectId} and s.sequence_no > ${after} and e.project_id = ${projectId}
+    order by s.sequence_no limit ${limit}`;
 }

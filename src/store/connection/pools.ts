@@ -32,6 +32,8 @@ export interface Pools {
   /** For permits, which wait for locks and for the disk. */
   draws: Sql;
   background: Sql;
+  /** For sealing, notices and streams, so that a long backlog of those delays no usage. */
+  audit: Sql;
   management: Sql;
   /** For reads that take as long as a project is large. */
   reports: Sql;
@@ -68,6 +70,7 @@ function createPools(target: Target, { host, isPooler, roundTripMs }: Server, si
       connection: isPooler ? {} : { default_transaction_isolation: "read committed" },
     }),
     background: pool(BACKGROUND_SECONDS, { max: 2 }),
+    audit: pool(BACKGROUND_SECONDS, { max: 2 }),
     management: pool(patience, { max: size }),
     reports: pool(REPORT_SECONDS, { max: 1 }),
   };
@@ -79,8 +82,8 @@ async function checkAll({ lookups, draws, management }: Pools, { role }: Target)
   await Promise.all([...Array(LOOKUP_CONNECTIONS).fill(lookups), ...free].map((sql) => checkServer(sql, role)));
 }
 
-async function end({ lookups, draws, background, management, reports }: Pools, timeout: number): Promise<void> {
-  await Promise.all([lookups, draws, background, management, reports].map((sql) => sql.end({ timeout })));
+async function end({ lookups, draws, background, audit, management, reports }: Pools, timeout: number): Promise<void> {
+  await Promise.all([lookups, draws, background, audit, management, reports].map((sql) => sql.end({ timeout })));
 }
 
 /** Rejects if there is no primary now. From then on it looks for one by itself. */

@@ -4,18 +4,19 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Timestamp } from "@bufbuild/protobuf/wkt";
-import { file_google_protobuf_struct, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { FieldMask, Timestamp } from "@bufbuild/protobuf/wkt";
+import { file_google_protobuf_field_mask, file_google_protobuf_struct, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { JsonObject, Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file strathon/auth/v1/audit.proto.
  */
 export const file_strathon_auth_v1_audit: GenFile = /*@__PURE__*/
-  fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL2F1ZGl0LnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIsADCgpBdWRpdEV2ZW50EgoKAmlkGAEgASgJEi8KC29jY3VycmVkX2F0GAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpwcm9qZWN0X2lkGAMgASgJEg4KBmFjdGlvbhgEIAEoCRImCgVhY3RvchgFIAEoCzIXLnN0cmF0aG9uLmF1dGgudjEuQWN0b3ISLAoIcmVzb3VyY2UYBiABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLlJlc291cmNlEhcKCnJlcXVlc3RfaWQYByABKAlIAIgBARIWCglzb3VyY2VfaXAYCCABKAlIAYgBARIXCgp1c2VyX2FnZW50GAkgASgJSAKIAQESLQoMYmVmb3JlX3N0YXRlGAogASgLMhcuZ29vZ2xlLnByb3RvYnVmLlN0cnVjdBIsCgthZnRlcl9zdGF0ZRgLIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFwoPYWN0aW9uX2NhdGVnb3J5GAwgASgJEg8KB291dGNvbWUYDSABKAlCDQoLX3JlcXVlc3RfaWRCDAoKX3NvdXJjZV9pcEINCgtfdXNlcl9hZ2VudCIyCgVBY3RvchIMCgR0eXBlGAEgASgJEgoKAmlkGAIgASgJEg8KB2Rpc3BsYXkYAyABKAkiJAoIUmVzb3VyY2USDAoEdHlwZRgBIAEoCRIKCgJpZBgCIAEoCSJWChZMaXN0QXVkaXRFdmVudHNSZXF1ZXN0Eg4KBmZpbHRlchgBIAEoCRISCgVsaW1pdBgCIAEoBUgAiAEBEg4KBmN1cnNvchgDIAEoCUIICgZfbGltaXQicQoXTGlzdEF1ZGl0RXZlbnRzUmVzcG9uc2USLAoGZXZlbnRzGAEgAygLMhwuc3RyYXRob24uYXV0aC52MS5BdWRpdEV2ZW50EhgKC25leHRfY3Vyc29yGAIgASgJSACIAQFCDgoMX25leHRfY3Vyc29yIiIKFEdldEF1ZGl0RXZlbnRSZXF1ZXN0EgoKAmlkGAEgASgJIkQKFUdldEF1ZGl0RXZlbnRSZXNwb25zZRIrCgVldmVudBgBIAEoCzIcLnN0cmF0aG9uLmF1dGgudjEuQXVkaXRFdmVudDLYAQoMQXVkaXRTZXJ2aWNlEmYKD0xpc3RBdWRpdEV2ZW50cxIoLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0RXZlbnRzUmVxdWVzdBopLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0RXZlbnRzUmVzcG9uc2USYAoNR2V0QXVkaXRFdmVudBImLnN0cmF0aG9uLmF1dGgudjEuR2V0QXVkaXRFdmVudFJlcXVlc3QaJy5zdHJhdGhvbi5hdXRoLnYxLkdldEF1ZGl0RXZlbnRSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_struct, file_google_protobuf_timestamp]);
+  fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL2F1ZGl0LnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIpAECgpBdWRpdEV2ZW50EgoKAmlkGAEgASgJEi8KC29jY3VycmVkX2F0GAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpwcm9qZWN0X2lkGAMgASgJEg4KBmFjdGlvbhgEIAEoCRImCgVhY3RvchgFIAEoCzIXLnN0cmF0aG9uLmF1dGgudjEuQWN0b3ISLAoIcmVzb3VyY2UYBiABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLlJlc291cmNlEhcKCnJlcXVlc3RfaWQYByABKAlIAIgBARIWCglzb3VyY2VfaXAYCCABKAlIAYgBARIXCgp1c2VyX2FnZW50GAkgASgJSAKIAQESLQoMYmVmb3JlX3N0YXRlGAogASgLMhcuZ29vZ2xlLnByb3RvYnVmLlN0cnVjdBIsCgthZnRlcl9zdGF0ZRgLIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFwoPYWN0aW9uX2NhdGVnb3J5GAwgASgJEg8KB291dGNvbWUYDSABKAkSGAoLc2VxdWVuY2Vfbm8YDiABKARIA4gBARIWCglsZWFmX2hhc2gYDyABKAlIBIgBAUINCgtfcmVxdWVzdF9pZEIMCgpfc291cmNlX2lwQg0KC191c2VyX2FnZW50Qg4KDF9zZXF1ZW5jZV9ub0IMCgpfbGVhZl9oYXNoIjIKBUFjdG9yEgwKBHR5cGUYASABKAkSCgoCaWQYAiABKAkSDwoHZGlzcGxheRgDIAEoCSIkCghSZXNvdXJjZRIMCgR0eXBlGAEgASgJEgoKAmlkGAIgASgJImUKFkxpc3RBdWRpdEV2ZW50c1JlcXVlc3QSDgoGZmlsdGVyGAEgASgJEhIKBWxpbWl0GAIgASgFSACIAQESDgoGY3Vyc29yGAMgASgJEg0KBXN0cmF5GAQgASgIQggKBl9saW1pdCJxChdMaXN0QXVkaXRFdmVudHNSZXNwb25zZRIsCgZldmVudHMYASADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkF1ZGl0RXZlbnQSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiIgoUR2V0QXVkaXRFdmVudFJlcXVlc3QSCgoCaWQYASABKAkiRAoVR2V0QXVkaXRFdmVudFJlc3BvbnNlEisKBWV2ZW50GAEgASgLMhwuc3RyYXRob24uYXV0aC52MS5BdWRpdEV2ZW50IkgKGEV4cG9ydEF1ZGl0RXZlbnRzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCUIICgZfbGltaXQiVAoZRXhwb3J0QXVkaXRFdmVudHNSZXNwb25zZRINCgVsaW5lcxgBIAMoCRIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIbChlHZXRBdWRpdENoZWNrcG9pbnRSZXF1ZXN0IjAKGkdldEF1ZGl0Q2hlY2twb2ludFJlc3BvbnNlEhIKCmNoZWNrcG9pbnQYASABKAkiYgoXTGlzdEF1ZGl0QW5jaG9yc1JlcXVlc3QSKQoFc2luY2UYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAIgASgFSACIAQFCCAoGX2xpbWl0IkcKGExpc3RBdWRpdEFuY2hvcnNSZXNwb25zZRIrCgRkYXRhGAEgAygLMh0uc3RyYXRob24uYXV0aC52MS5BdWRpdEFuY2hvciLqAQoLQXVkaXRBbmNob3ISLQoJYW5jaG9yX2F0GAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIVCg1sYXN0X3NlcXVlbmNlGAIgASgEEhUKDWxhc3Rfcm93X2hhc2gYAyABKAkSEwoLbWVya2xlX3Jvb3QYBCABKAkSEwoLZXZlbnRfY291bnQYBSABKAQSFgoJc2lnbmF0dXJlGAYgASgJSACIAQESGwoOc2lnbmluZ19rZXlfaWQYByABKAlIAYgBAUIMCgpfc2lnbmF0dXJlQhEKD19zaWduaW5nX2tleV9pZCIdChtHZXRBdWRpdEFuY2hvclN0YXR1c1JlcXVlc3QiXwocR2V0QXVkaXRBbmNob3JTdGF0dXNSZXNwb25zZRIQCghhbmNob3JlZBgBIAEoCBItCglsYXRlc3RfYXQYAiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIiUKF1ZlcmlmeUF1ZGl0RXZlbnRSZXF1ZXN0EgoKAmlkGAEgASgJIogCChhWZXJpZnlBdWRpdEV2ZW50UmVzcG9uc2USDQoFdmFsaWQYASABKAgSEAoIZXZlbnRfaWQYAiABKAkSGAoLc2VxdWVuY2Vfbm8YAyABKARIAIgBARISCgVlcnJvchgEIAEoCUgBiAEBEhYKCWxlYWZfaGFzaBgFIAEoCUgCiAEBEhYKCXRyZWVfc2l6ZRgGIAEoBEgDiAEBEhgKC21lcmtsZV9yb290GAcgASgJSASIAQESDQoFcHJvb2YYCCADKAlCDgoMX3NlcXVlbmNlX25vQggKBl9lcnJvckIMCgpfbGVhZl9oYXNoQgwKCl90cmVlX3NpemVCDgoMX21lcmtsZV9yb290IssDCgtBdWRpdFN0cmVhbRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSCwoDdXJsGAQgASgJEhIKCmNhdGVnb3JpZXMYBSADKAkSDwoHZW5hYmxlZBgGIAEoCBItCglwYXVzZWRfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhkKDHBhdXNlX3JlYXNvbhgIIAEoCUgAiAEBEi4KCmNyZWF0ZWRfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmNyZWF0ZWRfYnkYCiABKAkSFAoMYWxsX3Byb2plY3RzGAsgASgIEhUKDWV2ZW50c19iZWhpbmQYDCABKAQSFwoKbGFzdF9lcnJvchgNIAEoCUgBiAEBEjEKDWxhc3RfZXJyb3JfYXQYDiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjUKEWxhc3RfZGVsaXZlcmVkX2F0GA8gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIPCg1fcGF1c2VfcmVhc29uQg0KC19sYXN0X2Vycm9yIl8KGENyZWF0ZUF1ZGl0U3RyZWFtUmVxdWVzdBIMCgRuYW1lGAEgASgJEgsKA3VybBgCIAEoCRISCgpjYXRlZ29yaWVzGAMgAygJEhQKDGFsbF9wcm9qZWN0cxgEIAEoCCJaChlDcmVhdGVBdWRpdFN0cmVhbVJlc3BvbnNlEi0KBnN0cmVhbRgBIAEoCzIdLnN0cmF0aG9uLmF1dGgudjEuQXVkaXRTdHJlYW0SDgoGc2VjcmV0GAIgASgJIhkKF0xpc3RBdWRpdFN0cmVhbXNSZXF1ZXN0IkcKGExpc3RBdWRpdFN0cmVhbXNSZXNwb25zZRIrCgRkYXRhGAEgAygLMh0uc3RyYXRob24uYXV0aC52MS5BdWRpdFN0cmVhbSJoChhVcGRhdGVBdWRpdFN0cmVhbVJlcXVlc3QSCgoCaWQYASABKAkSLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEg8KB2VuYWJsZWQYAyABKAgiSgoZVXBkYXRlQXVkaXRTdHJlYW1SZXNwb25zZRItCgZzdHJlYW0YASABKAsyHS5zdHJhdGhvbi5hdXRoLnYxLkF1ZGl0U3RyZWFtIiYKGERlbGV0ZUF1ZGl0U3RyZWFtUmVxdWVzdBIKCgJpZBgBIAEoCSIbChlEZWxldGVBdWRpdFN0cmVhbVJlc3BvbnNlMrkJCgxBdWRpdFNlcnZpY2USZgoPTGlzdEF1ZGl0RXZlbnRzEiguc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRFdmVudHNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRFdmVudHNSZXNwb25zZRJgCg1HZXRBdWRpdEV2ZW50EiYuc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdEV2ZW50UmVxdWVzdBonLnN0cmF0aG9uLmF1dGgudjEuR2V0QXVkaXRFdmVudFJlc3BvbnNlEmwKEUV4cG9ydEF1ZGl0RXZlbnRzEiouc3RyYXRob24uYXV0aC52MS5FeHBvcnRBdWRpdEV2ZW50c1JlcXVlc3QaKy5zdHJhdGhvbi5hdXRoLnYxLkV4cG9ydEF1ZGl0RXZlbnRzUmVzcG9uc2USbwoSR2V0QXVkaXRDaGVja3BvaW50Eisuc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdENoZWNrcG9pbnRSZXF1ZXN0Giwuc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdENoZWNrcG9pbnRSZXNwb25zZRJpChBMaXN0QXVkaXRBbmNob3JzEikuc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRBbmNob3JzUmVxdWVzdBoqLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0QW5jaG9yc1Jlc3BvbnNlEnUKFEdldEF1ZGl0QW5jaG9yU3RhdHVzEi0uc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdEFuY2hvclN0YXR1c1JlcXVlc3QaLi5zdHJhdGhvbi5hdXRoLnYxLkdldEF1ZGl0QW5jaG9yU3RhdHVzUmVzcG9uc2USaQoQVmVyaWZ5QXVkaXRFdmVudBIpLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5QXVkaXRFdmVudFJlcXVlc3QaKi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUF1ZGl0RXZlbnRSZXNwb25zZRJsChFDcmVhdGVBdWRpdFN0cmVhbRIqLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlQXVkaXRTdHJlYW1SZXF1ZXN0Gisuc3RyYXRob24uYXV0aC52MS5DcmVhdGVBdWRpdFN0cmVhbVJlc3BvbnNlEmkKEExpc3RBdWRpdFN0cmVhbXMSKS5zdHJhdGhvbi5hdXRoLnYxLkxpc3RBdWRpdFN0cmVhbXNSZXF1ZXN0Giouc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRTdHJlYW1zUmVzcG9uc2USbAoRVXBkYXRlQXVkaXRTdHJlYW0SKi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUF1ZGl0U3RyZWFtUmVxdWVzdBorLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlQXVkaXRTdHJlYW1SZXNwb25zZRJsChFEZWxldGVBdWRpdFN0cmVhbRIqLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlQXVkaXRTdHJlYW1SZXF1ZXN0Gisuc3RyYXRob24uYXV0aC52MS5EZWxldGVBdWRpdFN0cmVhbVJlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_struct, file_google_protobuf_timestamp]);
 
 /**
- * One change, written in the transaction that made it. It never holds a key or a digest.
+ * A change, written in the transaction that made it, or a notice from the service.
+ * It never holds a key or a digest.
  *
  * @generated from message strathon.auth.v1.AuditEvent
  */
@@ -38,7 +39,8 @@ export type AuditEvent = Message<"strathon.auth.v1.AuditEvent"> & {
   projectId: string;
 
   /**
-   * `api_key.` and one of create, update, rotate, revoke, import; or `project.` and create, update, delete, import.
+   * `api_key.` and one of create, update, rotate, revoke, import; `project.` and create, update, delete, import; or
+   * `audit_stream.` and create, update, delete. The notices are `limit.near`, `limit.reached` and `api_key.expiring`.
    *
    * @generated from field: string action = 4;
    */
@@ -82,7 +84,7 @@ export type AuditEvent = Message<"strathon.auth.v1.AuditEvent"> & {
   afterState?: JsonObject | undefined;
 
   /**
-   * `api_key` or `project`.
+   * `api_key`, `project` or `audit_stream`.
    *
    * @generated from field: string action_category = 12;
    */
@@ -94,6 +96,20 @@ export type AuditEvent = Message<"strathon.auth.v1.AuditEvent"> & {
    * @generated from field: string outcome = 13;
    */
   outcome: string;
+
+  /**
+   * The event's place in its project's log: 1, 2, 3 and so on. Unset until it is sealed.
+   *
+   * @generated from field: optional uint64 sequence_no = 14;
+   */
+  sequenceNo?: bigint | undefined;
+
+  /**
+   * The hash of the event as it was sealed, in hex. Unset until then.
+   *
+   * @generated from field: optional string leaf_hash = 15;
+   */
+  leafHash?: string | undefined;
 };
 
 /**
@@ -108,14 +124,14 @@ export const AuditEventSchema: GenMessage<AuditEvent> = /*@__PURE__*/
  */
 export type Actor = Message<"strathon.auth.v1.Actor"> & {
   /**
-   * `api_key`, or `system` for a command that works straight on the database.
+   * `api_key`, or `system` for a notice or a command that works straight on the database.
    *
    * @generated from field: string type = 1;
    */
   type: string;
 
   /**
-   * The key's id, or the command: `bootstrap`, `import` or `seed`.
+   * The key's id, or the part of the service that acted, such as `bootstrap`, `import` or `seed`.
    *
    * @generated from field: string id = 2;
    */
@@ -139,7 +155,7 @@ export const ActorSchema: GenMessage<Actor> = /*@__PURE__*/
  */
 export type Resource = Message<"strathon.auth.v1.Resource"> & {
   /**
-   * `api_key` or `project`.
+   * `api_key`, `project` or `audit_stream`.
    *
    * @generated from field: string type = 1;
    */
@@ -184,6 +200,14 @@ export type ListAuditEventsRequest = Message<"strathon.auth.v1.ListAuditEventsRe
    * @generated from field: string cursor = 3;
    */
   cursor: string;
+
+  /**
+   * Only stray events: those that are neither sealed nor waiting to be. There are none, unless someone has written to the
+   * database with its triggers turned off.
+   *
+   * @generated from field: bool stray = 4;
+   */
+  stray: boolean;
 };
 
 /**
@@ -252,8 +276,587 @@ export const GetAuditEventResponseSchema: GenMessage<GetAuditEventResponse> = /*
   messageDesc(file_strathon_auth_v1_audit, 6);
 
 /**
- * Reads the append-only record of changes in the caller's project. Every call needs the metadata
- * `authorization: Bearer <key>` with a key that holds `audit:read`. Errors are as in ApiKeyService.
+ * @generated from message strathon.auth.v1.ExportAuditEventsRequest
+ */
+export type ExportAuditEventsRequest = Message<"strathon.auth.v1.ExportAuditEventsRequest"> & {
+  /**
+   * 1 to 1,000. Unset means 100.
+   *
+   * @generated from field: optional int32 limit = 1;
+   */
+  limit?: number | undefined;
+
+  /**
+   * The `sequence_no` after which to start, such as the `next_cursor` of the page before.
+   *
+   * @generated from field: string cursor = 2;
+   */
+  cursor: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ExportAuditEventsRequest.
+ * Use `create(ExportAuditEventsRequestSchema)` to create a new message.
+ */
+export const ExportAuditEventsRequestSchema: GenMessage<ExportAuditEventsRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 7);
+
+/**
+ * @generated from message strathon.auth.v1.ExportAuditEventsResponse
+ */
+export type ExportAuditEventsResponse = Message<"strathon.auth.v1.ExportAuditEventsResponse"> & {
+  /**
+   * Each is one event, in the JSON that REST gives. It is text because the event's hash is taken over that JSON.
+   *
+   * @generated from field: repeated string lines = 1;
+   */
+  lines: string[];
+
+  /**
+   * Unset if the page is not full.
+   *
+   * @generated from field: optional string next_cursor = 2;
+   */
+  nextCursor?: string | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ExportAuditEventsResponse.
+ * Use `create(ExportAuditEventsResponseSchema)` to create a new message.
+ */
+export const ExportAuditEventsResponseSchema: GenMessage<ExportAuditEventsResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 8);
+
+/**
+ * @generated from message strathon.auth.v1.GetAuditCheckpointRequest
+ */
+export type GetAuditCheckpointRequest = Message<"strathon.auth.v1.GetAuditCheckpointRequest"> & {
+};
+
+/**
+ * Describes the message strathon.auth.v1.GetAuditCheckpointRequest.
+ * Use `create(GetAuditCheckpointRequestSchema)` to create a new message.
+ */
+export const GetAuditCheckpointRequestSchema: GenMessage<GetAuditCheckpointRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 9);
+
+/**
+ * @generated from message strathon.auth.v1.GetAuditCheckpointResponse
+ */
+export type GetAuditCheckpointResponse = Message<"strathon.auth.v1.GetAuditCheckpointResponse"> & {
+  /**
+   * In the C2SP checkpoint format: the lines `strathon-auth/<project id>`, the size, and the root in base64. With a
+   * signing key it is a C2SP signed note. REST gives this text as the whole body.
+   *
+   * @generated from field: string checkpoint = 1;
+   */
+  checkpoint: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.GetAuditCheckpointResponse.
+ * Use `create(GetAuditCheckpointResponseSchema)` to create a new message.
+ */
+export const GetAuditCheckpointResponseSchema: GenMessage<GetAuditCheckpointResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 10);
+
+/**
+ * @generated from message strathon.auth.v1.ListAuditAnchorsRequest
+ */
+export type ListAuditAnchorsRequest = Message<"strathon.auth.v1.ListAuditAnchorsRequest"> & {
+  /**
+   * Only those stored at this time or later.
+   *
+   * @generated from field: google.protobuf.Timestamp since = 1;
+   */
+  since?: Timestamp | undefined;
+
+  /**
+   * 1 to 1,000. Unset means 100.
+   *
+   * @generated from field: optional int32 limit = 2;
+   */
+  limit?: number | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListAuditAnchorsRequest.
+ * Use `create(ListAuditAnchorsRequestSchema)` to create a new message.
+ */
+export const ListAuditAnchorsRequestSchema: GenMessage<ListAuditAnchorsRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 11);
+
+/**
+ * @generated from message strathon.auth.v1.ListAuditAnchorsResponse
+ */
+export type ListAuditAnchorsResponse = Message<"strathon.auth.v1.ListAuditAnchorsResponse"> & {
+  /**
+   * @generated from field: repeated strathon.auth.v1.AuditAnchor data = 1;
+   */
+  data: AuditAnchor[];
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListAuditAnchorsResponse.
+ * Use `create(ListAuditAnchorsResponseSchema)` to create a new message.
+ */
+export const ListAuditAnchorsResponseSchema: GenMessage<ListAuditAnchorsResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 12);
+
+/**
+ * A stored checkpoint. Hashes, the signature and the key's id are in hex.
+ *
+ * @generated from message strathon.auth.v1.AuditAnchor
+ */
+export type AuditAnchor = Message<"strathon.auth.v1.AuditAnchor"> & {
+  /**
+   * @generated from field: google.protobuf.Timestamp anchor_at = 1;
+   */
+  anchorAt?: Timestamp | undefined;
+
+  /**
+   * The number of the last event that it covers.
+   *
+   * @generated from field: uint64 last_sequence = 2;
+   */
+  lastSequence: bigint;
+
+  /**
+   * That event's `leaf_hash`.
+   *
+   * @generated from field: string last_row_hash = 3;
+   */
+  lastRowHash: string;
+
+  /**
+   * The root of the whole tree.
+   *
+   * @generated from field: string merkle_root = 4;
+   */
+  merkleRoot: string;
+
+  /**
+   * The size of the whole tree, which equals `last_sequence`.
+   *
+   * @generated from field: uint64 event_count = 5;
+   */
+  eventCount: bigint;
+
+  /**
+   * Ed25519, over the checkpoint's three lines. A checkpoint is signed when someone asks for it while it is the latest.
+   *
+   * @generated from field: optional string signature = 6;
+   */
+  signature?: string | undefined;
+
+  /**
+   * The four bytes that name the key in a signed note.
+   *
+   * @generated from field: optional string signing_key_id = 7;
+   */
+  signingKeyId?: string | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.AuditAnchor.
+ * Use `create(AuditAnchorSchema)` to create a new message.
+ */
+export const AuditAnchorSchema: GenMessage<AuditAnchor> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 13);
+
+/**
+ * @generated from message strathon.auth.v1.GetAuditAnchorStatusRequest
+ */
+export type GetAuditAnchorStatusRequest = Message<"strathon.auth.v1.GetAuditAnchorStatusRequest"> & {
+};
+
+/**
+ * Describes the message strathon.auth.v1.GetAuditAnchorStatusRequest.
+ * Use `create(GetAuditAnchorStatusRequestSchema)` to create a new message.
+ */
+export const GetAuditAnchorStatusRequestSchema: GenMessage<GetAuditAnchorStatusRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 14);
+
+/**
+ * @generated from message strathon.auth.v1.GetAuditAnchorStatusResponse
+ */
+export type GetAuditAnchorStatusResponse = Message<"strathon.auth.v1.GetAuditAnchorStatusResponse"> & {
+  /**
+   * Whether any of the project's events is sealed.
+   *
+   * @generated from field: bool anchored = 1;
+   */
+  anchored: boolean;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp latest_at = 2;
+   */
+  latestAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.GetAuditAnchorStatusResponse.
+ * Use `create(GetAuditAnchorStatusResponseSchema)` to create a new message.
+ */
+export const GetAuditAnchorStatusResponseSchema: GenMessage<GetAuditAnchorStatusResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 15);
+
+/**
+ * @generated from message strathon.auth.v1.VerifyAuditEventRequest
+ */
+export type VerifyAuditEventRequest = Message<"strathon.auth.v1.VerifyAuditEventRequest"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.VerifyAuditEventRequest.
+ * Use `create(VerifyAuditEventRequestSchema)` to create a new message.
+ */
+export const VerifyAuditEventRequestSchema: GenMessage<VerifyAuditEventRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 16);
+
+/**
+ * @generated from message strathon.auth.v1.VerifyAuditEventResponse
+ */
+export type VerifyAuditEventResponse = Message<"strathon.auth.v1.VerifyAuditEventResponse"> & {
+  /**
+   * @generated from field: bool valid = 1;
+   */
+  valid: boolean;
+
+  /**
+   * @generated from field: string event_id = 2;
+   */
+  eventId: string;
+
+  /**
+   * @generated from field: optional uint64 sequence_no = 3;
+   */
+  sequenceNo?: bigint | undefined;
+
+  /**
+   * If it is not valid: `event_not_found`, or `hash_mismatch` if the event or the tree was changed.
+   *
+   * @generated from field: optional string error = 4;
+   */
+  error?: string | undefined;
+
+  /**
+   * The hash of the event as it is now, in hex.
+   *
+   * @generated from field: optional string leaf_hash = 5;
+   */
+  leafHash?: string | undefined;
+
+  /**
+   * The checkpoint that the proof leads to. The root is in hex.
+   *
+   * @generated from field: optional uint64 tree_size = 6;
+   */
+  treeSize?: bigint | undefined;
+
+  /**
+   * @generated from field: optional string merkle_root = 7;
+   */
+  merkleRoot?: string | undefined;
+
+  /**
+   * The audit path of RFC 6962 in hex, from the leaf upwards. The leaf's index is `sequence_no` - 1.
+   *
+   * @generated from field: repeated string proof = 8;
+   */
+  proof: string[];
+};
+
+/**
+ * Describes the message strathon.auth.v1.VerifyAuditEventResponse.
+ * Use `create(VerifyAuditEventResponseSchema)` to create a new message.
+ */
+export const VerifyAuditEventResponseSchema: GenMessage<VerifyAuditEventResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 17);
+
+/**
+ * Posts each of a project's audit events to a URL, in order and at least once.
+ *
+ * @generated from message strathon.auth.v1.AuditStream
+ */
+export type AuditStream = Message<"strathon.auth.v1.AuditStream"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * @generated from field: string project_id = 2;
+   */
+  projectId: string;
+
+  /**
+   * @generated from field: string name = 3;
+   */
+  name: string;
+
+  /**
+   * @generated from field: string url = 4;
+   */
+  url: string;
+
+  /**
+   * The values of `action_category` that it posts. Empty means all.
+   *
+   * @generated from field: repeated string categories = 5;
+   */
+  categories: string[];
+
+  /**
+   * False while it is paused. A paused stream keeps its place in the log.
+   *
+   * @generated from field: bool enabled = 6;
+   */
+  enabled: boolean;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp paused_at = 7;
+   */
+  pausedAt?: Timestamp | undefined;
+
+  /**
+   * @generated from field: optional string pause_reason = 8;
+   */
+  pauseReason?: string | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp created_at = 9;
+   */
+  createdAt?: Timestamp | undefined;
+
+  /**
+   * The id of the key that created it. The stream goes on after that key has ended.
+   *
+   * @generated from field: string created_by = 10;
+   */
+  createdBy: string;
+
+  /**
+   * Whether it posts the events of every project.
+   *
+   * @generated from field: bool all_projects = 11;
+   */
+  allProjects: boolean;
+
+  /**
+   * How many sealed events it has yet to deliver, counted up to 10,000.
+   *
+   * @generated from field: uint64 events_behind = 12;
+   */
+  eventsBehind: bigint;
+
+  /**
+   * Why the last attempt failed. Unset if that attempt succeeded.
+   *
+   * @generated from field: optional string last_error = 13;
+   */
+  lastError?: string | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp last_error_at = 14;
+   */
+  lastErrorAt?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp last_delivered_at = 15;
+   */
+  lastDeliveredAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.AuditStream.
+ * Use `create(AuditStreamSchema)` to create a new message.
+ */
+export const AuditStreamSchema: GenMessage<AuditStream> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 18);
+
+/**
+ * @generated from message strathon.auth.v1.CreateAuditStreamRequest
+ */
+export type CreateAuditStreamRequest = Message<"strathon.auth.v1.CreateAuditStreamRequest"> & {
+  /**
+   * 1 to 200 characters. It need not be unique.
+   *
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * http or https, with no user name. If its host is not in STRATHON_AUTH_WEBHOOK_HOSTS, the stream starts paused.
+   *
+   * @generated from field: string url = 2;
+   */
+  url: string;
+
+  /**
+   * Any of `api_key`, `project` and `audit_stream`. Empty means all.
+   *
+   * @generated from field: repeated string categories = 3;
+   */
+  categories: string[];
+
+  /**
+   * @generated from field: bool all_projects = 4;
+   */
+  allProjects: boolean;
+};
+
+/**
+ * Describes the message strathon.auth.v1.CreateAuditStreamRequest.
+ * Use `create(CreateAuditStreamRequestSchema)` to create a new message.
+ */
+export const CreateAuditStreamRequestSchema: GenMessage<CreateAuditStreamRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 19);
+
+/**
+ * @generated from message strathon.auth.v1.CreateAuditStreamResponse
+ */
+export type CreateAuditStreamResponse = Message<"strathon.auth.v1.CreateAuditStreamResponse"> & {
+  /**
+   * @generated from field: strathon.auth.v1.AuditStream stream = 1;
+   */
+  stream?: AuditStream | undefined;
+
+  /**
+   * For checking the Standard Webhooks signature of each delivery. It is shown only this once.
+   *
+   * @generated from field: string secret = 2;
+   */
+  secret: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.CreateAuditStreamResponse.
+ * Use `create(CreateAuditStreamResponseSchema)` to create a new message.
+ */
+export const CreateAuditStreamResponseSchema: GenMessage<CreateAuditStreamResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 20);
+
+/**
+ * @generated from message strathon.auth.v1.ListAuditStreamsRequest
+ */
+export type ListAuditStreamsRequest = Message<"strathon.auth.v1.ListAuditStreamsRequest"> & {
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListAuditStreamsRequest.
+ * Use `create(ListAuditStreamsRequestSchema)` to create a new message.
+ */
+export const ListAuditStreamsRequestSchema: GenMessage<ListAuditStreamsRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 21);
+
+/**
+ * @generated from message strathon.auth.v1.ListAuditStreamsResponse
+ */
+export type ListAuditStreamsResponse = Message<"strathon.auth.v1.ListAuditStreamsResponse"> & {
+  /**
+   * @generated from field: repeated strathon.auth.v1.AuditStream data = 1;
+   */
+  data: AuditStream[];
+};
+
+/**
+ * Describes the message strathon.auth.v1.ListAuditStreamsResponse.
+ * Use `create(ListAuditStreamsResponseSchema)` to create a new message.
+ */
+export const ListAuditStreamsResponseSchema: GenMessage<ListAuditStreamsResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 22);
+
+/**
+ * @generated from message strathon.auth.v1.UpdateAuditStreamRequest
+ */
+export type UpdateAuditStreamRequest = Message<"strathon.auth.v1.UpdateAuditStreamRequest"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+
+  /**
+   * Must name `enabled`, which is all that can be changed.
+   *
+   * @generated from field: google.protobuf.FieldMask update_mask = 2;
+   */
+  updateMask?: FieldMask | undefined;
+
+  /**
+   * False pauses the stream, and true resumes it.
+   *
+   * @generated from field: bool enabled = 3;
+   */
+  enabled: boolean;
+};
+
+/**
+ * Describes the message strathon.auth.v1.UpdateAuditStreamRequest.
+ * Use `create(UpdateAuditStreamRequestSchema)` to create a new message.
+ */
+export const UpdateAuditStreamRequestSchema: GenMessage<UpdateAuditStreamRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 23);
+
+/**
+ * @generated from message strathon.auth.v1.UpdateAuditStreamResponse
+ */
+export type UpdateAuditStreamResponse = Message<"strathon.auth.v1.UpdateAuditStreamResponse"> & {
+  /**
+   * @generated from field: strathon.auth.v1.AuditStream stream = 1;
+   */
+  stream?: AuditStream | undefined;
+};
+
+/**
+ * Describes the message strathon.auth.v1.UpdateAuditStreamResponse.
+ * Use `create(UpdateAuditStreamResponseSchema)` to create a new message.
+ */
+export const UpdateAuditStreamResponseSchema: GenMessage<UpdateAuditStreamResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 24);
+
+/**
+ * @generated from message strathon.auth.v1.DeleteAuditStreamRequest
+ */
+export type DeleteAuditStreamRequest = Message<"strathon.auth.v1.DeleteAuditStreamRequest"> & {
+  /**
+   * @generated from field: string id = 1;
+   */
+  id: string;
+};
+
+/**
+ * Describes the message strathon.auth.v1.DeleteAuditStreamRequest.
+ * Use `create(DeleteAuditStreamRequestSchema)` to create a new message.
+ */
+export const DeleteAuditStreamRequestSchema: GenMessage<DeleteAuditStreamRequest> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 25);
+
+/**
+ * @generated from message strathon.auth.v1.DeleteAuditStreamResponse
+ */
+export type DeleteAuditStreamResponse = Message<"strathon.auth.v1.DeleteAuditStreamResponse"> & {
+};
+
+/**
+ * Describes the message strathon.auth.v1.DeleteAuditStreamResponse.
+ * Use `create(DeleteAuditStreamResponseSchema)` to create a new message.
+ */
+export const DeleteAuditStreamResponseSchema: GenMessage<DeleteAuditStreamResponse> = /*@__PURE__*/
+  messageDesc(file_strathon_auth_v1_audit, 26);
+
+/**
+ * Reads the append-only record of changes in the caller's project, proves that it is whole, and posts it to URLs.
+ *
+ * Soon after an event is written, it is sealed: it gets the next number in its project, and becomes a leaf of the
+ * project's Merkle tree (RFC 6962). A read waits up to a second for that.
+ *
+ * Every call needs the metadata `authorization: Bearer <key>`. The key must hold `audit:read`, unless the call says
+ * otherwise. Errors are as in ApiKeyService.
  *
  * @generated from service strathon.auth.v1.AuditService
  */
@@ -277,6 +880,98 @@ export const AuditService: GenService<{
     methodKind: "unary";
     input: typeof GetAuditEventRequestSchema;
     output: typeof GetAuditEventResponseSchema;
+  },
+  /**
+   * Lists sealed events in the order of their numbers, as JSON.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.ExportAuditEvents
+   */
+  exportAuditEvents: {
+    methodKind: "unary";
+    input: typeof ExportAuditEventsRequestSchema;
+    output: typeof ExportAuditEventsResponseSchema;
+  },
+  /**
+   * Gives the tree's size and root, signed if the replica has a signing key. FAILED_PRECONDITION if the tree does not
+   * extend the newest stored checkpoint that this key has signed.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.GetAuditCheckpoint
+   */
+  getAuditCheckpoint: {
+    methodKind: "unary";
+    input: typeof GetAuditCheckpointRequestSchema;
+    output: typeof GetAuditCheckpointResponseSchema;
+  },
+  /**
+   * Lists the stored checkpoints, newest first. A Strathon receiver calls them anchors.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.ListAuditAnchors
+   */
+  listAuditAnchors: {
+    methodKind: "unary";
+    input: typeof ListAuditAnchorsRequestSchema;
+    output: typeof ListAuditAnchorsResponseSchema;
+  },
+  /**
+   * Says when the log was last sealed.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.GetAuditAnchorStatus
+   */
+  getAuditAnchorStatus: {
+    methodKind: "unary";
+    input: typeof GetAuditAnchorStatusRequestSchema;
+    output: typeof GetAuditAnchorStatusResponseSchema;
+  },
+  /**
+   * Checks one event against the latest checkpoint, and gives its inclusion proof. UNAVAILABLE until it is sealed.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.VerifyAuditEvent
+   */
+  verifyAuditEvent: {
+    methodKind: "unary";
+    input: typeof VerifyAuditEventRequestSchema;
+    output: typeof VerifyAuditEventResponseSchema;
+  },
+  /**
+   * Starts to post the project's events to a URL. Needs `audit:read` and `audit:write`.
+   * Every call that concerns a stream with `all_projects` needs `projects:admin` too.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.CreateAuditStream
+   */
+  createAuditStream: {
+    methodKind: "unary";
+    input: typeof CreateAuditStreamRequestSchema;
+    output: typeof CreateAuditStreamResponseSchema;
+  },
+  /**
+   * Lists the project's streams, newest first.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.ListAuditStreams
+   */
+  listAuditStreams: {
+    methodKind: "unary";
+    input: typeof ListAuditStreamsRequestSchema;
+    output: typeof ListAuditStreamsResponseSchema;
+  },
+  /**
+   * Pauses a stream, which needs only `audit:write`, or resumes it, which needs `audit:read` too.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.UpdateAuditStream
+   */
+  updateAuditStream: {
+    methodKind: "unary";
+    input: typeof UpdateAuditStreamRequestSchema;
+    output: typeof UpdateAuditStreamResponseSchema;
+  },
+  /**
+   * Deletes a stream. Needs only `audit:write`.
+   *
+   * @generated from rpc strathon.auth.v1.AuditService.DeleteAuditStream
+   */
+  deleteAuditStream: {
+    methodKind: "unary";
+    input: typeof DeleteAuditStreamRequestSchema;
+    output: typeof DeleteAuditStreamResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_strathon_auth_v1_audit, 0);

@@ -49,7 +49,9 @@ type ApiKey struct {
 	Disabled bool     `protobuf:"varint,14,opt,name=disabled,proto3" json:"disabled,omitempty"`
 	Limits   []*Limit `protobuf:"bytes,15,rep,name=limits,proto3" json:"limits,omitempty"`
 	// The id of the key that minted this one. Unset if it was seeded, imported or bootstrapped.
-	CreatedBy     *string `protobuf:"bytes,16,opt,name=created_by,json=createdBy,proto3,oneof" json:"created_by,omitempty"`
+	CreatedBy *string `protobuf:"bytes,16,opt,name=created_by,json=createdBy,proto3,oneof" json:"created_by,omitempty"`
+	// When the key was last presented while it was revoked, expired or disabled. It shows within 10 seconds.
+	LastRefusedAt *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=last_refused_at,json=lastRefusedAt,proto3" json:"last_refused_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -194,6 +196,13 @@ func (x *ApiKey) GetCreatedBy() string {
 		return *x.CreatedBy
 	}
 	return ""
+}
+
+func (x *ApiKey) GetLastRefusedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LastRefusedAt
+	}
+	return nil
 }
 
 // A rate limit, a quota or prepaid credits. No window admits more than `amount`, over all replicas and clients.
@@ -1205,7 +1214,9 @@ type ListKeysRequest struct {
 	// Keys that have a successor.
 	Rotated bool `protobuf:"varint,11,opt,name=rotated,proto3" json:"rotated,omitempty"`
 	// Keys that have used 80% or more of one of their own limits, in its current window.
-	NearLimit     bool `protobuf:"varint,12,opt,name=near_limit,json=nearLimit,proto3" json:"near_limit,omitempty"`
+	NearLimit bool `protobuf:"varint,12,opt,name=near_limit,json=nearLimit,proto3" json:"near_limit,omitempty"`
+	// Keys whose `last_refused_at` is this time or later. Set `include_revoked` to get the revoked ones too.
+	RefusedSince  *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=refused_since,json=refusedSince,proto3" json:"refused_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1322,6 +1333,13 @@ func (x *ListKeysRequest) GetNearLimit() bool {
 		return x.NearLimit
 	}
 	return false
+}
+
+func (x *ListKeysRequest) GetRefusedSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RefusedSince
+	}
+	return nil
 }
 
 type ListKeysResponse struct {
@@ -2047,7 +2065,7 @@ var File_strathon_auth_v1_api_key_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\n" +
-	"\x1estrathon/auth/v1/api_key.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x95\x06\n" +
+	"\x1estrathon/auth/v1/api_key.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd9\x06\n" +
 	"\x06ApiKey\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1d\n" +
 	"\n" +
@@ -2073,7 +2091,8 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\bdisabled\x18\x0e \x01(\bR\bdisabled\x12/\n" +
 	"\x06limits\x18\x0f \x03(\v2\x17.strathon.auth.v1.LimitR\x06limits\x12\"\n" +
 	"\n" +
-	"created_by\x18\x10 \x01(\tH\x01R\tcreatedBy\x88\x01\x01\x1a;\n" +
+	"created_by\x18\x10 \x01(\tH\x01R\tcreatedBy\x88\x01\x01\x12B\n" +
+	"\x0flast_refused_at\x18\x11 \x01(\v2\x1a.google.protobuf.TimestampR\rlastRefusedAt\x1a;\n" +
 	"\rMetadataEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x12\n" +
@@ -2168,7 +2187,7 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
 	"\x11CreateKeyResponse\x121\n" +
 	"\aapi_key\x18\x01 \x01(\v2\x18.strathon.auth.v1.ApiKeyR\x06apiKey\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\"\xec\x03\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\"\xad\x04\n" +
 	"\x0fListKeysRequest\x12'\n" +
 	"\x0finclude_revoked\x18\x01 \x01(\bR\x0eincludeRevoked\x12\x19\n" +
 	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
@@ -2185,7 +2204,8 @@ const file_strathon_auth_v1_api_key_proto_rawDesc = "" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\fexpiresAfter\x12\x18\n" +
 	"\arotated\x18\v \x01(\bR\arotated\x12\x1d\n" +
 	"\n" +
-	"near_limit\x18\f \x01(\bR\tnearLimitB\b\n" +
+	"near_limit\x18\f \x01(\bR\tnearLimit\x12?\n" +
+	"\rrefused_since\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\frefusedSinceB\b\n" +
 	"\x06_limit\"}\n" +
 	"\x10ListKeysResponse\x123\n" +
 	"\bapi_keys\x18\x01 \x03(\v2\x18.strathon.auth.v1.ApiKeyR\aapiKeys\x12$\n" +
@@ -2315,64 +2335,66 @@ var file_strathon_auth_v1_api_key_proto_depIdxs = []int32{
 	33, // 4: strathon.auth.v1.ApiKey.deprecated_at:type_name -> google.protobuf.Timestamp
 	28, // 5: strathon.auth.v1.ApiKey.metadata:type_name -> strathon.auth.v1.ApiKey.MetadataEntry
 	1,  // 6: strathon.auth.v1.ApiKey.limits:type_name -> strathon.auth.v1.Limit
-	33, // 7: strathon.auth.v1.Limit.anchor:type_name -> google.protobuf.Timestamp
-	33, // 8: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
-	29, // 9: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
-	33, // 10: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
-	3,  // 11: strathon.auth.v1.VerifyKeyResponse.limits:type_name -> strathon.auth.v1.LimitState
-	30, // 12: strathon.auth.v1.VerifyKeyResponse.project_metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
-	33, // 13: strathon.auth.v1.RenewLeasesResponse.now:type_name -> google.protobuf.Timestamp
-	4,  // 14: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
-	10, // 15: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
-	5,  // 16: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
-	11, // 17: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
-	3,  // 18: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
-	33, // 19: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	31, // 20: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
-	1,  // 21: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 22: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	33, // 23: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
-	33, // 24: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
-	33, // 25: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
-	0,  // 26: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
-	0,  // 27: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 28: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
-	0,  // 29: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	34, // 30: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	33, // 31: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	32, // 32: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
-	1,  // 33: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
-	0,  // 34: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	33, // 35: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 36: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
-	2,  // 37: strathon.auth.v1.AdjustKeyLimitResponse.limit_use:type_name -> strathon.auth.v1.LimitUse
-	4,  // 38: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
-	8,  // 39: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
-	6,  // 40: strathon.auth.v1.ApiKeyService.RenewLeases:input_type -> strathon.auth.v1.RenewLeasesRequest
-	12, // 41: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
-	14, // 42: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
-	16, // 43: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
-	18, // 44: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
-	20, // 45: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
-	22, // 46: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
-	24, // 47: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
-	26, // 48: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:input_type -> strathon.auth.v1.AdjustKeyLimitRequest
-	5,  // 49: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
-	9,  // 50: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
-	7,  // 51: strathon.auth.v1.ApiKeyService.RenewLeases:output_type -> strathon.auth.v1.RenewLeasesResponse
-	13, // 52: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
-	15, // 53: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
-	17, // 54: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
-	19, // 55: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
-	21, // 56: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
-	23, // 57: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
-	25, // 58: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
-	27, // 59: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:output_type -> strathon.auth.v1.AdjustKeyLimitResponse
-	49, // [49:60] is the sub-list for method output_type
-	38, // [38:49] is the sub-list for method input_type
-	38, // [38:38] is the sub-list for extension type_name
-	38, // [38:38] is the sub-list for extension extendee
-	0,  // [0:38] is the sub-list for field type_name
+	33, // 7: strathon.auth.v1.ApiKey.last_refused_at:type_name -> google.protobuf.Timestamp
+	33, // 8: strathon.auth.v1.Limit.anchor:type_name -> google.protobuf.Timestamp
+	33, // 9: strathon.auth.v1.LimitUse.resets_at:type_name -> google.protobuf.Timestamp
+	29, // 10: strathon.auth.v1.VerifyKeyResponse.metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.MetadataEntry
+	33, // 11: strathon.auth.v1.VerifyKeyResponse.expires_at:type_name -> google.protobuf.Timestamp
+	3,  // 12: strathon.auth.v1.VerifyKeyResponse.limits:type_name -> strathon.auth.v1.LimitState
+	30, // 13: strathon.auth.v1.VerifyKeyResponse.project_metadata:type_name -> strathon.auth.v1.VerifyKeyResponse.ProjectMetadataEntry
+	33, // 14: strathon.auth.v1.RenewLeasesResponse.now:type_name -> google.protobuf.Timestamp
+	4,  // 15: strathon.auth.v1.BatchVerifyKeysRequest.requests:type_name -> strathon.auth.v1.VerifyKeyRequest
+	10, // 16: strathon.auth.v1.BatchVerifyKeysResponse.results:type_name -> strathon.auth.v1.VerifyKeyResult
+	5,  // 17: strathon.auth.v1.VerifyKeyResult.identity:type_name -> strathon.auth.v1.VerifyKeyResponse
+	11, // 18: strathon.auth.v1.VerifyKeyResult.refusal:type_name -> strathon.auth.v1.Refusal
+	3,  // 19: strathon.auth.v1.Refusal.limits:type_name -> strathon.auth.v1.LimitState
+	33, // 20: strathon.auth.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	31, // 21: strathon.auth.v1.CreateKeyRequest.metadata:type_name -> strathon.auth.v1.CreateKeyRequest.MetadataEntry
+	1,  // 22: strathon.auth.v1.CreateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 23: strathon.auth.v1.CreateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	33, // 24: strathon.auth.v1.ListKeysRequest.expires_before:type_name -> google.protobuf.Timestamp
+	33, // 25: strathon.auth.v1.ListKeysRequest.unused_since:type_name -> google.protobuf.Timestamp
+	33, // 26: strathon.auth.v1.ListKeysRequest.expires_after:type_name -> google.protobuf.Timestamp
+	33, // 27: strathon.auth.v1.ListKeysRequest.refused_since:type_name -> google.protobuf.Timestamp
+	0,  // 28: strathon.auth.v1.ListKeysResponse.api_keys:type_name -> strathon.auth.v1.ApiKey
+	0,  // 29: strathon.auth.v1.GetKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 30: strathon.auth.v1.GetKeyResponse.limits_used:type_name -> strathon.auth.v1.LimitUse
+	0,  // 31: strathon.auth.v1.IdentifyKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	34, // 32: strathon.auth.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	33, // 33: strathon.auth.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	32, // 34: strathon.auth.v1.UpdateKeyRequest.metadata:type_name -> strathon.auth.v1.UpdateKeyRequest.MetadataEntry
+	1,  // 35: strathon.auth.v1.UpdateKeyRequest.limits:type_name -> strathon.auth.v1.Limit
+	0,  // 36: strathon.auth.v1.UpdateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	33, // 37: strathon.auth.v1.RotateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	0,  // 38: strathon.auth.v1.RotateKeyResponse.api_key:type_name -> strathon.auth.v1.ApiKey
+	2,  // 39: strathon.auth.v1.AdjustKeyLimitResponse.limit_use:type_name -> strathon.auth.v1.LimitUse
+	4,  // 40: strathon.auth.v1.ApiKeyService.VerifyKey:input_type -> strathon.auth.v1.VerifyKeyRequest
+	8,  // 41: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:input_type -> strathon.auth.v1.BatchVerifyKeysRequest
+	6,  // 42: strathon.auth.v1.ApiKeyService.RenewLeases:input_type -> strathon.auth.v1.RenewLeasesRequest
+	12, // 43: strathon.auth.v1.ApiKeyService.CreateKey:input_type -> strathon.auth.v1.CreateKeyRequest
+	14, // 44: strathon.auth.v1.ApiKeyService.ListKeys:input_type -> strathon.auth.v1.ListKeysRequest
+	16, // 45: strathon.auth.v1.ApiKeyService.GetKey:input_type -> strathon.auth.v1.GetKeyRequest
+	18, // 46: strathon.auth.v1.ApiKeyService.IdentifyKey:input_type -> strathon.auth.v1.IdentifyKeyRequest
+	20, // 47: strathon.auth.v1.ApiKeyService.UpdateKey:input_type -> strathon.auth.v1.UpdateKeyRequest
+	22, // 48: strathon.auth.v1.ApiKeyService.RotateKey:input_type -> strathon.auth.v1.RotateKeyRequest
+	24, // 49: strathon.auth.v1.ApiKeyService.RevokeKey:input_type -> strathon.auth.v1.RevokeKeyRequest
+	26, // 50: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:input_type -> strathon.auth.v1.AdjustKeyLimitRequest
+	5,  // 51: strathon.auth.v1.ApiKeyService.VerifyKey:output_type -> strathon.auth.v1.VerifyKeyResponse
+	9,  // 52: strathon.auth.v1.ApiKeyService.BatchVerifyKeys:output_type -> strathon.auth.v1.BatchVerifyKeysResponse
+	7,  // 53: strathon.auth.v1.ApiKeyService.RenewLeases:output_type -> strathon.auth.v1.RenewLeasesResponse
+	13, // 54: strathon.auth.v1.ApiKeyService.CreateKey:output_type -> strathon.auth.v1.CreateKeyResponse
+	15, // 55: strathon.auth.v1.ApiKeyService.ListKeys:output_type -> strathon.auth.v1.ListKeysResponse
+	17, // 56: strathon.auth.v1.ApiKeyService.GetKey:output_type -> strathon.auth.v1.GetKeyResponse
+	19, // 57: strathon.auth.v1.ApiKeyService.IdentifyKey:output_type -> strathon.auth.v1.IdentifyKeyResponse
+	21, // 58: strathon.auth.v1.ApiKeyService.UpdateKey:output_type -> strathon.auth.v1.UpdateKeyResponse
+	23, // 59: strathon.auth.v1.ApiKeyService.RotateKey:output_type -> strathon.auth.v1.RotateKeyResponse
+	25, // 60: strathon.auth.v1.ApiKeyService.RevokeKey:output_type -> strathon.auth.v1.RevokeKeyResponse
+	27, // 61: strathon.auth.v1.ApiKeyService.AdjustKeyLimit:output_type -> strathon.auth.v1.AdjustKeyLimitResponse
+	51, // [51:62] is the sub-list for method output_type
+	40, // [40:51] is the sub-list for method input_type
+	40, // [40:40] is the sub-list for extension type_name
+	40, // [40:40] is the sub-list for extension extendee
+	0,  // [0:40] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_api_key_proto_init() }

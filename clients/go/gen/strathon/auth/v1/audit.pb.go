@@ -9,6 +9,7 @@ package authv1
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	fieldmaskpb "google.golang.org/protobuf/types/known/fieldmaskpb"
 	structpb "google.golang.org/protobuf/types/known/structpb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
@@ -23,14 +24,16 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// One change, written in the transaction that made it. It never holds a key or a digest.
+// A change, written in the transaction that made it, or a notice from the service.
+// It never holds a key or a digest.
 type AuditEvent struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Id         string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	OccurredAt *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=occurred_at,json=occurredAt,proto3" json:"occurred_at,omitempty"`
 	// Changes to projects are recorded in the default project, whose keys make them.
 	ProjectId string `protobuf:"bytes,3,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
-	// `api_key.` and one of create, update, rotate, revoke, import; or `project.` and create, update, delete, import.
+	// `api_key.` and one of create, update, rotate, revoke, import; `project.` and create, update, delete, import; or
+	// `audit_stream.` and create, update, delete. The notices are `limit.near`, `limit.reached` and `api_key.expiring`.
 	Action   string    `protobuf:"bytes,4,opt,name=action,proto3" json:"action,omitempty"`
 	Actor    *Actor    `protobuf:"bytes,5,opt,name=actor,proto3" json:"actor,omitempty"`
 	Resource *Resource `protobuf:"bytes,6,opt,name=resource,proto3" json:"resource,omitempty"`
@@ -40,10 +43,14 @@ type AuditEvent struct {
 	UserAgent   *string          `protobuf:"bytes,9,opt,name=user_agent,json=userAgent,proto3,oneof" json:"user_agent,omitempty"`
 	BeforeState *structpb.Struct `protobuf:"bytes,10,opt,name=before_state,json=beforeState,proto3" json:"before_state,omitempty"`
 	AfterState  *structpb.Struct `protobuf:"bytes,11,opt,name=after_state,json=afterState,proto3" json:"after_state,omitempty"`
-	// `api_key` or `project`.
+	// `api_key`, `project` or `audit_stream`.
 	ActionCategory string `protobuf:"bytes,12,opt,name=action_category,json=actionCategory,proto3" json:"action_category,omitempty"`
 	// Always `allow`: refused calls are not recorded.
-	Outcome       string `protobuf:"bytes,13,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	Outcome string `protobuf:"bytes,13,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	// The event's place in its project's log: 1, 2, 3 and so on. Unset until it is sealed.
+	SequenceNo *uint64 `protobuf:"varint,14,opt,name=sequence_no,json=sequenceNo,proto3,oneof" json:"sequence_no,omitempty"`
+	// The hash of the event as it was sealed, in hex. Unset until then.
+	LeafHash      *string `protobuf:"bytes,15,opt,name=leaf_hash,json=leafHash,proto3,oneof" json:"leaf_hash,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -169,11 +176,25 @@ func (x *AuditEvent) GetOutcome() string {
 	return ""
 }
 
+func (x *AuditEvent) GetSequenceNo() uint64 {
+	if x != nil && x.SequenceNo != nil {
+		return *x.SequenceNo
+	}
+	return 0
+}
+
+func (x *AuditEvent) GetLeafHash() string {
+	if x != nil && x.LeafHash != nil {
+		return *x.LeafHash
+	}
+	return ""
+}
+
 type Actor struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// `api_key`, or `system` for a command that works straight on the database.
+	// `api_key`, or `system` for a notice or a command that works straight on the database.
 	Type string `protobuf:"bytes,1,opt,name=type,proto3" json:"type,omitempty"`
-	// The key's id, or the command: `bootstrap`, `import` or `seed`.
+	// The key's id, or the part of the service that acted, such as `bootstrap`, `import` or `seed`.
 	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	Display       string `protobuf:"bytes,3,opt,name=display,proto3" json:"display,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -233,7 +254,7 @@ func (x *Actor) GetDisplay() string {
 
 type Resource struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// `api_key` or `project`.
+	// `api_key`, `project` or `audit_stream`.
 	Type          string `protobuf:"bytes,1,opt,name=type,proto3" json:"type,omitempty"`
 	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -293,7 +314,10 @@ type ListAuditEventsRequest struct {
 	// 1 to 1,000. Unset means 100.
 	Limit *int32 `protobuf:"varint,2,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// The `next_cursor` of the page before.
-	Cursor        string `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	Cursor string `protobuf:"bytes,3,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Only stray events: those that are neither sealed nor waiting to be. There are none, unless someone has written to the
+	// database with its triggers turned off.
+	Stray         bool `protobuf:"varint,4,opt,name=stray,proto3" json:"stray,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -347,6 +371,13 @@ func (x *ListAuditEventsRequest) GetCursor() string {
 		return x.Cursor
 	}
 	return ""
+}
+
+func (x *ListAuditEventsRequest) GetStray() bool {
+	if x != nil {
+		return x.Stray
+	}
+	return false
 }
 
 type ListAuditEventsResponse struct {
@@ -490,11 +521,1188 @@ func (x *GetAuditEventResponse) GetEvent() *AuditEvent {
 	return nil
 }
 
+type ExportAuditEventsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// 1 to 1,000. Unset means 100.
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The `sequence_no` after which to start, such as the `next_cursor` of the page before.
+	Cursor        string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExportAuditEventsRequest) Reset() {
+	*x = ExportAuditEventsRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExportAuditEventsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExportAuditEventsRequest) ProtoMessage() {}
+
+func (x *ExportAuditEventsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExportAuditEventsRequest.ProtoReflect.Descriptor instead.
+func (*ExportAuditEventsRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ExportAuditEventsRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *ExportAuditEventsRequest) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+type ExportAuditEventsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Each is one event, in the JSON that REST gives. It is text because the event's hash is taken over that JSON.
+	Lines []string `protobuf:"bytes,1,rep,name=lines,proto3" json:"lines,omitempty"`
+	// Unset if the page is not full.
+	NextCursor    *string `protobuf:"bytes,2,opt,name=next_cursor,json=nextCursor,proto3,oneof" json:"next_cursor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExportAuditEventsResponse) Reset() {
+	*x = ExportAuditEventsResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExportAuditEventsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExportAuditEventsResponse) ProtoMessage() {}
+
+func (x *ExportAuditEventsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExportAuditEventsResponse.ProtoReflect.Descriptor instead.
+func (*ExportAuditEventsResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ExportAuditEventsResponse) GetLines() []string {
+	if x != nil {
+		return x.Lines
+	}
+	return nil
+}
+
+func (x *ExportAuditEventsResponse) GetNextCursor() string {
+	if x != nil && x.NextCursor != nil {
+		return *x.NextCursor
+	}
+	return ""
+}
+
+type GetAuditCheckpointRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAuditCheckpointRequest) Reset() {
+	*x = GetAuditCheckpointRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAuditCheckpointRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAuditCheckpointRequest) ProtoMessage() {}
+
+func (x *GetAuditCheckpointRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAuditCheckpointRequest.ProtoReflect.Descriptor instead.
+func (*GetAuditCheckpointRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{9}
+}
+
+type GetAuditCheckpointResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In the C2SP checkpoint format: the lines `strathon-auth/<project id>`, the size, and the root in base64. With a
+	// signing key it is a C2SP signed note. REST gives this text as the whole body.
+	Checkpoint    string `protobuf:"bytes,1,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAuditCheckpointResponse) Reset() {
+	*x = GetAuditCheckpointResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAuditCheckpointResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAuditCheckpointResponse) ProtoMessage() {}
+
+func (x *GetAuditCheckpointResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAuditCheckpointResponse.ProtoReflect.Descriptor instead.
+func (*GetAuditCheckpointResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *GetAuditCheckpointResponse) GetCheckpoint() string {
+	if x != nil {
+		return x.Checkpoint
+	}
+	return ""
+}
+
+type ListAuditAnchorsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Only those stored at this time or later.
+	Since *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=since,proto3" json:"since,omitempty"`
+	// 1 to 1,000. Unset means 100.
+	Limit         *int32 `protobuf:"varint,2,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAuditAnchorsRequest) Reset() {
+	*x = ListAuditAnchorsRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAuditAnchorsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAuditAnchorsRequest) ProtoMessage() {}
+
+func (x *ListAuditAnchorsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAuditAnchorsRequest.ProtoReflect.Descriptor instead.
+func (*ListAuditAnchorsRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ListAuditAnchorsRequest) GetSince() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Since
+	}
+	return nil
+}
+
+func (x *ListAuditAnchorsRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+type ListAuditAnchorsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          []*AuditAnchor         `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAuditAnchorsResponse) Reset() {
+	*x = ListAuditAnchorsResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAuditAnchorsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAuditAnchorsResponse) ProtoMessage() {}
+
+func (x *ListAuditAnchorsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAuditAnchorsResponse.ProtoReflect.Descriptor instead.
+func (*ListAuditAnchorsResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ListAuditAnchorsResponse) GetData() []*AuditAnchor {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+// A stored checkpoint. Hashes, the signature and the key's id are in hex.
+type AuditAnchor struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	AnchorAt *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=anchor_at,json=anchorAt,proto3" json:"anchor_at,omitempty"`
+	// The number of the last event that it covers.
+	LastSequence uint64 `protobuf:"varint,2,opt,name=last_sequence,json=lastSequence,proto3" json:"last_sequence,omitempty"`
+	// That event's `leaf_hash`.
+	LastRowHash string `protobuf:"bytes,3,opt,name=last_row_hash,json=lastRowHash,proto3" json:"last_row_hash,omitempty"`
+	// The root of the whole tree.
+	MerkleRoot string `protobuf:"bytes,4,opt,name=merkle_root,json=merkleRoot,proto3" json:"merkle_root,omitempty"`
+	// The size of the whole tree, which equals `last_sequence`.
+	EventCount uint64 `protobuf:"varint,5,opt,name=event_count,json=eventCount,proto3" json:"event_count,omitempty"`
+	// Ed25519, over the checkpoint's three lines. A checkpoint is signed when someone asks for it while it is the latest.
+	Signature *string `protobuf:"bytes,6,opt,name=signature,proto3,oneof" json:"signature,omitempty"`
+	// The four bytes that name the key in a signed note.
+	SigningKeyId  *string `protobuf:"bytes,7,opt,name=signing_key_id,json=signingKeyId,proto3,oneof" json:"signing_key_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AuditAnchor) Reset() {
+	*x = AuditAnchor{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AuditAnchor) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AuditAnchor) ProtoMessage() {}
+
+func (x *AuditAnchor) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AuditAnchor.ProtoReflect.Descriptor instead.
+func (*AuditAnchor) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *AuditAnchor) GetAnchorAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.AnchorAt
+	}
+	return nil
+}
+
+func (x *AuditAnchor) GetLastSequence() uint64 {
+	if x != nil {
+		return x.LastSequence
+	}
+	return 0
+}
+
+func (x *AuditAnchor) GetLastRowHash() string {
+	if x != nil {
+		return x.LastRowHash
+	}
+	return ""
+}
+
+func (x *AuditAnchor) GetMerkleRoot() string {
+	if x != nil {
+		return x.MerkleRoot
+	}
+	return ""
+}
+
+func (x *AuditAnchor) GetEventCount() uint64 {
+	if x != nil {
+		return x.EventCount
+	}
+	return 0
+}
+
+func (x *AuditAnchor) GetSignature() string {
+	if x != nil && x.Signature != nil {
+		return *x.Signature
+	}
+	return ""
+}
+
+func (x *AuditAnchor) GetSigningKeyId() string {
+	if x != nil && x.SigningKeyId != nil {
+		return *x.SigningKeyId
+	}
+	return ""
+}
+
+type GetAuditAnchorStatusRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAuditAnchorStatusRequest) Reset() {
+	*x = GetAuditAnchorStatusRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAuditAnchorStatusRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAuditAnchorStatusRequest) ProtoMessage() {}
+
+func (x *GetAuditAnchorStatusRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAuditAnchorStatusRequest.ProtoReflect.Descriptor instead.
+func (*GetAuditAnchorStatusRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{14}
+}
+
+type GetAuditAnchorStatusResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Whether any of the project's events is sealed.
+	Anchored      bool                   `protobuf:"varint,1,opt,name=anchored,proto3" json:"anchored,omitempty"`
+	LatestAt      *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=latest_at,json=latestAt,proto3" json:"latest_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetAuditAnchorStatusResponse) Reset() {
+	*x = GetAuditAnchorStatusResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetAuditAnchorStatusResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetAuditAnchorStatusResponse) ProtoMessage() {}
+
+func (x *GetAuditAnchorStatusResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetAuditAnchorStatusResponse.ProtoReflect.Descriptor instead.
+func (*GetAuditAnchorStatusResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *GetAuditAnchorStatusResponse) GetAnchored() bool {
+	if x != nil {
+		return x.Anchored
+	}
+	return false
+}
+
+func (x *GetAuditAnchorStatusResponse) GetLatestAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LatestAt
+	}
+	return nil
+}
+
+type VerifyAuditEventRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *VerifyAuditEventRequest) Reset() {
+	*x = VerifyAuditEventRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VerifyAuditEventRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VerifyAuditEventRequest) ProtoMessage() {}
+
+func (x *VerifyAuditEventRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VerifyAuditEventRequest.ProtoReflect.Descriptor instead.
+func (*VerifyAuditEventRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *VerifyAuditEventRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+type VerifyAuditEventResponse struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Valid      bool                   `protobuf:"varint,1,opt,name=valid,proto3" json:"valid,omitempty"`
+	EventId    string                 `protobuf:"bytes,2,opt,name=event_id,json=eventId,proto3" json:"event_id,omitempty"`
+	SequenceNo *uint64                `protobuf:"varint,3,opt,name=sequence_no,json=sequenceNo,proto3,oneof" json:"sequence_no,omitempty"`
+	// If it is not valid: `event_not_found`, or `hash_mismatch` if the event or the tree was changed.
+	Error *string `protobuf:"bytes,4,opt,name=error,proto3,oneof" json:"error,omitempty"`
+	// The hash of the event as it is now, in hex.
+	LeafHash *string `protobuf:"bytes,5,opt,name=leaf_hash,json=leafHash,proto3,oneof" json:"leaf_hash,omitempty"`
+	// The checkpoint that the proof leads to. The root is in hex.
+	TreeSize   *uint64 `protobuf:"varint,6,opt,name=tree_size,json=treeSize,proto3,oneof" json:"tree_size,omitempty"`
+	MerkleRoot *string `protobuf:"bytes,7,opt,name=merkle_root,json=merkleRoot,proto3,oneof" json:"merkle_root,omitempty"`
+	// The audit path of RFC 6962 in hex, from the leaf upwards. The leaf's index is `sequence_no` - 1.
+	Proof         []string `protobuf:"bytes,8,rep,name=proof,proto3" json:"proof,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *VerifyAuditEventResponse) Reset() {
+	*x = VerifyAuditEventResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VerifyAuditEventResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VerifyAuditEventResponse) ProtoMessage() {}
+
+func (x *VerifyAuditEventResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VerifyAuditEventResponse.ProtoReflect.Descriptor instead.
+func (*VerifyAuditEventResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *VerifyAuditEventResponse) GetValid() bool {
+	if x != nil {
+		return x.Valid
+	}
+	return false
+}
+
+func (x *VerifyAuditEventResponse) GetEventId() string {
+	if x != nil {
+		return x.EventId
+	}
+	return ""
+}
+
+func (x *VerifyAuditEventResponse) GetSequenceNo() uint64 {
+	if x != nil && x.SequenceNo != nil {
+		return *x.SequenceNo
+	}
+	return 0
+}
+
+func (x *VerifyAuditEventResponse) GetError() string {
+	if x != nil && x.Error != nil {
+		return *x.Error
+	}
+	return ""
+}
+
+func (x *VerifyAuditEventResponse) GetLeafHash() string {
+	if x != nil && x.LeafHash != nil {
+		return *x.LeafHash
+	}
+	return ""
+}
+
+func (x *VerifyAuditEventResponse) GetTreeSize() uint64 {
+	if x != nil && x.TreeSize != nil {
+		return *x.TreeSize
+	}
+	return 0
+}
+
+func (x *VerifyAuditEventResponse) GetMerkleRoot() string {
+	if x != nil && x.MerkleRoot != nil {
+		return *x.MerkleRoot
+	}
+	return ""
+}
+
+func (x *VerifyAuditEventResponse) GetProof() []string {
+	if x != nil {
+		return x.Proof
+	}
+	return nil
+}
+
+// Posts each of a project's audit events to a URL, in order and at least once.
+type AuditStream struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	ProjectId string                 `protobuf:"bytes,2,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
+	Name      string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Url       string                 `protobuf:"bytes,4,opt,name=url,proto3" json:"url,omitempty"`
+	// The values of `action_category` that it posts. Empty means all.
+	Categories []string `protobuf:"bytes,5,rep,name=categories,proto3" json:"categories,omitempty"`
+	// False while it is paused. A paused stream keeps its place in the log.
+	Enabled     bool                   `protobuf:"varint,6,opt,name=enabled,proto3" json:"enabled,omitempty"`
+	PausedAt    *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=paused_at,json=pausedAt,proto3" json:"paused_at,omitempty"`
+	PauseReason *string                `protobuf:"bytes,8,opt,name=pause_reason,json=pauseReason,proto3,oneof" json:"pause_reason,omitempty"`
+	CreatedAt   *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// The id of the key that created it. The stream goes on after that key has ended.
+	CreatedBy string `protobuf:"bytes,10,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
+	// Whether it posts the events of every project.
+	AllProjects bool `protobuf:"varint,11,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
+	// How many sealed events it has yet to deliver, counted up to 10,000.
+	EventsBehind uint64 `protobuf:"varint,12,opt,name=events_behind,json=eventsBehind,proto3" json:"events_behind,omitempty"`
+	// Why the last attempt failed. Unset if that attempt succeeded.
+	LastError       *string                `protobuf:"bytes,13,opt,name=last_error,json=lastError,proto3,oneof" json:"last_error,omitempty"`
+	LastErrorAt     *timestamppb.Timestamp `protobuf:"bytes,14,opt,name=last_error_at,json=lastErrorAt,proto3" json:"last_error_at,omitempty"`
+	LastDeliveredAt *timestamppb.Timestamp `protobuf:"bytes,15,opt,name=last_delivered_at,json=lastDeliveredAt,proto3" json:"last_delivered_at,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *AuditStream) Reset() {
+	*x = AuditStream{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AuditStream) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AuditStream) ProtoMessage() {}
+
+func (x *AuditStream) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AuditStream.ProtoReflect.Descriptor instead.
+func (*AuditStream) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *AuditStream) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *AuditStream) GetProjectId() string {
+	if x != nil {
+		return x.ProjectId
+	}
+	return ""
+}
+
+func (x *AuditStream) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *AuditStream) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *AuditStream) GetCategories() []string {
+	if x != nil {
+		return x.Categories
+	}
+	return nil
+}
+
+func (x *AuditStream) GetEnabled() bool {
+	if x != nil {
+		return x.Enabled
+	}
+	return false
+}
+
+func (x *AuditStream) GetPausedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.PausedAt
+	}
+	return nil
+}
+
+func (x *AuditStream) GetPauseReason() string {
+	if x != nil && x.PauseReason != nil {
+		return *x.PauseReason
+	}
+	return ""
+}
+
+func (x *AuditStream) GetCreatedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return nil
+}
+
+func (x *AuditStream) GetCreatedBy() string {
+	if x != nil {
+		return x.CreatedBy
+	}
+	return ""
+}
+
+func (x *AuditStream) GetAllProjects() bool {
+	if x != nil {
+		return x.AllProjects
+	}
+	return false
+}
+
+func (x *AuditStream) GetEventsBehind() uint64 {
+	if x != nil {
+		return x.EventsBehind
+	}
+	return 0
+}
+
+func (x *AuditStream) GetLastError() string {
+	if x != nil && x.LastError != nil {
+		return *x.LastError
+	}
+	return ""
+}
+
+func (x *AuditStream) GetLastErrorAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LastErrorAt
+	}
+	return nil
+}
+
+func (x *AuditStream) GetLastDeliveredAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LastDeliveredAt
+	}
+	return nil
+}
+
+type CreateAuditStreamRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// 1 to 200 characters. It need not be unique.
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// http or https, with no user name. If its host is not in STRATHON_AUTH_WEBHOOK_HOSTS, the stream starts paused.
+	Url string `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
+	// Any of `api_key`, `project` and `audit_stream`. Empty means all.
+	Categories    []string `protobuf:"bytes,3,rep,name=categories,proto3" json:"categories,omitempty"`
+	AllProjects   bool     `protobuf:"varint,4,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateAuditStreamRequest) Reset() {
+	*x = CreateAuditStreamRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateAuditStreamRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateAuditStreamRequest) ProtoMessage() {}
+
+func (x *CreateAuditStreamRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateAuditStreamRequest.ProtoReflect.Descriptor instead.
+func (*CreateAuditStreamRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *CreateAuditStreamRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *CreateAuditStreamRequest) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *CreateAuditStreamRequest) GetCategories() []string {
+	if x != nil {
+		return x.Categories
+	}
+	return nil
+}
+
+func (x *CreateAuditStreamRequest) GetAllProjects() bool {
+	if x != nil {
+		return x.AllProjects
+	}
+	return false
+}
+
+type CreateAuditStreamResponse struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Stream *AuditStream           `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
+	// For checking the Standard Webhooks signature of each delivery. It is shown only this once.
+	Secret        string `protobuf:"bytes,2,opt,name=secret,proto3" json:"secret,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateAuditStreamResponse) Reset() {
+	*x = CreateAuditStreamResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateAuditStreamResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateAuditStreamResponse) ProtoMessage() {}
+
+func (x *CreateAuditStreamResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateAuditStreamResponse.ProtoReflect.Descriptor instead.
+func (*CreateAuditStreamResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *CreateAuditStreamResponse) GetStream() *AuditStream {
+	if x != nil {
+		return x.Stream
+	}
+	return nil
+}
+
+func (x *CreateAuditStreamResponse) GetSecret() string {
+	if x != nil {
+		return x.Secret
+	}
+	return ""
+}
+
+type ListAuditStreamsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAuditStreamsRequest) Reset() {
+	*x = ListAuditStreamsRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAuditStreamsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAuditStreamsRequest) ProtoMessage() {}
+
+func (x *ListAuditStreamsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAuditStreamsRequest.ProtoReflect.Descriptor instead.
+func (*ListAuditStreamsRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{21}
+}
+
+type ListAuditStreamsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          []*AuditStream         `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListAuditStreamsResponse) Reset() {
+	*x = ListAuditStreamsResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListAuditStreamsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListAuditStreamsResponse) ProtoMessage() {}
+
+func (x *ListAuditStreamsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListAuditStreamsResponse.ProtoReflect.Descriptor instead.
+func (*ListAuditStreamsResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *ListAuditStreamsResponse) GetData() []*AuditStream {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+type UpdateAuditStreamRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Must name `enabled`, which is all that can be changed.
+	UpdateMask *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	// False pauses the stream, and true resumes it.
+	Enabled       bool `protobuf:"varint,3,opt,name=enabled,proto3" json:"enabled,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateAuditStreamRequest) Reset() {
+	*x = UpdateAuditStreamRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateAuditStreamRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateAuditStreamRequest) ProtoMessage() {}
+
+func (x *UpdateAuditStreamRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateAuditStreamRequest.ProtoReflect.Descriptor instead.
+func (*UpdateAuditStreamRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *UpdateAuditStreamRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *UpdateAuditStreamRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.UpdateMask
+	}
+	return nil
+}
+
+func (x *UpdateAuditStreamRequest) GetEnabled() bool {
+	if x != nil {
+		return x.Enabled
+	}
+	return false
+}
+
+type UpdateAuditStreamResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Stream        *AuditStream           `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateAuditStreamResponse) Reset() {
+	*x = UpdateAuditStreamResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateAuditStreamResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateAuditStreamResponse) ProtoMessage() {}
+
+func (x *UpdateAuditStreamResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateAuditStreamResponse.ProtoReflect.Descriptor instead.
+func (*UpdateAuditStreamResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *UpdateAuditStreamResponse) GetStream() *AuditStream {
+	if x != nil {
+		return x.Stream
+	}
+	return nil
+}
+
+type DeleteAuditStreamRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteAuditStreamRequest) Reset() {
+	*x = DeleteAuditStreamRequest{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteAuditStreamRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteAuditStreamRequest) ProtoMessage() {}
+
+func (x *DeleteAuditStreamRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteAuditStreamRequest.ProtoReflect.Descriptor instead.
+func (*DeleteAuditStreamRequest) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *DeleteAuditStreamRequest) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+type DeleteAuditStreamResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteAuditStreamResponse) Reset() {
+	*x = DeleteAuditStreamResponse{}
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteAuditStreamResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteAuditStreamResponse) ProtoMessage() {}
+
+func (x *DeleteAuditStreamResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_strathon_auth_v1_audit_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteAuditStreamResponse.ProtoReflect.Descriptor instead.
+func (*DeleteAuditStreamResponse) Descriptor() ([]byte, []int) {
+	return file_strathon_auth_v1_audit_proto_rawDescGZIP(), []int{26}
+}
+
 var File_strathon_auth_v1_audit_proto protoreflect.FileDescriptor
 
 const file_strathon_auth_v1_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x1cstrathon/auth/v1/audit.proto\x12\x10strathon.auth.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc6\x04\n" +
+	"\x1cstrathon/auth/v1/audit.proto\x12\x10strathon.auth.v1\x1a google/protobuf/field_mask.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xac\x05\n" +
 	"\n" +
 	"AuditEvent\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12;\n" +
@@ -515,22 +1723,29 @@ const file_strathon_auth_v1_audit_proto_rawDesc = "" +
 	"\vafter_state\x18\v \x01(\v2\x17.google.protobuf.StructR\n" +
 	"afterState\x12'\n" +
 	"\x0faction_category\x18\f \x01(\tR\x0eactionCategory\x12\x18\n" +
-	"\aoutcome\x18\r \x01(\tR\aoutcomeB\r\n" +
+	"\aoutcome\x18\r \x01(\tR\aoutcome\x12$\n" +
+	"\vsequence_no\x18\x0e \x01(\x04H\x03R\n" +
+	"sequenceNo\x88\x01\x01\x12 \n" +
+	"\tleaf_hash\x18\x0f \x01(\tH\x04R\bleafHash\x88\x01\x01B\r\n" +
 	"\v_request_idB\f\n" +
 	"\n" +
 	"_source_ipB\r\n" +
-	"\v_user_agent\"E\n" +
+	"\v_user_agentB\x0e\n" +
+	"\f_sequence_noB\f\n" +
+	"\n" +
+	"_leaf_hash\"E\n" +
 	"\x05Actor\x12\x12\n" +
 	"\x04type\x18\x01 \x01(\tR\x04type\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12\x18\n" +
 	"\adisplay\x18\x03 \x01(\tR\adisplay\".\n" +
 	"\bResource\x12\x12\n" +
 	"\x04type\x18\x01 \x01(\tR\x04type\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\tR\x02id\"m\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\"\x83\x01\n" +
 	"\x16ListAuditEventsRequest\x12\x16\n" +
 	"\x06filter\x18\x01 \x01(\tR\x06filter\x12\x19\n" +
 	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
-	"\x06cursor\x18\x03 \x01(\tR\x06cursorB\b\n" +
+	"\x06cursor\x18\x03 \x01(\tR\x06cursor\x12\x14\n" +
+	"\x05stray\x18\x04 \x01(\bR\x05strayB\b\n" +
 	"\x06_limit\"\x85\x01\n" +
 	"\x17ListAuditEventsResponse\x124\n" +
 	"\x06events\x18\x01 \x03(\v2\x1c.strathon.auth.v1.AuditEventR\x06events\x12$\n" +
@@ -540,10 +1755,124 @@ const file_strathon_auth_v1_audit_proto_rawDesc = "" +
 	"\x14GetAuditEventRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"K\n" +
 	"\x15GetAuditEventResponse\x122\n" +
-	"\x05event\x18\x01 \x01(\v2\x1c.strathon.auth.v1.AuditEventR\x05event2\xd8\x01\n" +
+	"\x05event\x18\x01 \x01(\v2\x1c.strathon.auth.v1.AuditEventR\x05event\"W\n" +
+	"\x18ExportAuditEventsRequest\x12\x19\n" +
+	"\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
+	"\x06cursor\x18\x02 \x01(\tR\x06cursorB\b\n" +
+	"\x06_limit\"g\n" +
+	"\x19ExportAuditEventsResponse\x12\x14\n" +
+	"\x05lines\x18\x01 \x03(\tR\x05lines\x12$\n" +
+	"\vnext_cursor\x18\x02 \x01(\tH\x00R\n" +
+	"nextCursor\x88\x01\x01B\x0e\n" +
+	"\f_next_cursor\"\x1b\n" +
+	"\x19GetAuditCheckpointRequest\"<\n" +
+	"\x1aGetAuditCheckpointResponse\x12\x1e\n" +
+	"\n" +
+	"checkpoint\x18\x01 \x01(\tR\n" +
+	"checkpoint\"p\n" +
+	"\x17ListAuditAnchorsRequest\x120\n" +
+	"\x05since\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x05since\x12\x19\n" +
+	"\x05limit\x18\x02 \x01(\x05H\x00R\x05limit\x88\x01\x01B\b\n" +
+	"\x06_limit\"M\n" +
+	"\x18ListAuditAnchorsResponse\x121\n" +
+	"\x04data\x18\x01 \x03(\v2\x1d.strathon.auth.v1.AuditAnchorR\x04data\"\xc0\x02\n" +
+	"\vAuditAnchor\x127\n" +
+	"\tanchor_at\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\banchorAt\x12#\n" +
+	"\rlast_sequence\x18\x02 \x01(\x04R\flastSequence\x12\"\n" +
+	"\rlast_row_hash\x18\x03 \x01(\tR\vlastRowHash\x12\x1f\n" +
+	"\vmerkle_root\x18\x04 \x01(\tR\n" +
+	"merkleRoot\x12\x1f\n" +
+	"\vevent_count\x18\x05 \x01(\x04R\n" +
+	"eventCount\x12!\n" +
+	"\tsignature\x18\x06 \x01(\tH\x00R\tsignature\x88\x01\x01\x12)\n" +
+	"\x0esigning_key_id\x18\a \x01(\tH\x01R\fsigningKeyId\x88\x01\x01B\f\n" +
+	"\n" +
+	"_signatureB\x11\n" +
+	"\x0f_signing_key_id\"\x1d\n" +
+	"\x1bGetAuditAnchorStatusRequest\"s\n" +
+	"\x1cGetAuditAnchorStatusResponse\x12\x1a\n" +
+	"\banchored\x18\x01 \x01(\bR\banchored\x127\n" +
+	"\tlatest_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\blatestAt\")\n" +
+	"\x17VerifyAuditEventRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"\xd2\x02\n" +
+	"\x18VerifyAuditEventResponse\x12\x14\n" +
+	"\x05valid\x18\x01 \x01(\bR\x05valid\x12\x19\n" +
+	"\bevent_id\x18\x02 \x01(\tR\aeventId\x12$\n" +
+	"\vsequence_no\x18\x03 \x01(\x04H\x00R\n" +
+	"sequenceNo\x88\x01\x01\x12\x19\n" +
+	"\x05error\x18\x04 \x01(\tH\x01R\x05error\x88\x01\x01\x12 \n" +
+	"\tleaf_hash\x18\x05 \x01(\tH\x02R\bleafHash\x88\x01\x01\x12 \n" +
+	"\ttree_size\x18\x06 \x01(\x04H\x03R\btreeSize\x88\x01\x01\x12$\n" +
+	"\vmerkle_root\x18\a \x01(\tH\x04R\n" +
+	"merkleRoot\x88\x01\x01\x12\x14\n" +
+	"\x05proof\x18\b \x03(\tR\x05proofB\x0e\n" +
+	"\f_sequence_noB\b\n" +
+	"\x06_errorB\f\n" +
+	"\n" +
+	"_leaf_hashB\f\n" +
+	"\n" +
+	"_tree_sizeB\x0e\n" +
+	"\f_merkle_root\"\xeb\x04\n" +
+	"\vAuditStream\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1d\n" +
+	"\n" +
+	"project_id\x18\x02 \x01(\tR\tprojectId\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x10\n" +
+	"\x03url\x18\x04 \x01(\tR\x03url\x12\x1e\n" +
+	"\n" +
+	"categories\x18\x05 \x03(\tR\n" +
+	"categories\x12\x18\n" +
+	"\aenabled\x18\x06 \x01(\bR\aenabled\x127\n" +
+	"\tpaused_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\bpausedAt\x12&\n" +
+	"\fpause_reason\x18\b \x01(\tH\x00R\vpauseReason\x88\x01\x01\x129\n" +
+	"\n" +
+	"created_at\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\x1d\n" +
+	"\n" +
+	"created_by\x18\n" +
+	" \x01(\tR\tcreatedBy\x12!\n" +
+	"\fall_projects\x18\v \x01(\bR\vallProjects\x12#\n" +
+	"\revents_behind\x18\f \x01(\x04R\feventsBehind\x12\"\n" +
+	"\n" +
+	"last_error\x18\r \x01(\tH\x01R\tlastError\x88\x01\x01\x12>\n" +
+	"\rlast_error_at\x18\x0e \x01(\v2\x1a.google.protobuf.TimestampR\vlastErrorAt\x12F\n" +
+	"\x11last_delivered_at\x18\x0f \x01(\v2\x1a.google.protobuf.TimestampR\x0flastDeliveredAtB\x0f\n" +
+	"\r_pause_reasonB\r\n" +
+	"\v_last_error\"\x83\x01\n" +
+	"\x18CreateAuditStreamRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
+	"\x03url\x18\x02 \x01(\tR\x03url\x12\x1e\n" +
+	"\n" +
+	"categories\x18\x03 \x03(\tR\n" +
+	"categories\x12!\n" +
+	"\fall_projects\x18\x04 \x01(\bR\vallProjects\"j\n" +
+	"\x19CreateAuditStreamResponse\x125\n" +
+	"\x06stream\x18\x01 \x01(\v2\x1d.strathon.auth.v1.AuditStreamR\x06stream\x12\x16\n" +
+	"\x06secret\x18\x02 \x01(\tR\x06secret\"\x19\n" +
+	"\x17ListAuditStreamsRequest\"M\n" +
+	"\x18ListAuditStreamsResponse\x121\n" +
+	"\x04data\x18\x01 \x03(\v2\x1d.strathon.auth.v1.AuditStreamR\x04data\"\x81\x01\n" +
+	"\x18UpdateAuditStreamRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12;\n" +
+	"\vupdate_mask\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
+	"updateMask\x12\x18\n" +
+	"\aenabled\x18\x03 \x01(\bR\aenabled\"R\n" +
+	"\x19UpdateAuditStreamResponse\x125\n" +
+	"\x06stream\x18\x01 \x01(\v2\x1d.strathon.auth.v1.AuditStreamR\x06stream\"*\n" +
+	"\x18DeleteAuditStreamRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"\x1b\n" +
+	"\x19DeleteAuditStreamResponse2\xb9\t\n" +
 	"\fAuditService\x12f\n" +
 	"\x0fListAuditEvents\x12(.strathon.auth.v1.ListAuditEventsRequest\x1a).strathon.auth.v1.ListAuditEventsResponse\x12`\n" +
-	"\rGetAuditEvent\x12&.strathon.auth.v1.GetAuditEventRequest\x1a'.strathon.auth.v1.GetAuditEventResponseB\xce\x01\n" +
+	"\rGetAuditEvent\x12&.strathon.auth.v1.GetAuditEventRequest\x1a'.strathon.auth.v1.GetAuditEventResponse\x12l\n" +
+	"\x11ExportAuditEvents\x12*.strathon.auth.v1.ExportAuditEventsRequest\x1a+.strathon.auth.v1.ExportAuditEventsResponse\x12o\n" +
+	"\x12GetAuditCheckpoint\x12+.strathon.auth.v1.GetAuditCheckpointRequest\x1a,.strathon.auth.v1.GetAuditCheckpointResponse\x12i\n" +
+	"\x10ListAuditAnchors\x12).strathon.auth.v1.ListAuditAnchorsRequest\x1a*.strathon.auth.v1.ListAuditAnchorsResponse\x12u\n" +
+	"\x14GetAuditAnchorStatus\x12-.strathon.auth.v1.GetAuditAnchorStatusRequest\x1a..strathon.auth.v1.GetAuditAnchorStatusResponse\x12i\n" +
+	"\x10VerifyAuditEvent\x12).strathon.auth.v1.VerifyAuditEventRequest\x1a*.strathon.auth.v1.VerifyAuditEventResponse\x12l\n" +
+	"\x11CreateAuditStream\x12*.strathon.auth.v1.CreateAuditStreamRequest\x1a+.strathon.auth.v1.CreateAuditStreamResponse\x12i\n" +
+	"\x10ListAuditStreams\x12).strathon.auth.v1.ListAuditStreamsRequest\x1a*.strathon.auth.v1.ListAuditStreamsResponse\x12l\n" +
+	"\x11UpdateAuditStream\x12*.strathon.auth.v1.UpdateAuditStreamRequest\x1a+.strathon.auth.v1.UpdateAuditStreamResponse\x12l\n" +
+	"\x11DeleteAuditStream\x12*.strathon.auth.v1.DeleteAuditStreamRequest\x1a+.strathon.auth.v1.DeleteAuditStreamResponseB\xce\x01\n" +
 	"\x14com.strathon.auth.v1B\n" +
 	"AuditProtoP\x01ZHgithub.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1;authv1\xa2\x02\x03SAX\xaa\x02\x10Strathon.Auth.V1\xca\x02\x10Strathon\\Auth\\V1\xe2\x02\x1cStrathon\\Auth\\V1\\GPBMetadata\xea\x02\x12Strathon::Auth::V1b\x06proto3"
 
@@ -559,35 +1888,86 @@ func file_strathon_auth_v1_audit_proto_rawDescGZIP() []byte {
 	return file_strathon_auth_v1_audit_proto_rawDescData
 }
 
-var file_strathon_auth_v1_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_strathon_auth_v1_audit_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_strathon_auth_v1_audit_proto_goTypes = []any{
-	(*AuditEvent)(nil),              // 0: strathon.auth.v1.AuditEvent
-	(*Actor)(nil),                   // 1: strathon.auth.v1.Actor
-	(*Resource)(nil),                // 2: strathon.auth.v1.Resource
-	(*ListAuditEventsRequest)(nil),  // 3: strathon.auth.v1.ListAuditEventsRequest
-	(*ListAuditEventsResponse)(nil), // 4: strathon.auth.v1.ListAuditEventsResponse
-	(*GetAuditEventRequest)(nil),    // 5: strathon.auth.v1.GetAuditEventRequest
-	(*GetAuditEventResponse)(nil),   // 6: strathon.auth.v1.GetAuditEventResponse
-	(*timestamppb.Timestamp)(nil),   // 7: google.protobuf.Timestamp
-	(*structpb.Struct)(nil),         // 8: google.protobuf.Struct
+	(*AuditEvent)(nil),                   // 0: strathon.auth.v1.AuditEvent
+	(*Actor)(nil),                        // 1: strathon.auth.v1.Actor
+	(*Resource)(nil),                     // 2: strathon.auth.v1.Resource
+	(*ListAuditEventsRequest)(nil),       // 3: strathon.auth.v1.ListAuditEventsRequest
+	(*ListAuditEventsResponse)(nil),      // 4: strathon.auth.v1.ListAuditEventsResponse
+	(*GetAuditEventRequest)(nil),         // 5: strathon.auth.v1.GetAuditEventRequest
+	(*GetAuditEventResponse)(nil),        // 6: strathon.auth.v1.GetAuditEventResponse
+	(*ExportAuditEventsRequest)(nil),     // 7: strathon.auth.v1.ExportAuditEventsRequest
+	(*ExportAuditEventsResponse)(nil),    // 8: strathon.auth.v1.ExportAuditEventsResponse
+	(*GetAuditCheckpointRequest)(nil),    // 9: strathon.auth.v1.GetAuditCheckpointRequest
+	(*GetAuditCheckpointResponse)(nil),   // 10: strathon.auth.v1.GetAuditCheckpointResponse
+	(*ListAuditAnchorsRequest)(nil),      // 11: strathon.auth.v1.ListAuditAnchorsRequest
+	(*ListAuditAnchorsResponse)(nil),     // 12: strathon.auth.v1.ListAuditAnchorsResponse
+	(*AuditAnchor)(nil),                  // 13: strathon.auth.v1.AuditAnchor
+	(*GetAuditAnchorStatusRequest)(nil),  // 14: strathon.auth.v1.GetAuditAnchorStatusRequest
+	(*GetAuditAnchorStatusResponse)(nil), // 15: strathon.auth.v1.GetAuditAnchorStatusResponse
+	(*VerifyAuditEventRequest)(nil),      // 16: strathon.auth.v1.VerifyAuditEventRequest
+	(*VerifyAuditEventResponse)(nil),     // 17: strathon.auth.v1.VerifyAuditEventResponse
+	(*AuditStream)(nil),                  // 18: strathon.auth.v1.AuditStream
+	(*CreateAuditStreamRequest)(nil),     // 19: strathon.auth.v1.CreateAuditStreamRequest
+	(*CreateAuditStreamResponse)(nil),    // 20: strathon.auth.v1.CreateAuditStreamResponse
+	(*ListAuditStreamsRequest)(nil),      // 21: strathon.auth.v1.ListAuditStreamsRequest
+	(*ListAuditStreamsResponse)(nil),     // 22: strathon.auth.v1.ListAuditStreamsResponse
+	(*UpdateAuditStreamRequest)(nil),     // 23: strathon.auth.v1.UpdateAuditStreamRequest
+	(*UpdateAuditStreamResponse)(nil),    // 24: strathon.auth.v1.UpdateAuditStreamResponse
+	(*DeleteAuditStreamRequest)(nil),     // 25: strathon.auth.v1.DeleteAuditStreamRequest
+	(*DeleteAuditStreamResponse)(nil),    // 26: strathon.auth.v1.DeleteAuditStreamResponse
+	(*timestamppb.Timestamp)(nil),        // 27: google.protobuf.Timestamp
+	(*structpb.Struct)(nil),              // 28: google.protobuf.Struct
+	(*fieldmaskpb.FieldMask)(nil),        // 29: google.protobuf.FieldMask
 }
 var file_strathon_auth_v1_audit_proto_depIdxs = []int32{
-	7, // 0: strathon.auth.v1.AuditEvent.occurred_at:type_name -> google.protobuf.Timestamp
-	1, // 1: strathon.auth.v1.AuditEvent.actor:type_name -> strathon.auth.v1.Actor
-	2, // 2: strathon.auth.v1.AuditEvent.resource:type_name -> strathon.auth.v1.Resource
-	8, // 3: strathon.auth.v1.AuditEvent.before_state:type_name -> google.protobuf.Struct
-	8, // 4: strathon.auth.v1.AuditEvent.after_state:type_name -> google.protobuf.Struct
-	0, // 5: strathon.auth.v1.ListAuditEventsResponse.events:type_name -> strathon.auth.v1.AuditEvent
-	0, // 6: strathon.auth.v1.GetAuditEventResponse.event:type_name -> strathon.auth.v1.AuditEvent
-	3, // 7: strathon.auth.v1.AuditService.ListAuditEvents:input_type -> strathon.auth.v1.ListAuditEventsRequest
-	5, // 8: strathon.auth.v1.AuditService.GetAuditEvent:input_type -> strathon.auth.v1.GetAuditEventRequest
-	4, // 9: strathon.auth.v1.AuditService.ListAuditEvents:output_type -> strathon.auth.v1.ListAuditEventsResponse
-	6, // 10: strathon.auth.v1.AuditService.GetAuditEvent:output_type -> strathon.auth.v1.GetAuditEventResponse
-	9, // [9:11] is the sub-list for method output_type
-	7, // [7:9] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	27, // 0: strathon.auth.v1.AuditEvent.occurred_at:type_name -> google.protobuf.Timestamp
+	1,  // 1: strathon.auth.v1.AuditEvent.actor:type_name -> strathon.auth.v1.Actor
+	2,  // 2: strathon.auth.v1.AuditEvent.resource:type_name -> strathon.auth.v1.Resource
+	28, // 3: strathon.auth.v1.AuditEvent.before_state:type_name -> google.protobuf.Struct
+	28, // 4: strathon.auth.v1.AuditEvent.after_state:type_name -> google.protobuf.Struct
+	0,  // 5: strathon.auth.v1.ListAuditEventsResponse.events:type_name -> strathon.auth.v1.AuditEvent
+	0,  // 6: strathon.auth.v1.GetAuditEventResponse.event:type_name -> strathon.auth.v1.AuditEvent
+	27, // 7: strathon.auth.v1.ListAuditAnchorsRequest.since:type_name -> google.protobuf.Timestamp
+	13, // 8: strathon.auth.v1.ListAuditAnchorsResponse.data:type_name -> strathon.auth.v1.AuditAnchor
+	27, // 9: strathon.auth.v1.AuditAnchor.anchor_at:type_name -> google.protobuf.Timestamp
+	27, // 10: strathon.auth.v1.GetAuditAnchorStatusResponse.latest_at:type_name -> google.protobuf.Timestamp
+	27, // 11: strathon.auth.v1.AuditStream.paused_at:type_name -> google.protobuf.Timestamp
+	27, // 12: strathon.auth.v1.AuditStream.created_at:type_name -> google.protobuf.Timestamp
+	27, // 13: strathon.auth.v1.AuditStream.last_error_at:type_name -> google.protobuf.Timestamp
+	27, // 14: strathon.auth.v1.AuditStream.last_delivered_at:type_name -> google.protobuf.Timestamp
+	18, // 15: strathon.auth.v1.CreateAuditStreamResponse.stream:type_name -> strathon.auth.v1.AuditStream
+	18, // 16: strathon.auth.v1.ListAuditStreamsResponse.data:type_name -> strathon.auth.v1.AuditStream
+	29, // 17: strathon.auth.v1.UpdateAuditStreamRequest.update_mask:type_name -> google.protobuf.FieldMask
+	18, // 18: strathon.auth.v1.UpdateAuditStreamResponse.stream:type_name -> strathon.auth.v1.AuditStream
+	3,  // 19: strathon.auth.v1.AuditService.ListAuditEvents:input_type -> strathon.auth.v1.ListAuditEventsRequest
+	5,  // 20: strathon.auth.v1.AuditService.GetAuditEvent:input_type -> strathon.auth.v1.GetAuditEventRequest
+	7,  // 21: strathon.auth.v1.AuditService.ExportAuditEvents:input_type -> strathon.auth.v1.ExportAuditEventsRequest
+	9,  // 22: strathon.auth.v1.AuditService.GetAuditCheckpoint:input_type -> strathon.auth.v1.GetAuditCheckpointRequest
+	11, // 23: strathon.auth.v1.AuditService.ListAuditAnchors:input_type -> strathon.auth.v1.ListAuditAnchorsRequest
+	14, // 24: strathon.auth.v1.AuditService.GetAuditAnchorStatus:input_type -> strathon.auth.v1.GetAuditAnchorStatusRequest
+	16, // 25: strathon.auth.v1.AuditService.VerifyAuditEvent:input_type -> strathon.auth.v1.VerifyAuditEventRequest
+	19, // 26: strathon.auth.v1.AuditService.CreateAuditStream:input_type -> strathon.auth.v1.CreateAuditStreamRequest
+	21, // 27: strathon.auth.v1.AuditService.ListAuditStreams:input_type -> strathon.auth.v1.ListAuditStreamsRequest
+	23, // 28: strathon.auth.v1.AuditService.UpdateAuditStream:input_type -> strathon.auth.v1.UpdateAuditStreamRequest
+	25, // 29: strathon.auth.v1.AuditService.DeleteAuditStream:input_type -> strathon.auth.v1.DeleteAuditStreamRequest
+	4,  // 30: strathon.auth.v1.AuditService.ListAuditEvents:output_type -> strathon.auth.v1.ListAuditEventsResponse
+	6,  // 31: strathon.auth.v1.AuditService.GetAuditEvent:output_type -> strathon.auth.v1.GetAuditEventResponse
+	8,  // 32: strathon.auth.v1.AuditService.ExportAuditEvents:output_type -> strathon.auth.v1.ExportAuditEventsResponse
+	10, // 33: strathon.auth.v1.AuditService.GetAuditCheckpoint:output_type -> strathon.auth.v1.GetAuditCheckpointResponse
+	12, // 34: strathon.auth.v1.AuditService.ListAuditAnchors:output_type -> strathon.auth.v1.ListAuditAnchorsResponse
+	15, // 35: strathon.auth.v1.AuditService.GetAuditAnchorStatus:output_type -> strathon.auth.v1.GetAuditAnchorStatusResponse
+	17, // 36: strathon.auth.v1.AuditService.VerifyAuditEvent:output_type -> strathon.auth.v1.VerifyAuditEventResponse
+	20, // 37: strathon.auth.v1.AuditService.CreateAuditStream:output_type -> strathon.auth.v1.CreateAuditStreamResponse
+	22, // 38: strathon.auth.v1.AuditService.ListAuditStreams:output_type -> strathon.auth.v1.ListAuditStreamsResponse
+	24, // 39: strathon.auth.v1.AuditService.UpdateAuditStream:output_type -> strathon.auth.v1.UpdateAuditStreamResponse
+	26, // 40: strathon.auth.v1.AuditService.DeleteAuditStream:output_type -> strathon.auth.v1.DeleteAuditStreamResponse
+	30, // [30:41] is the sub-list for method output_type
+	19, // [19:30] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_strathon_auth_v1_audit_proto_init() }
@@ -598,13 +1978,19 @@ func file_strathon_auth_v1_audit_proto_init() {
 	file_strathon_auth_v1_audit_proto_msgTypes[0].OneofWrappers = []any{}
 	file_strathon_auth_v1_audit_proto_msgTypes[3].OneofWrappers = []any{}
 	file_strathon_auth_v1_audit_proto_msgTypes[4].OneofWrappers = []any{}
+	file_strathon_auth_v1_audit_proto_msgTypes[7].OneofWrappers = []any{}
+	file_strathon_auth_v1_audit_proto_msgTypes[8].OneofWrappers = []any{}
+	file_strathon_auth_v1_audit_proto_msgTypes[11].OneofWrappers = []any{}
+	file_strathon_auth_v1_audit_proto_msgTypes[13].OneofWrappers = []any{}
+	file_strathon_auth_v1_audit_proto_msgTypes[17].OneofWrappers = []any{}
+	file_strathon_auth_v1_audit_proto_msgTypes[18].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_strathon_auth_v1_audit_proto_rawDesc), len(file_strathon_auth_v1_audit_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -39,6 +39,33 @@ const (
 	// AuditServiceGetAuditEventProcedure is the fully-qualified name of the AuditService's
 	// GetAuditEvent RPC.
 	AuditServiceGetAuditEventProcedure = "/strathon.auth.v1.AuditService/GetAuditEvent"
+	// AuditServiceExportAuditEventsProcedure is the fully-qualified name of the AuditService's
+	// ExportAuditEvents RPC.
+	AuditServiceExportAuditEventsProcedure = "/strathon.auth.v1.AuditService/ExportAuditEvents"
+	// AuditServiceGetAuditCheckpointProcedure is the fully-qualified name of the AuditService's
+	// GetAuditCheckpoint RPC.
+	AuditServiceGetAuditCheckpointProcedure = "/strathon.auth.v1.AuditService/GetAuditCheckpoint"
+	// AuditServiceListAuditAnchorsProcedure is the fully-qualified name of the AuditService's
+	// ListAuditAnchors RPC.
+	AuditServiceListAuditAnchorsProcedure = "/strathon.auth.v1.AuditService/ListAuditAnchors"
+	// AuditServiceGetAuditAnchorStatusProcedure is the fully-qualified name of the AuditService's
+	// GetAuditAnchorStatus RPC.
+	AuditServiceGetAuditAnchorStatusProcedure = "/strathon.auth.v1.AuditService/GetAuditAnchorStatus"
+	// AuditServiceVerifyAuditEventProcedure is the fully-qualified name of the AuditService's
+	// VerifyAuditEvent RPC.
+	AuditServiceVerifyAuditEventProcedure = "/strathon.auth.v1.AuditService/VerifyAuditEvent"
+	// AuditServiceCreateAuditStreamProcedure is the fully-qualified name of the AuditService's
+	// CreateAuditStream RPC.
+	AuditServiceCreateAuditStreamProcedure = "/strathon.auth.v1.AuditService/CreateAuditStream"
+	// AuditServiceListAuditStreamsProcedure is the fully-qualified name of the AuditService's
+	// ListAuditStreams RPC.
+	AuditServiceListAuditStreamsProcedure = "/strathon.auth.v1.AuditService/ListAuditStreams"
+	// AuditServiceUpdateAuditStreamProcedure is the fully-qualified name of the AuditService's
+	// UpdateAuditStream RPC.
+	AuditServiceUpdateAuditStreamProcedure = "/strathon.auth.v1.AuditService/UpdateAuditStream"
+	// AuditServiceDeleteAuditStreamProcedure is the fully-qualified name of the AuditService's
+	// DeleteAuditStream RPC.
+	AuditServiceDeleteAuditStreamProcedure = "/strathon.auth.v1.AuditService/DeleteAuditStream"
 )
 
 // AuditServiceClient is a client for the strathon.auth.v1.AuditService service.
@@ -47,6 +74,26 @@ type AuditServiceClient interface {
 	ListAuditEvents(context.Context, *connect.Request[v1.ListAuditEventsRequest]) (*connect.Response[v1.ListAuditEventsResponse], error)
 	// Reads one event.
 	GetAuditEvent(context.Context, *connect.Request[v1.GetAuditEventRequest]) (*connect.Response[v1.GetAuditEventResponse], error)
+	// Lists sealed events in the order of their numbers, as JSON.
+	ExportAuditEvents(context.Context, *connect.Request[v1.ExportAuditEventsRequest]) (*connect.Response[v1.ExportAuditEventsResponse], error)
+	// Gives the tree's size and root, signed if the replica has a signing key. FAILED_PRECONDITION if the tree does not
+	// extend the newest stored checkpoint that this key has signed.
+	GetAuditCheckpoint(context.Context, *connect.Request[v1.GetAuditCheckpointRequest]) (*connect.Response[v1.GetAuditCheckpointResponse], error)
+	// Lists the stored checkpoints, newest first. A Strathon receiver calls them anchors.
+	ListAuditAnchors(context.Context, *connect.Request[v1.ListAuditAnchorsRequest]) (*connect.Response[v1.ListAuditAnchorsResponse], error)
+	// Says when the log was last sealed.
+	GetAuditAnchorStatus(context.Context, *connect.Request[v1.GetAuditAnchorStatusRequest]) (*connect.Response[v1.GetAuditAnchorStatusResponse], error)
+	// Checks one event against the latest checkpoint, and gives its inclusion proof. UNAVAILABLE until it is sealed.
+	VerifyAuditEvent(context.Context, *connect.Request[v1.VerifyAuditEventRequest]) (*connect.Response[v1.VerifyAuditEventResponse], error)
+	// Starts to post the project's events to a URL. Needs `audit:read` and `audit:write`.
+	// Every call that concerns a stream with `all_projects` needs `projects:admin` too.
+	CreateAuditStream(context.Context, *connect.Request[v1.CreateAuditStreamRequest]) (*connect.Response[v1.CreateAuditStreamResponse], error)
+	// Lists the project's streams, newest first.
+	ListAuditStreams(context.Context, *connect.Request[v1.ListAuditStreamsRequest]) (*connect.Response[v1.ListAuditStreamsResponse], error)
+	// Pauses a stream, which needs only `audit:write`, or resumes it, which needs `audit:read` too.
+	UpdateAuditStream(context.Context, *connect.Request[v1.UpdateAuditStreamRequest]) (*connect.Response[v1.UpdateAuditStreamResponse], error)
+	// Deletes a stream. Needs only `audit:write`.
+	DeleteAuditStream(context.Context, *connect.Request[v1.DeleteAuditStreamRequest]) (*connect.Response[v1.DeleteAuditStreamResponse], error)
 }
 
 // NewAuditServiceClient constructs a client for the strathon.auth.v1.AuditService service. By
@@ -72,13 +119,76 @@ func NewAuditServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(auditServiceMethods.ByName("GetAuditEvent")),
 			connect.WithClientOptions(opts...),
 		),
+		exportAuditEvents: connect.NewClient[v1.ExportAuditEventsRequest, v1.ExportAuditEventsResponse](
+			httpClient,
+			baseURL+AuditServiceExportAuditEventsProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("ExportAuditEvents")),
+			connect.WithClientOptions(opts...),
+		),
+		getAuditCheckpoint: connect.NewClient[v1.GetAuditCheckpointRequest, v1.GetAuditCheckpointResponse](
+			httpClient,
+			baseURL+AuditServiceGetAuditCheckpointProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("GetAuditCheckpoint")),
+			connect.WithClientOptions(opts...),
+		),
+		listAuditAnchors: connect.NewClient[v1.ListAuditAnchorsRequest, v1.ListAuditAnchorsResponse](
+			httpClient,
+			baseURL+AuditServiceListAuditAnchorsProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("ListAuditAnchors")),
+			connect.WithClientOptions(opts...),
+		),
+		getAuditAnchorStatus: connect.NewClient[v1.GetAuditAnchorStatusRequest, v1.GetAuditAnchorStatusResponse](
+			httpClient,
+			baseURL+AuditServiceGetAuditAnchorStatusProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("GetAuditAnchorStatus")),
+			connect.WithClientOptions(opts...),
+		),
+		verifyAuditEvent: connect.NewClient[v1.VerifyAuditEventRequest, v1.VerifyAuditEventResponse](
+			httpClient,
+			baseURL+AuditServiceVerifyAuditEventProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("VerifyAuditEvent")),
+			connect.WithClientOptions(opts...),
+		),
+		createAuditStream: connect.NewClient[v1.CreateAuditStreamRequest, v1.CreateAuditStreamResponse](
+			httpClient,
+			baseURL+AuditServiceCreateAuditStreamProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("CreateAuditStream")),
+			connect.WithClientOptions(opts...),
+		),
+		listAuditStreams: connect.NewClient[v1.ListAuditStreamsRequest, v1.ListAuditStreamsResponse](
+			httpClient,
+			baseURL+AuditServiceListAuditStreamsProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("ListAuditStreams")),
+			connect.WithClientOptions(opts...),
+		),
+		updateAuditStream: connect.NewClient[v1.UpdateAuditStreamRequest, v1.UpdateAuditStreamResponse](
+			httpClient,
+			baseURL+AuditServiceUpdateAuditStreamProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("UpdateAuditStream")),
+			connect.WithClientOptions(opts...),
+		),
+		deleteAuditStream: connect.NewClient[v1.DeleteAuditStreamRequest, v1.DeleteAuditStreamResponse](
+			httpClient,
+			baseURL+AuditServiceDeleteAuditStreamProcedure,
+			connect.WithSchema(auditServiceMethods.ByName("DeleteAuditStream")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
 // auditServiceClient implements AuditServiceClient.
 type auditServiceClient struct {
-	listAuditEvents *connect.Client[v1.ListAuditEventsRequest, v1.ListAuditEventsResponse]
-	getAuditEvent   *connect.Client[v1.GetAuditEventRequest, v1.GetAuditEventResponse]
+	listAuditEvents      *connect.Client[v1.ListAuditEventsRequest, v1.ListAuditEventsResponse]
+	getAuditEvent        *connect.Client[v1.GetAuditEventRequest, v1.GetAuditEventResponse]
+	exportAuditEvents    *connect.Client[v1.ExportAuditEventsRequest, v1.ExportAuditEventsResponse]
+	getAuditCheckpoint   *connect.Client[v1.GetAuditCheckpointRequest, v1.GetAuditCheckpointResponse]
+	listAuditAnchors     *connect.Client[v1.ListAuditAnchorsRequest, v1.ListAuditAnchorsResponse]
+	getAuditAnchorStatus *connect.Client[v1.GetAuditAnchorStatusRequest, v1.GetAuditAnchorStatusResponse]
+	verifyAuditEvent     *connect.Client[v1.VerifyAuditEventRequest, v1.VerifyAuditEventResponse]
+	createAuditStream    *connect.Client[v1.CreateAuditStreamRequest, v1.CreateAuditStreamResponse]
+	listAuditStreams     *connect.Client[v1.ListAuditStreamsRequest, v1.ListAuditStreamsResponse]
+	updateAuditStream    *connect.Client[v1.UpdateAuditStreamRequest, v1.UpdateAuditStreamResponse]
+	deleteAuditStream    *connect.Client[v1.DeleteAuditStreamRequest, v1.DeleteAuditStreamResponse]
 }
 
 // ListAuditEvents calls strathon.auth.v1.AuditService.ListAuditEvents.
@@ -91,12 +201,77 @@ func (c *auditServiceClient) GetAuditEvent(ctx context.Context, req *connect.Req
 	return c.getAuditEvent.CallUnary(ctx, req)
 }
 
+// ExportAuditEvents calls strathon.auth.v1.AuditService.ExportAuditEvents.
+func (c *auditServiceClient) ExportAuditEvents(ctx context.Context, req *connect.Request[v1.ExportAuditEventsRequest]) (*connect.Response[v1.ExportAuditEventsResponse], error) {
+	return c.exportAuditEvents.CallUnary(ctx, req)
+}
+
+// GetAuditCheckpoint calls strathon.auth.v1.AuditService.GetAuditCheckpoint.
+func (c *auditServiceClient) GetAuditCheckpoint(ctx context.Context, req *connect.Request[v1.GetAuditCheckpointRequest]) (*connect.Response[v1.GetAuditCheckpointResponse], error) {
+	return c.getAuditCheckpoint.CallUnary(ctx, req)
+}
+
+// ListAuditAnchors calls strathon.auth.v1.AuditService.ListAuditAnchors.
+func (c *auditServiceClient) ListAuditAnchors(ctx context.Context, req *connect.Request[v1.ListAuditAnchorsRequest]) (*connect.Response[v1.ListAuditAnchorsResponse], error) {
+	return c.listAuditAnchors.CallUnary(ctx, req)
+}
+
+// GetAuditAnchorStatus calls strathon.auth.v1.AuditService.GetAuditAnchorStatus.
+func (c *auditServiceClient) GetAuditAnchorStatus(ctx context.Context, req *connect.Request[v1.GetAuditAnchorStatusRequest]) (*connect.Response[v1.GetAuditAnchorStatusResponse], error) {
+	return c.getAuditAnchorStatus.CallUnary(ctx, req)
+}
+
+// VerifyAuditEvent calls strathon.auth.v1.AuditService.VerifyAuditEvent.
+func (c *auditServiceClient) VerifyAuditEvent(ctx context.Context, req *connect.Request[v1.VerifyAuditEventRequest]) (*connect.Response[v1.VerifyAuditEventResponse], error) {
+	return c.verifyAuditEvent.CallUnary(ctx, req)
+}
+
+// CreateAuditStream calls strathon.auth.v1.AuditService.CreateAuditStream.
+func (c *auditServiceClient) CreateAuditStream(ctx context.Context, req *connect.Request[v1.CreateAuditStreamRequest]) (*connect.Response[v1.CreateAuditStreamResponse], error) {
+	return c.createAuditStream.CallUnary(ctx, req)
+}
+
+// ListAuditStreams calls strathon.auth.v1.AuditService.ListAuditStreams.
+func (c *auditServiceClient) ListAuditStreams(ctx context.Context, req *connect.Request[v1.ListAuditStreamsRequest]) (*connect.Response[v1.ListAuditStreamsResponse], error) {
+	return c.listAuditStreams.CallUnary(ctx, req)
+}
+
+// UpdateAuditStream calls strathon.auth.v1.AuditService.UpdateAuditStream.
+func (c *auditServiceClient) UpdateAuditStream(ctx context.Context, req *connect.Request[v1.UpdateAuditStreamRequest]) (*connect.Response[v1.UpdateAuditStreamResponse], error) {
+	return c.updateAuditStream.CallUnary(ctx, req)
+}
+
+// DeleteAuditStream calls strathon.auth.v1.AuditService.DeleteAuditStream.
+func (c *auditServiceClient) DeleteAuditStream(ctx context.Context, req *connect.Request[v1.DeleteAuditStreamRequest]) (*connect.Response[v1.DeleteAuditStreamResponse], error) {
+	return c.deleteAuditStream.CallUnary(ctx, req)
+}
+
 // AuditServiceHandler is an implementation of the strathon.auth.v1.AuditService service.
 type AuditServiceHandler interface {
 	// Lists events, newest first.
 	ListAuditEvents(context.Context, *connect.Request[v1.ListAuditEventsRequest]) (*connect.Response[v1.ListAuditEventsResponse], error)
 	// Reads one event.
 	GetAuditEvent(context.Context, *connect.Request[v1.GetAuditEventRequest]) (*connect.Response[v1.GetAuditEventResponse], error)
+	// Lists sealed events in the order of their numbers, as JSON.
+	ExportAuditEvents(context.Context, *connect.Request[v1.ExportAuditEventsRequest]) (*connect.Response[v1.ExportAuditEventsResponse], error)
+	// Gives the tree's size and root, signed if the replica has a signing key. FAILED_PRECONDITION if the tree does not
+	// extend the newest stored checkpoint that this key has signed.
+	GetAuditCheckpoint(context.Context, *connect.Request[v1.GetAuditCheckpointRequest]) (*connect.Response[v1.GetAuditCheckpointResponse], error)
+	// Lists the stored checkpoints, newest first. A Strathon receiver calls them anchors.
+	ListAuditAnchors(context.Context, *connect.Request[v1.ListAuditAnchorsRequest]) (*connect.Response[v1.ListAuditAnchorsResponse], error)
+	// Says when the log was last sealed.
+	GetAuditAnchorStatus(context.Context, *connect.Request[v1.GetAuditAnchorStatusRequest]) (*connect.Response[v1.GetAuditAnchorStatusResponse], error)
+	// Checks one event against the latest checkpoint, and gives its inclusion proof. UNAVAILABLE until it is sealed.
+	VerifyAuditEvent(context.Context, *connect.Request[v1.VerifyAuditEventRequest]) (*connect.Response[v1.VerifyAuditEventResponse], error)
+	// Starts to post the project's events to a URL. Needs `audit:read` and `audit:write`.
+	// Every call that concerns a stream with `all_projects` needs `projects:admin` too.
+	CreateAuditStream(context.Context, *connect.Request[v1.CreateAuditStreamRequest]) (*connect.Response[v1.CreateAuditStreamResponse], error)
+	// Lists the project's streams, newest first.
+	ListAuditStreams(context.Context, *connect.Request[v1.ListAuditStreamsRequest]) (*connect.Response[v1.ListAuditStreamsResponse], error)
+	// Pauses a stream, which needs only `audit:write`, or resumes it, which needs `audit:read` too.
+	UpdateAuditStream(context.Context, *connect.Request[v1.UpdateAuditStreamRequest]) (*connect.Response[v1.UpdateAuditStreamResponse], error)
+	// Deletes a stream. Needs only `audit:write`.
+	DeleteAuditStream(context.Context, *connect.Request[v1.DeleteAuditStreamRequest]) (*connect.Response[v1.DeleteAuditStreamResponse], error)
 }
 
 // NewAuditServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -118,12 +293,84 @@ func NewAuditServiceHandler(svc AuditServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(auditServiceMethods.ByName("GetAuditEvent")),
 		connect.WithHandlerOptions(opts...),
 	)
+	auditServiceExportAuditEventsHandler := connect.NewUnaryHandler(
+		AuditServiceExportAuditEventsProcedure,
+		svc.ExportAuditEvents,
+		connect.WithSchema(auditServiceMethods.ByName("ExportAuditEvents")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceGetAuditCheckpointHandler := connect.NewUnaryHandler(
+		AuditServiceGetAuditCheckpointProcedure,
+		svc.GetAuditCheckpoint,
+		connect.WithSchema(auditServiceMethods.ByName("GetAuditCheckpoint")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceListAuditAnchorsHandler := connect.NewUnaryHandler(
+		AuditServiceListAuditAnchorsProcedure,
+		svc.ListAuditAnchors,
+		connect.WithSchema(auditServiceMethods.ByName("ListAuditAnchors")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceGetAuditAnchorStatusHandler := connect.NewUnaryHandler(
+		AuditServiceGetAuditAnchorStatusProcedure,
+		svc.GetAuditAnchorStatus,
+		connect.WithSchema(auditServiceMethods.ByName("GetAuditAnchorStatus")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceVerifyAuditEventHandler := connect.NewUnaryHandler(
+		AuditServiceVerifyAuditEventProcedure,
+		svc.VerifyAuditEvent,
+		connect.WithSchema(auditServiceMethods.ByName("VerifyAuditEvent")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceCreateAuditStreamHandler := connect.NewUnaryHandler(
+		AuditServiceCreateAuditStreamProcedure,
+		svc.CreateAuditStream,
+		connect.WithSchema(auditServiceMethods.ByName("CreateAuditStream")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceListAuditStreamsHandler := connect.NewUnaryHandler(
+		AuditServiceListAuditStreamsProcedure,
+		svc.ListAuditStreams,
+		connect.WithSchema(auditServiceMethods.ByName("ListAuditStreams")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceUpdateAuditStreamHandler := connect.NewUnaryHandler(
+		AuditServiceUpdateAuditStreamProcedure,
+		svc.UpdateAuditStream,
+		connect.WithSchema(auditServiceMethods.ByName("UpdateAuditStream")),
+		connect.WithHandlerOptions(opts...),
+	)
+	auditServiceDeleteAuditStreamHandler := connect.NewUnaryHandler(
+		AuditServiceDeleteAuditStreamProcedure,
+		svc.DeleteAuditStream,
+		connect.WithSchema(auditServiceMethods.ByName("DeleteAuditStream")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/strathon.auth.v1.AuditService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case AuditServiceListAuditEventsProcedure:
 			auditServiceListAuditEventsHandler.ServeHTTP(w, r)
 		case AuditServiceGetAuditEventProcedure:
 			auditServiceGetAuditEventHandler.ServeHTTP(w, r)
+		case AuditServiceExportAuditEventsProcedure:
+			auditServiceExportAuditEventsHandler.ServeHTTP(w, r)
+		case AuditServiceGetAuditCheckpointProcedure:
+			auditServiceGetAuditCheckpointHandler.ServeHTTP(w, r)
+		case AuditServiceListAuditAnchorsProcedure:
+			auditServiceListAuditAnchorsHandler.ServeHTTP(w, r)
+		case AuditServiceGetAuditAnchorStatusProcedure:
+			auditServiceGetAuditAnchorStatusHandler.ServeHTTP(w, r)
+		case AuditServiceVerifyAuditEventProcedure:
+			auditServiceVerifyAuditEventHandler.ServeHTTP(w, r)
+		case AuditServiceCreateAuditStreamProcedure:
+			auditServiceCreateAuditStreamHandler.ServeHTTP(w, r)
+		case AuditServiceListAuditStreamsProcedure:
+			auditServiceListAuditStreamsHandler.ServeHTTP(w, r)
+		case AuditServiceUpdateAuditStreamProcedure:
+			auditServiceUpdateAuditStreamHandler.ServeHTTP(w, r)
+		case AuditServiceDeleteAuditStreamProcedure:
+			auditServiceDeleteAuditStreamHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -139,4 +386,40 @@ func (UnimplementedAuditServiceHandler) ListAuditEvents(context.Context, *connec
 
 func (UnimplementedAuditServiceHandler) GetAuditEvent(context.Context, *connect.Request[v1.GetAuditEventRequest]) (*connect.Response[v1.GetAuditEventResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.GetAuditEvent is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) ExportAuditEvents(context.Context, *connect.Request[v1.ExportAuditEventsRequest]) (*connect.Response[v1.ExportAuditEventsResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.ExportAuditEvents is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) GetAuditCheckpoint(context.Context, *connect.Request[v1.GetAuditCheckpointRequest]) (*connect.Response[v1.GetAuditCheckpointResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.GetAuditCheckpoint is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) ListAuditAnchors(context.Context, *connect.Request[v1.ListAuditAnchorsRequest]) (*connect.Response[v1.ListAuditAnchorsResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.ListAuditAnchors is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) GetAuditAnchorStatus(context.Context, *connect.Request[v1.GetAuditAnchorStatusRequest]) (*connect.Response[v1.GetAuditAnchorStatusResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.GetAuditAnchorStatus is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) VerifyAuditEvent(context.Context, *connect.Request[v1.VerifyAuditEventRequest]) (*connect.Response[v1.VerifyAuditEventResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.VerifyAuditEvent is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) CreateAuditStream(context.Context, *connect.Request[v1.CreateAuditStreamRequest]) (*connect.Response[v1.CreateAuditStreamResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.CreateAuditStream is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) ListAuditStreams(context.Context, *connect.Request[v1.ListAuditStreamsRequest]) (*connect.Response[v1.ListAuditStreamsResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.ListAuditStreams is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) UpdateAuditStream(context.Context, *connect.Request[v1.UpdateAuditStreamRequest]) (*connect.Response[v1.UpdateAuditStreamResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.UpdateAuditStream is not implemented"))
+}
+
+func (UnimplementedAuditServiceHandler) DeleteAuditStream(context.Context, *connect.Request[v1.DeleteAuditStreamRequest]) (*connect.Response[v1.DeleteAuditStreamResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("strathon.auth.v1.AuditService.DeleteAuditStream is not implemented"))
 }

@@ -1,0 +1,79 @@
+// The RPCs that give evidence about the audit log: checkpoints, proofs and the export.
+import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { checkpointText, signedNote } from "../audit/checkpoint.js";
+import { leafHashOf, toEventJson } from "../audit/event.js";
+import { signLatest } from "../audit/signing.js";
+import { latestCheckpoint, proveInclusion } from "../audit/stored-tree.js";
+import { Failure } from "../keys/failure.js";
+import { checkId, checkInteger } from "../keys/input.js";
+import { findLatestCheckpoint, listCheckpoints } from "../store/audit/checkpoints.js";
+import { getEvent, listSealedEvents } from "../store/audit/events.js";
+import { auditRead } from "./audit-read.js";
+import { checkLimit } from "./paging.js";
+import { checkTimestamp, toTimestamp } from "./timestamps.js";
+
+const rpc = AuditService.method;
+const NOT_SEALED_YET = new Failure("unavailable", "the event is not sealed yet, try again");
+
+const hex = (bytes: Buffer | null): string | undefined => bytes?.toString("hex");
+
+export const getAuditCheckpoint = auditRead(rpc.getAuditCheckpoint, async (_, { sql, projectId, auditKey }) => {
+  if (!auditKey) return { checkpoint: checkpointText(await latestCheckpoint(sql, projectId)) };
+  const signed = await signLatest(sql, projectId, auditKey);
+  return { checkpoint: signedNote(signed, signed.keyId, signed.signature) };
+});
+
+export const listAuditAnchors = auditRead(rpc.listAuditAnchors, async (request, { sql, projectId, auditKey }) => {
+  const [since, limit] = [checkTimestamp("since", request.since), checkLimit(request)];
+  // A log that the replica refuses to sign is still listed, since that is when someone needs to look at it.
+  await (auditKey && signLatest(sql, projectId, auditKey))?.catch((error: unknown) => {
+    if (!(error instanceof Failure)) throw error;
+  });
+  const checkpoints = await listCheckpoints(sql, projectId, since, limit);
+  return {
+    data: checkpoints.map(({ createdAt, size, lastLeaf, root, signature, keyId }) => ({
+      anchorAt: toTimestamp(createdAt),
+      lastSequence: BigInt(size),
+      lastRowHash: hex(lastLeaf),
+      merkleRoot: hex(root),
+      eventCount: BigInt(size),
+      signature: hex(signature),
+      signingKeyId: hex(keyId),
+    })),
+  };
+});
+
+export const getAuditAnchorStatus = auditRead(rpc.getAuditAnchorStatus, async (_, { sql, projectId }) => {
+  const latest = await findLatestCheckpoint(sql, projectId);
+  return { anchored: latest !== undefined, latestAt: toTimestamp(latest?.createdAt ?? null) };
+});
+
+export const verifyAuditEvent = auditRead(rpc.verifyAuditEvent, async ({ id }, { sql, projectId }) => {
+  const eventId = checkId(id);
+  const event = await getEvent(sql, projectId, eventId);
+  if (!event) return { valid: false, eventId, error: "event_not_found" };
+  if (event.sequenceNo === null) throw NOT_SEALED_YET;
+  const leaf = leafHashOf(toEventJson(event));
+  const checkpoint = await latestCheckpoint(sql, projectId);
+  const { hashes, holds } = await proveInclusion(sql, checkpoint, event.sequenceNo, leaf);
+  return {
+    valid: holds,
+    eventId,
+    sequenceNo: BigInt(event.sequenceNo),
+    error: holds ? undefined : "hash_mismatch",
+    leafHash: hex(leaf),
+    treeSize: BigInt(checkpoint.size),
+    merkleRoot: hex(checkpoint.root),
+    proof: hashes.map((hash) => hash.toString("hex")),
+  };
+});
+
+export const exportAuditEvents = auditRead(rpc.exportAuditEvents, async (request, { sql, projectId }) => {
+  const after = checkInteger("cursor", request.cursor || "0", 0, Number.MAX_SAFE_INTEGER);
+  const limit = checkLimit(request);
+  const events = await listSealedEvents(sql, projectId, after, limit);
+  return {
+    lines: events.map((event) => JSON.stringify(toEventJson(event))),
+    nextCursor: events[limit - 1]?.sequenceNo?.toString(),
+  };
+});

@@ -1,0 +1,29 @@
+// What every replica does for the audit log in the background.
+import { createSealer } from "../audit/sealer.js";
+import { oldestWaitingSeconds } from "../store/audit/queue.js";
+import type { Pools } from "../store/connection/pools.js";
+import { startChore } from "./chore.js";
+import type { Metrics } from "./metrics.js";
+import type { Observer } from "./observer.js";
+
+const SEAL_EVERY_MS = 1000;
+const MEASURE_EVERY_MS = 5000;
+
+/** Returns the way to start sealing at once. */
+export function startAuditJobs(
+  pools: Pools,
+  stopping: AbortSignal,
+  observer: Observer,
+  metrics: Metrics | undefined,
+): { seal(): void } {
+  const every = (ms: number, work: () => Promise<void>): (() => void) =>
+    startChore(work, ms, stopping, observer.databaseFailed);
+
+  if (metrics) every(MEASURE_EVERY_MS, async () => metrics.unsealedAge(await oldestWaitingSeconds(pools.audit)));
+
+  const sealRound = createSealer(observer.treeDamaged);
+  const seal = every(SEAL_EVERY_MS, async () => {
+    while (!stopping.aborted && (await sealRound(pools.audit)));
+  });
+  return { seal };
+}
