@@ -2,6 +2,7 @@
 // Needs Linux, git, wrk and h2load. Prints Markdown.
 import { cpus } from "node:os";
 import { parseArgs } from "node:util";
+import { minting, sealing } from "./parts/audit.js";
 import { billing } from "./parts/billing.js";
 import { busy } from "./parts/busy.js";
 import { fleet, misses, postgresCpu } from "./parts/fleet.js";
@@ -32,6 +33,8 @@ const PARTS = {
   timing,
   history,
   search,
+  sealing,
+  minting,
 };
 const text = (value) => ({ type: "string", default: value });
 const { values: flags } = parseArgs({

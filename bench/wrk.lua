@@ -1,10 +1,11 @@
--- Arguments: "rest", "connect" or "spent" (REST, to be refused), then a file of keys to send in turn, or "random" for keys that do not exist.
+-- Arguments: "rest", "connect", "mint" or "spent" (REST, to be refused), then a file of keys to send in turn, or "random" for keys that do not exist.
 local threads, requests, sent = {}, {}, 0
 unexpected = 0
 
 function setup(thread) table.insert(threads, thread) end
 
 local function build(protocol, key)
+  if protocol == "mint" then return wrk.format("POST", "/v1/api_keys", { Authorization = "Bearer " .. key }, '{"name":"new"}') end
   if protocol ~= "connect" then return wrk.format("GET", "/v1/verify", { Authorization = "Bearer " .. key }) end
   local path = "/strathon.auth.v1.ApiKeyService/VerifyKey"
   return wrk.format("POST", path, { ["Content-Type"] = "application/json" }, '{"key":"' .. key .. '"}')

@@ -53,6 +53,11 @@ const TABLE = [
   },
   { rpc: "ListAuditEvents", route: "GET /v1/audit/events", needs: "audit:read", outsider: "own" },
   { rpc: "GetAuditEvent", route: "GET /v1/audit/events/{id}", needs: "audit:read", outsider: 404 },
+  { rpc: "VerifyAuditEvent", route: "GET /v1/audit/events/{id}/verify", needs: "audit:read", outsider: "own hashes" },
+  { rpc: "ExportAuditEvents", route: "GET /v1/audit/export", needs: "audit:read", outsider: "own" },
+  { rpc: "GetAuditCheckpoint", route: "GET /v1/audit/checkpoint", needs: "audit:read", outsider: "own" },
+  { rpc: "ListAuditAnchors", route: "GET /v1/audit/anchors", needs: "audit:read", outsider: "own hashes" },
+  { rpc: "GetAuditAnchorStatus", route: "GET /v1/audit/anchors/status", needs: "audit:read", outsider: "own status" },
   { rpc: "GetUsage", route: "GET /v1/usage?key_id={id}", needs: "api_keys:read", outsider: 404 },
   { rpc: "ListKeyUsage", route: "GET /v1/usage/keys", needs: "api_keys:read", outsider: "own keys" },
   { rpc: "ListProjectUsage", route: "GET /v1/usage/projects", needs: "api_keys:read", outsider: 403 },
@@ -67,8 +72,10 @@ let outsider = null;
 async function newTenant() {
   const project = await service.project();
   const rest = async (path) => (await service.rest("GET", path, undefined, project.api_key)).json;
-  const ids = { keyId: (await rest("/v1/verify")).key_id, eventId: (await rest("/v1/audit/events")).data[0].id };
-  return { ...project, ...ids };
+  const firstEvent = async () => (await rest("/v1/audit/events")).data[0];
+  await eventually(async () => expect(await firstEvent()).toMatchObject({ sequence_no: 1 }));
+  const { id: eventId, leaf_hash: leafHash } = await firstEvent();
+  return { ...project, keyId: (await rest("/v1/verify")).key_id, eventId, leafHash };
 }
 
 /** Gives the tenant and its key a limit each, so that there is one to adjust. */
@@ -94,7 +101,7 @@ beforeAll(async () => {
 function callerOf(protocol, { rpc, route, body: settings }) {
   const client = protocol !== "REST" && rpcClient(protocol, service.origin);
   return async (key, tenant, project) => {
-    const id = rpc === "GetAuditEvent" ? tenant.eventId : tenant.keyId;
+    const id = rpc.endsWith("AuditEvent") ? tenant.eventId : tenant.keyId;
     const headers = project ? { "strathon-project": project } : {};
     const body = rpc === "IdentifyKey" ? { key: tenant.api_key } : settings;
     if (rpc === "CreateProject") body.slug = `new-${randomUUID()}`;
@@ -138,7 +145,7 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
       );
       expect([answer.status, named.status]).toEqual(Array(2).fill(typeof expected === "string" ? 200 : expected));
       if (expected === "own") expect(answer.text).toContain(outsider.id);
-      for (const id of [victim.id, victim.keyId]) expect(answer.text + named.text).not.toContain(id);
+      for (const id of [victim.id, victim.keyId, victim.leafHash]) expect(answer.text + named.text).not.toContain(id);
       if (expected !== 404) return;
       const alike = [call(outsider.api_key, unknown), call(manager.key, victim)];
       if (rpc !== "IdentifyKey") alike.push(call(DEV_KEY, victim));
@@ -178,7 +185,8 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
         index % 2 ? tenant.slug : tenant.id.toUpperCase(),
       );
       expect(status, `${row.rpc} ${text}`).toBe(200);
-      if (typeof row.outsider === "string") expect(text).toContain(row.outsider === "own" ? tenant.id : tenant.keyId);
+      const shown = { own: tenant.id, "own keys": tenant.keyId, "own hashes": tenant.leafHash, "own status": "true" };
+      if (typeof row.outsider === "string") expect(text).toContain(shown[row.outsider]);
       if (row.needs !== "api_keys:write") return;
       const [event] = await service.sql`
         select actor_id from strathon_auth.audit_events where project_id = ${tenant.id} order by occurred_at desc`;
