@@ -37,6 +37,7 @@ test("a new key has every field, null where absent, and is shown once", async ()
     scopes: ["traces:write"],
     created_at: expect.stringMatching(TIME),
     last_used_at: null,
+    last_refused_at: null,
     revoked_at: null,
     expires_at: null,
     deprecated_at: null,

@@ -6,6 +6,7 @@ import { stateOf, when } from "../client/words.js";
 import { NEAR_PERCENT } from "../keys/limits.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { keyIdOf } from "./names.js";
+import { assertSupports } from "./old-replica.js";
 import { duration, timestampIn } from "./options.js";
 import { fieldColumn, type OutputOptions, printList } from "./output.js";
 import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
@@ -15,6 +16,7 @@ interface Options extends OutputOptions, ProjectOptions {
   includeRevoked?: boolean;
   search?: string;
   unusedFor?: number;
+  refusedSince?: number;
   expiresWithin?: number;
   createdBy?: string;
   rotated?: boolean;
@@ -31,27 +33,44 @@ const ON_TERMINAL: Column<ApiKey>[] = [
   { title: "SCOPES", text: (key) => key.scopes.join(), kind: "free text" },
 ];
 
+const LAST_REFUSED: Column<ApiKey> = { title: "LAST REFUSED", text: (key) => when(key.lastRefusedAt) };
+
 async function listKeys(options: Options): Promise<void> {
-  const { includeRevoked, search, unusedFor, expiresWithin, rotated, nearLimit } = options;
+  const { search, unusedFor, expiresWithin, rotated, nearLimit } = options;
   const client = connect(options);
   const unusedSince = unusedFor === undefined ? undefined : timestampIn(-unusedFor);
+  const refusedSince = options.refusedSince === undefined ? undefined : timestampIn(-options.refusedSince);
+  const includeRevoked = options.includeRevoked || refusedSince !== undefined;
   const expiresBefore = expiresWithin === undefined ? undefined : timestampIn(expiresWithin);
   const expiresAfter = options.excludeExpired ? timestampIn(0) : undefined;
   const createdBy = options.createdBy === undefined ? undefined : await keyIdOf(client, options.createdBy);
   const filters = { search, expiresBefore, expiresAfter, createdBy, rotated, nearLimit };
   // Scripts revoke what this lists, and version 0.1.0 ignores the filters. Only --unused-for has to work there.
-  const onHeader = Object.values(filters).some(Boolean) ? assertUnderstood : undefined;
+  const assertFiltered = Object.values(filters).some(Boolean) ? assertUnderstood : undefined;
+  const onHeader = refusedSince ? assertSupports("--refused-since") : assertFiltered;
   const isUnused = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
     !unusedSince || !lastUsedAt || timestampMs(lastUsedAt) <= timestampMs(unusedSince);
-  const request = { ...filters, includeRevoked, unusedSince, limit: MAX_PAGE };
+  const request = { ...filters, includeRevoked, unusedSince, refusedSince, limit: MAX_PAGE };
   const pages = pagesOf(
     (cursor) => client.keys.listKeys({ ...request, cursor }, { onHeader }),
     ({ apiKeys }) => apiKeys.filter(isUnused),
   );
   const revoked = includeRevoked ? ["revoked_at"] : [];
-  const fields = ["id", "key_prefix", "last_used_at", "expires_at", ...revoked, "disabled", "scopes", "name"];
+  const refused = refusedSince ? ["last_refused_at"] : [];
+  const fields = [
+    "id",
+    "key_prefix",
+    "last_used_at",
+    "expires_at",
+    ...revoked,
+    ...refused,
+    "disabled",
+    "scopes",
+    "name",
+  ];
   const piped = fields.map((name) => fieldColumn(ApiKeySchema, name));
-  await printList(ApiKeySchema, pages, { piped, terminal: ON_TERMINAL }, options);
+  const terminal = refusedSince ? ON_TERMINAL.toSpliced(3, 0, LAST_REFUSED) : ON_TERMINAL;
+  await printList(ApiKeySchema, pages, { piped, terminal }, options);
 }
 
 export function addListCommand(keys: Command): void {
@@ -59,6 +78,11 @@ export function addListCommand(keys: Command): void {
     .option("--search <text>", "only keys with this in their name, or whose prefix starts with it")
     .option("--expires-within <duration>", "only keys that will have expired by then", duration("--expires-within"))
     .option("--unused-for <duration>", "only keys not used for this long, such as 90d", duration("--unused-for"))
+    .option(
+      "--refused-since <duration>",
+      "only keys tried this recently while revoked, expired or disabled",
+      duration("--refused-since"),
+    )
     .option("--created-by <key>", "only keys that this one minted")
     .option("--rotated", "only keys that have a successor")
     .option("--near-limit", `only keys that have used ${NEAR_PERCENT}% of a limit`)

@@ -26,6 +26,8 @@ export interface Key extends KeySettings {
   rotatedFromId: string | null;
   /** The actor of its `api_key.create` event, if that is a key. */
   createdBy: string | null;
+  /** When it was last presented while revoked, expired or disabled. It is no part of `keyState`. */
+  lastRefusedAt: Micros | null;
 }
 
 /** What verification knows of a key that is not revoked, disabled or expired. */
@@ -61,6 +63,7 @@ export function newKey(draft: Draft, secret: string = mintKey()): NewKey & { sec
     rotatedFromId: null,
     createdBy: null,
     ...draft,
+    lastRefusedAt: null,
     keyPrefix: prefixOf(secret),
   };
   return { key, digest: digestOf(secret), secret };

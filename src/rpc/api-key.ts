@@ -29,6 +29,7 @@ export function toApiKey(key: Key, lastUses?: Map<string, Micros>): MessageInitS
     createdBy: key.createdBy ?? undefined,
     createdAt: toTimestamp(key.createdAt),
     lastUsedAt: toTimestamp(lastUses?.get(key.id) ?? null),
+    lastRefusedAt: toTimestamp(key.lastRefusedAt),
     revokedAt: toTimestamp(key.revokedAt),
     expiresAt: toTimestamp(key.expiresAt),
     deprecatedAt: toTimestamp(key.deprecatedAt),

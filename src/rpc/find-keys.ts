@@ -48,6 +48,7 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
     search: checkSearch(request.search),
     expiresBefore: checkTimestamp("expires_before", request.expiresBefore),
     unusedSince: checkTimestamp("unused_since", request.unusedSince),
+    refusedSince: checkTimestamp("refused_since", request.refusedSince),
     createdBy: checkMinters(request.createdBy),
     expiresAfter: checkTimestamp("expires_after", request.expiresAfter),
     rotated: request.rotated,

@@ -12,7 +12,7 @@ type Owner = Awaited<ReturnType<Backend["keys"]["find"] | Backend["justEnded"]>>
 function ownerOf({ keys, justEnded }: Backend, { key, keyId }: UsageReport, now: number): Owner | Promise<Owner> {
   const secret = keyFromToken(key);
   if (secret instanceof Failure) return secret;
-  const finding = keys.find(secret, now);
+  const finding = keys.find(secret, now, false);
   if (!(finding instanceof Promise)) return finding;
   return finding.then<Owner>((found) =>
     found === INVALID_KEY && isUuid(keyId) ? justEnded(secret, keyId.toLowerCase()) : found,

@@ -10,6 +10,7 @@ import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
 import { createJustEnded } from "../verify/just-ended.js";
 import { createLiveKeys } from "../verify/live-keys.js";
+import { createRefusals } from "../verify/refusals.js";
 import { createVerifier } from "../verify/verifier.js";
 import { startAuditJobs } from "./audit-jobs.js";
 import type { Config } from "./config.js";
@@ -49,7 +50,14 @@ async function run(
   const { sweep } = startUpkeep(pools, config, stopping, observer.databaseFailed);
   const { seal } = startAuditJobs(pools, stopping, observer, metrics);
   const usage = createUsage(pools, observer);
-  const keys = createLiveKeys({ pools, observer, cacheBytes: config.cacheMb * 1e6, refuseDevKey: config.cloud });
+  const refusals = createRefusals(pools, observer.databaseFailed);
+  const keys = createLiveKeys({
+    pools,
+    refusals,
+    observer,
+    cacheBytes: config.cacheMb * 1e6,
+    refuseDevKey: config.cloud,
+  });
   const spender = createSpender(pools, observer);
   const verifier = createVerifier(keys, spender, usage, observer);
   const justEnded = createJustEnded(pools);
@@ -101,7 +109,7 @@ async function run(
   await sleep(config.drainSeconds * 1000);
   await listener.close(FINISH_CALLS_MS);
   scrape?.close();
-  await Promise.race([Promise.all([usage.close(), spender.close()]), sleep(LAST_WRITES_MS)]);
+  await Promise.race([Promise.all([usage.close(), spender.close(), refusals.close()]), sleep(LAST_WRITES_MS)]);
   await pools.close();
 }
 

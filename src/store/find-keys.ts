@@ -14,6 +14,7 @@ export interface KeyFilter {
   expiresBefore: Micros | undefined;
   /** Goes by the totals, which can lack the last minute's uses. */
   unusedSince: Micros | undefined;
+  refusedSince: Micros | undefined;
   createdBy: string[];
   expiresAfter: Micros | undefined;
   rotated: boolean;
@@ -27,7 +28,8 @@ function matches(sql: ISql, search: string): Fragment {
 
 export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[]> {
   const { projectId, includeRevoked, search, expiresBefore, expiresAfter, unusedSince, createdBy } = filter;
-  const conditions = [projectId === undefined ? sql`true` : sql`project_id = ${projectId}`];
+  const inProject = (): Fragment => (projectId === undefined ? sql`true` : sql`project_id = ${projectId}`);
+  const conditions = [inProject()];
   if (!includeRevoked) conditions.push(sql`revoked_at is null`);
   if (search) conditions.push(matches(sql, search));
   if (expiresBefore !== undefined) conditions.push(sql`expires_at < ${expiresBefore}::timestamptz`);
@@ -38,6 +40,11 @@ export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[
     conditions.push(sql`
       coalesce((select last_used_at from strathon_auth.api_key_usage where key_id = k.id), created_at)
       <= ${unusedSince}::timestamptz`);
+  }
+  if (filter.refusedSince !== undefined) {
+    conditions.push(sql`id in (
+      select key_id from strathon_auth.api_key_refusals
+      where ${inProject()} and last_refused_at >= ${filter.refusedSince}::timestamptz)`);
   }
   if (createdBy.length > 0) {
     conditions.push(sql`id in (

@@ -20,7 +20,8 @@ export function keys(sql: ISql): Fragment {
       rotated_from_id, allowed_ips, metadata, disabled, strathon_auth.with_schedules(coalesce(meter_id, id), limits) as limits,
       (select actor_id from strathon_auth.audit_events
         where resource_id = k.id::text and (action = 'api_key.create' and actor_type = 'api_key') is true
-        limit 1) as created_by
+        limit 1) as created_by,
+      (select last_refused_at from strathon_auth.api_key_refusals where key_id = k.id) as last_refused_at
     from strathon_auth.api_keys k`;
 }
 

@@ -9,6 +9,7 @@ import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { readStamps } from "../store/stamps.js";
 import { createKeptKeys, type Drop, type KeptKeys } from "./kept-keys.js";
+import type { Refusals } from "./refusals.js";
 import { createRenewal, type Renewal } from "./renewal.js";
 import { type StampedKey, toStampedKey } from "./stamped-key.js";
 
@@ -27,19 +28,23 @@ export interface LiveKeysOptions {
   pools: Pools;
   cacheBytes: number;
   refuseDevKey: boolean;
+  refusals: Pick<Refusals, "note">;
   observer: LookupObserver;
 }
 
 export interface LiveKeys extends Pick<KeptKeys, "size">, Pick<Renewal, "renew"> {
-  /** A promise only if Postgres has to be asked. It never rejects. */
-  find(secret: string, now: number): Lease<StampedKey> | Promise<Found>;
+  /**
+   * A promise only if Postgres has to be asked. It never rejects. A refusal is noted only if the key `isPresented`,
+   * which it is not when a client refreshes it or reports its usage.
+   */
+  find(secret: string, now: number, isPresented: boolean): Lease<StampedKey> | Promise<Found>;
   /** Whether a lookup gets an answer now. */
   ready(): Promise<boolean>;
   /** Whether Postgres answered within the last lease, as far as that is known without asking. */
   isRenewing(): boolean;
 }
 
-export function createLiveKeys({ pools, cacheBytes, refuseDevKey, observer }: LiveKeysOptions): LiveKeys {
+export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, observer }: LiveKeysOptions): LiveKeys {
   const renewal = createRenewal(() => readStamps(pools.lookups), observer.databaseFailed);
   const cache = createKeptKeys(cacheBytes, renewal, observer.dropped);
   // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
@@ -63,11 +68,18 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, observer }: Li
     });
   }
 
+  function fetchPresented(digest: string, prefix: string): Promise<Found> {
+    return leases.fetch(digest, prefix).then((found) => {
+      if (found === INVALID_KEY) refusals.note(digest, prefix);
+      return found;
+    });
+  }
+
   return {
-    find(secret, now) {
+    find(secret, now, isPresented) {
       const digest = digestOf(secret);
       const held = cache.get(digest, now);
-      if (!held) return leases.fetch(digest, prefixOf(secret));
+      if (!held) return (isPresented ? fetchPresented : leases.fetch)(digest, prefixOf(secret));
       if (leases.isDue(digest, held, now)) void leases.fetch(digest, prefixOf(secret));
       return held;
     },

@@ -51,8 +51,8 @@ function chargeFor({ purpose, cost }: Ask): number {
 }
 
 export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, observer: VerifyObserver): Verifier {
-  function find({ secret }: Ask, now: number): Found | Promise<Found> {
-    return secret instanceof Failure ? secret : keys.find(secret, now);
+  function find({ secret, purpose }: Ask, now: number): Found | Promise<Found> {
+    return secret instanceof Failure ? secret : keys.find(secret, now, purpose !== "refresh");
   }
 
   /** The order is key, address, scopes, limits. */
