@@ -5,7 +5,7 @@ import type { AuditEvent, SealedEvent } from "../store/audit/events.js";
 import { leafHash } from "./tree.js";
 
 /** What a leaf covers. Saved checkpoints depend on this list, and on how each field is written, so neither may change. */
-const LEAF_FIELDS = [
+export const LEAF_FIELDS = [
   "id",
   "occurred_at",
   "project_id",

@@ -4,7 +4,9 @@ import { when } from "../client/words.js";
 import { checkInteger } from "../keys/input.js";
 import { parseFilter } from "../rpc/audit-filter.js";
 import { MAX_PAGE } from "../rpc/paging.js";
+import { addEvidenceCommands } from "./audit-evidence.js";
 import { eventIdOf } from "./names.js";
+import { assertSupports } from "./old-replica.js";
 import { duration } from "./options.js";
 import { fieldColumn, type OutputOptions, printList, printOne, type Views } from "./output.js";
 import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
@@ -28,9 +30,10 @@ interface ListOptions extends OutputOptions, ProjectOptions {
   filter?: string;
   action?: string;
   since?: number;
+  stray?: boolean;
 }
 
-async function listEvents({ limit, filter, action, since, json, project }: ListOptions): Promise<void> {
+async function listEvents({ limit, filter, action, since, stray, json, project }: ListOptions): Promise<void> {
   const { audit } = connect({ project });
   const clauses = [
     // `or` binds more loosely than the `and` that follows. Version 0.1.0 knows neither it nor parentheses.
@@ -38,11 +41,12 @@ async function listEvents({ limit, filter, action, since, json, project }: ListO
     action !== undefined && `action eq ${JSON.stringify(action)}`,
     since !== undefined && `occurred_at ge "${new Date(Date.now() - since).toISOString()}"`,
   ];
+  const onHeader = stray ? assertSupports("--stray") : undefined;
   let left = limit;
   const pages = pagesOf(
     async (cursor) => {
       const request = { filter: clauses.filter(Boolean).join(" and "), limit: Math.min(left, MAX_PAGE), cursor };
-      const { events, nextCursor } = await audit.listAuditEvents(request);
+      const { events, nextCursor } = await audit.listAuditEvents({ ...request, stray }, { onHeader });
       left -= events.length;
       return { events, nextCursor: left > 0 ? nextCursor : undefined };
     },
@@ -59,6 +63,7 @@ export function addAuditCommands(program: Command): void {
     .option("--action <action>", "only this action, such as api_key.revoke")
     .option("--since <duration>", "only this far back, such as 7d", duration("--since"))
     .option("--filter <filter>", `such as 'actor_id eq "<key id>" and occurred_at lt "2027-01-01"'`)
+    .option("--stray", "only events that were put into the database outside the sealed log")
     .action(listEvents);
 
   projectCommand(audit, "get <id>", "show one event, with the state before and after").action(
@@ -68,4 +73,6 @@ export function addAuditCommands(program: Command): void {
       await printOne(GetAuditEventResponseSchema, await client.audit.getAuditEvent({ id }), options);
     },
   );
+
+  addEvidenceCommands(audit);
 }
