@@ -11,7 +11,8 @@ import { DEV_KEY, startService, UNKNOWN_ID } from "./support/service.js";
 
 let [service, key, intact] = [];
 
-const run = (args, origin = service.origin) => cli(["audit", ...args], { STRATHON_ENDPOINT: origin, STRATHON_API_KEY: DEV_KEY });
+const run = (args, origin = service.origin) =>
+  cli(["audit", ...args], { STRATHON_ENDPOINT: origin, STRATHON_API_KEY: DEV_KEY });
 /** With no API key, a command cannot call any service. */
 const offline = (...args) => cli(["audit", ...args], {});
 const ended = (code, pattern) => ({ code, stderr: expect.stringMatching(pattern) });
@@ -54,14 +55,25 @@ test("an honest log passes, live and exported, whatever its text, and later even
   await allSealed(service.sql);
   const { stdout } = await audit("export");
   expect(stdout).not.toMatch(/[\u2028\u202e\u0085]/);
-  expect(stdout.trimEnd().split("\n").map((line) => JSON.parse(line))).toEqual(await sealedEvents(service, DEV_KEY, id));
+  expect(
+    stdout
+      .trimEnd()
+      .split("\n")
+      .map((line) => JSON.parse(line)),
+  ).toEqual(await sealedEvents(service, DEV_KEY, id));
 
   const passed = { code: 0, stderr: "", stdout: expect.stringMatching(/covered: 8\. Later events, not covered: 2\./) };
   expect(await audit("verify", "--checkpoint", checkpoint, "--public-key", key.publicFile)).toMatchObject(passed);
   expect(await verifyFile(stdout, checkpoint, "--public-key", key.publicFile)).toMatchObject(passed);
   const plain = await audit("verify", "--file", saved(stdout), "--json");
   expect(plain).toMatchObject(ended(0, /rebuilt log or a cut tail.*No signature was checked/s));
-  expect(JSON.parse(plain.stdout)).toEqual({ valid: true, project_id: id, covered: 10, not_covered: 0, signature_checked: false });
+  expect(JSON.parse(plain.stdout)).toEqual({
+    valid: true,
+    project_id: id,
+    covered: 10,
+    not_covered: 0,
+    signature_checked: false,
+  });
 });
 
 const [EVENTS, SEALS] = ["strathon_auth.audit_events", "strathon_auth.audit_seals"];
@@ -79,17 +91,24 @@ const rebuild = (id, events) => `${change(events[2])}; ${forget(id, 0)};
 
 test.each([
   ["changes an event", (_, events) => change(events[2]), /event 3 .* does not match its leaf_hash/],
-  ["removes an event", (_, events) => `delete from ${EVENTS} where id = '${events[2].id}'`, /expected event 3, but found event 4/],
+  [
+    "removes an event",
+    (_, events) => `delete from ${EVENTS} where id = '${events[2].id}'`,
+    /expected event 3, but found event 4/,
+  ],
   [
     "inserts an event",
-    (id) => `${forge(id)}; ${renumber(id, "-sequence_no - 1", "sequence_no >= 3")}; ${renumber(id, "-sequence_no", "sequence_no < 0")};
+    (
+      id,
+    ) => `${forge(id)}; ${renumber(id, "-sequence_no - 1", "sequence_no >= 3")}; ${renumber(id, "-sequence_no", "sequence_no < 0")};
       insert into ${SEALS} (project_id, sequence_no, event_id, hashes)
       select project_id, 3, id, sha256('') from ${EVENTS} where project_id = '${id}' and actor_id = 'forged'`,
     /event 3 .* does not match its leaf_hash/,
   ],
   [
     "swaps two events",
-    (id) => `${renumber(id, "sequence_no - 8", "sequence_no in (3, 5)")}; ${renumber(id, "-sequence_no", "sequence_no < 0")}`,
+    (id) =>
+      `${renumber(id, "sequence_no - 8", "sequence_no in (3, 5)")}; ${renumber(id, "-sequence_no", "sequence_no < 0")}`,
     /do not lead to the checkpoint's root/,
   ],
   [
@@ -97,7 +116,11 @@ test.each([
     (id, events) => `delete from ${EVENTS} where id = '${events[6].id}'; ${forget(id, 6)}; ${unsign(id)}`,
     /covers 7 events, but there are only 6/,
   ],
-  ["rebuilds the tree", (id, events) => `${rebuild(id, events)}; ${unsign(id)}`, /do not lead to the checkpoint's root/],
+  [
+    "rebuilds the tree",
+    (id, events) => `${rebuild(id, events)}; ${unsign(id)}`,
+    /do not lead to the checkpoint's root/,
+  ],
 ])("a saved checkpoint catches an owner who %s, live and in an export", async (_, statements, message) => {
   const { id, events, audit, checkpoint } = await sealedProject();
   await tamper(service.sql, statements(id, events));
@@ -121,14 +144,22 @@ test("a stray event fails a live check, and is listed", async () => {
   await tamper(service.sql, forge(id));
   const strays = JSON.parse((await audit("list", "--stray", "--json")).stdout);
   expect(strays).toMatchObject([{ actor: { id: "forged" }, sequence_no: null }]);
-  expect(await audit("verify", "--checkpoint", checkpoint)).toMatchObject(ended(1, new RegExp(`${strays[0].id} was put`)));
+  expect(await audit("verify", "--checkpoint", checkpoint)).toMatchObject(
+    ended(1, new RegExp(`${strays[0].id} was put`)),
+  );
 });
 
 const third = (fields) => (events) => asExport(events.with(2, { ...events[2], ...fields }));
 const replaced = (from, to) => (events) => asExport(events).replace(from, to);
 /** Makes every number and hash fit the edited events. */
 const covertly = (edit) => (events) =>
-  asExport(edit(events).map((event, index) => ({ ...event, sequence_no: index + 1, leaf_hash: leafHashOf(event).toString("hex") })));
+  asExport(
+    edit(events).map((event, index) => ({
+      ...event,
+      sequence_no: index + 1,
+      leaf_hash: leafHashOf(event).toString("hex"),
+    })),
+  );
 
 test.each([
   ["a changed event", third({ action: "x" }), /line 3 .*does not match/],
@@ -158,7 +189,8 @@ test.each([
 });
 
 test("an export may be respaced and reordered within its lines", async () => {
-  const respaced = (event) => JSON.stringify(Object.fromEntries(Object.entries(event).reverse()), null, 1).replaceAll("\n", "");
+  const respaced = (event) =>
+    JSON.stringify(Object.fromEntries(Object.entries(event).reverse()), null, 1).replaceAll("\n", "");
   expect(await verifyFile(intact.events.map(respaced).join("\r\n"))).toMatchObject({ code: 0 });
 });
 
@@ -184,8 +216,12 @@ test("a file that cannot be used is wrong input, and the error names the cause",
     expect(result).toMatchObject(ended(2, new RegExp(`--checkpoint: line ${index + 1} must be`)));
   }
   const missing = join(tempDir(), "missing");
-  expect(await offline("verify", "--file", missing, "--checkpoint", intact.checkpoint)).toMatchObject(ended(2, /--file: .*ENOENT/));
-  expect(await verifyFile("", intact.checkpoint, "--public-key", intact.checkpoint)).toMatchObject(ended(2, /public key in PEM/));
+  expect(await offline("verify", "--file", missing, "--checkpoint", intact.checkpoint)).toMatchObject(
+    ended(2, /--file: .*ENOENT/),
+  );
+  expect(await verifyFile("", intact.checkpoint, "--public-key", intact.checkpoint)).toMatchObject(
+    ended(2, /public key in PEM/),
+  );
 });
 
 test.each([
@@ -196,7 +232,11 @@ test.each([
   const proxy = createServer(async (request, response) => {
     if (request.url.endsWith("ExportAuditEvents")) return fail(response);
     const { "content-length": _, "transfer-encoding": __, ...headers } = request.headers;
-    const answer = await fetch(service.origin + request.url, { method: "POST", headers, body: Buffer.concat(await request.toArray()) });
+    const answer = await fetch(service.origin + request.url, {
+      method: "POST",
+      headers,
+      body: Buffer.concat(await request.toArray()),
+    });
     response.writeHead(answer.status, { "content-type": answer.headers.get("content-type") });
     response.end(Buffer.from(await answer.arrayBuffer()));
   });
@@ -206,7 +246,11 @@ test.each([
 test("a long log shows its progress, also where there is no terminal", async () => {
   const { audit } = await sealedProject(10_000);
   const { code, stdout, stderr } = await audit("verify");
-  expect([code, stdout, stderr]).toEqual([0, expect.stringContaining("covered: 10000."), expect.stringContaining("10000/10000 events")]);
+  expect([code, stdout, stderr]).toEqual([
+    0,
+    expect.stringContaining("covered: 10000."),
+    expect.stringContaining("10000/10000 events"),
+  ]);
   expect(stderr).not.toContain("\u001b");
 }, 120_000);
 
@@ -220,14 +264,21 @@ test("get, prove, anchors and status", async () => {
   expect((await audit("status")).stdout).toMatch(/^anchored +true\nlatest_at +\d{4}-/);
   expect(await audit("prove", UNKNOWN_ID)).toMatchObject(ended(4, /not found/));
   await tamper(service.sql, change(events[2]));
-  expect(await audit("prove", events[2].id)).toMatchObject({ code: 1, stdout: expect.stringContaining("hash_mismatch") });
+  expect(await audit("prove", events[2].id)).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("hash_mismatch"),
+  });
 });
 
 test("keygen writes a private file, prints the public half, and never overwrites", async () => {
   const file = join(tempDir(), "key.pem");
   const { code, stdout } = await offline("keygen", file);
   const pem = readFileSync(file, "utf8");
-  expect([code, stdout, statSync(file).mode & 0o777]).toEqual([0, createPublicKey(pem).export({ type: "spki", format: "pem" }), 0o600]);
+  expect([code, stdout, statSync(file).mode & 0o777]).toEqual([
+    0,
+    createPublicKey(pem).export({ type: "spki", format: "pem" }),
+    0o600,
+  ]);
   expect(await offline("keygen", file)).toMatchObject({ ...ended(2, /already exists/), stdout: "" });
   expect(readFileSync(file, "utf8")).toBe(pem);
 });

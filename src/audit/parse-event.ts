@@ -15,7 +15,8 @@ function parseObject(line: string): EventJson {
   } catch {
     throw new Mismatch("it is not valid JSON");
   }
-  if (typeof value !== "object" || value === null || Array.isArray(value)) throw new Mismatch("it is not a JSON object");
+  if (typeof value !== "object" || value === null || Array.isArray(value))
+    throw new Mismatch("it is not a JSON object");
   return value as EventJson;
 }
 

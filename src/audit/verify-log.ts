@@ -16,10 +16,12 @@ export interface Log {
 
 const shown = (value: unknown): string => (typeof value === "number" ? String(value) : quote(String(value)));
 
-function checkedLeaf(event: EventJson, position: number, { projectId }: Checkpoint): Buffer {
-  if (event.project_id !== projectId) {
-    throw new Mismatch(`it belongs to project ${shown(event.project_id)}, but the checkpoint is of ${projectId}`);
-  }
+function assertInProject({ project_id }: EventJson, { projectId }: Checkpoint): void {
+  if (project_id === projectId) return;
+  throw new Mismatch(`it belongs to project ${shown(project_id)}, but the checkpoint is of ${projectId}`);
+}
+
+function checkedLeaf(event: EventJson, position: number): Buffer {
   if (event.sequence_no !== position) {
     const found = `expected event ${position}, but found event ${shown(event.sequence_no)}`;
     throw new Mismatch(`${found}, so an event was removed, moved or inserted`);
@@ -43,7 +45,8 @@ export async function verifyLog(log: Log, checkpoint: Checkpoint, onProgress: (d
       position++;
       try {
         const event = parseEvent(line);
-        if (position <= checkpoint.size) append(tree, checkedLeaf(event, position, checkpoint));
+        assertInProject(event, checkpoint);
+        if (position <= checkpoint.size) append(tree, checkedLeaf(event, position));
         else assertLater(event, checkpoint);
       } catch (error) {
         // RFC 8785 has no form for some JSON, such as half of a surrogate pair.
@@ -55,11 +58,13 @@ export async function verifyLog(log: Log, checkpoint: Checkpoint, onProgress: (d
     onProgress(tree.size);
   }
   if (tree.size < checkpoint.size) {
-    throw new Mismatch(`the checkpoint covers ${checkpoint.size} events, but there are only ${tree.size}. ${log.whyShort}`);
+    throw new Mismatch(
+      `the checkpoint covers ${checkpoint.size} events, but there are only ${tree.size}. ${log.whyShort}`,
+    );
   }
   if (rootOf(tree.hashes).equals(checkpoint.root)) return position - tree.size;
   throw new Mismatch(
     `the first ${tree.size} events do not lead to the checkpoint's root. Each matches its own number and hash, so the ` +
-      "log was rebuilt or the checkpoint was changed. Older checkpoints can narrow down the place",
+      "log was rebuilt or renumbered, or the checkpoint was changed. Older checkpoints can narrow down the place",
   );
 }

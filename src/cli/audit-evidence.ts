@@ -44,7 +44,10 @@ async function makeSigningKey(file: string): Promise<void> {
     writeFileSync(file, privateKey, { flag: "wx", mode: 0o600 });
   } catch (error) {
     const { code } = error as NodeJS.ErrnoException;
-    throw invalid(quote(file), code === "EEXIST" ? "already exists, and was left as it is" : `cannot be written (${code})`);
+    throw invalid(
+      quote(file),
+      code === "EEXIST" ? "already exists, and was left as it is" : `cannot be written (${code})`,
+    );
   }
   note(`Wrote the private key to ${file}. Name that file in STRATHON_AUTH_AUDIT_KEY_FILE, and keep the public key.`);
   await print(publicKey.trimEnd().split("\n"));
@@ -86,7 +89,9 @@ export function addEvidenceCommands(audit: Command): void {
   projectCommand(audit, "checkpoint", "print the latest checkpoint, to keep elsewhere").action(printCheckpoint);
   projectCommand(audit, "export", "print all sealed events in order, as JSON lines").action(printExport);
   addVerifyCommand(audit);
-  projectCommand(audit, "prove <id>", "have the service check one event, and show its inclusion proof").action(printProof);
+  projectCommand(audit, "prove <id>", "have the service check one event, and show its inclusion proof").action(
+    printProof,
+  );
   projectCommand(audit, "anchors", "list the stored checkpoints, newest first")
     .option("--limit <count>", "the most to list (default: 100)", (text) => checkInteger("--limit", text, 1, MAX_PAGE))
     .option("--since <duration>", "only this far back, such as 7d", duration("--since"))

@@ -79,7 +79,8 @@ export async function readCheckpointFile(path: string): Promise<Note> {
   let bytes = Buffer.alloc(0);
   for await (const chunk of chunksOf("--checkpoint", path)) {
     bytes = Buffer.concat([bytes, chunk]);
-    if (bytes.length > MAX_CHECKPOINT_BYTES) throw invalid("--checkpoint", `${quote(path)} is too large for a checkpoint`);
+    if (bytes.length > MAX_CHECKPOINT_BYTES)
+      throw invalid("--checkpoint", `${quote(path)} is too large for a checkpoint`);
   }
   return parseCheckpoint("--checkpoint", new TextDecoder().decode(bytes));
 }

@@ -41,9 +41,14 @@ async function fetchCheckpoint({ audit }: ManagementClient): Promise<Note | Mism
 }
 
 async function assertNoStray({ audit }: ManagementClient): Promise<void> {
-  const { events } = await audit.listAuditEvents({ stray: true, limit: 1 }, { onHeader: assertSupports("stray events") });
+  const { events } = await audit.listAuditEvents(
+    { stray: true, limit: 1 },
+    { onHeader: assertSupports("stray events") },
+  );
   if (!events[0]) return;
-  throw new Mismatch(`event ${events[0].id} was put into the database outside the sealed log. See \`audit list --stray\``);
+  throw new Mismatch(
+    `event ${events[0].id} was put into the database outside the sealed log. See \`audit list --stray\``,
+  );
 }
 
 function assertProject({ projectId }: Note, expected: string): void {
@@ -106,9 +111,12 @@ function asUnchecked(thrown: unknown): unknown {
 
 function noteWhatIsUnproven({ checkpoint, publicKey }: Options): void {
   if (checkpoint === undefined) {
-    note("This used the service's own checkpoint. Only one that you kept (--checkpoint) shows a rebuilt log or a cut tail.");
+    note(
+      "This used the service's own checkpoint. Only one that you kept (--checkpoint) shows a rebuilt log or a cut tail.",
+    );
   }
-  if (publicKey === undefined) note("No signature was checked (--public-key), so nothing shows who made the checkpoint.");
+  if (publicKey === undefined)
+    note("No signature was checked (--public-key), so nothing shows who made the checkpoint.");
 }
 
 async function verify(options: Options): Promise<void> {
@@ -135,7 +143,11 @@ async function verify(options: Options): Promise<void> {
 }
 
 export function addVerifyCommand(audit: Command): void {
-  projectCommand(audit, "verify", "check that no event was changed, removed, moved or inserted; exits with 1 if one was")
+  projectCommand(
+    audit,
+    "verify",
+    "check that no event was changed, removed, moved or inserted; exits with 1 if one was",
+  )
     .option("--checkpoint <file>", "a checkpoint that you kept; by default, the service's latest")
     .option("--public-key <file>", "fail unless this key signed the checkpoint; SPKI PEM")
     .option("--file <file>", "check this export instead of the live log; with --checkpoint, it needs no service")
