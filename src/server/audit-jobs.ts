@@ -1,5 +1,6 @@
 // What every replica does for the audit log in the background.
 import { createSealer } from "../audit/sealer.js";
+import { giveNotices, pruneNotices } from "../store/audit/notices.js";
 import { oldestWaitingSeconds } from "../store/audit/queue.js";
 import type { Pools } from "../store/connection/pools.js";
 import { startChore } from "./chore.js";
@@ -7,6 +8,8 @@ import type { Metrics } from "./metrics.js";
 import type { Observer } from "./observer.js";
 
 const SEAL_EVERY_MS = 1000;
+const NOTICE_EVERY_MS = 1000;
+const PRUNE_EVERY_MS = 600_000;
 const MEASURE_EVERY_MS = 5000;
 
 /** Returns the way to start sealing at once. */
@@ -20,6 +23,13 @@ export function startAuditJobs(
     startChore(work, ms, stopping, observer.databaseFailed);
 
   if (metrics) every(MEASURE_EVERY_MS, async () => metrics.unsealedAge(await oldestWaitingSeconds(pools.audit)));
+
+  every(NOTICE_EVERY_MS, async () => {
+    while (!stopping.aborted && (await giveNotices(pools.audit)));
+  });
+  every(PRUNE_EVERY_MS, async () => {
+    while (!stopping.aborted && (await pruneNotices(pools.audit)));
+  });
 
   const sealRound = createSealer(observer.treeDamaged);
   const seal = every(SEAL_EVERY_MS, async () => {

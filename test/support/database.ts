@@ -49,10 +49,11 @@ export function blocked(sql, count, pattern = "%") {
   });
 }
 
-/** Every row of every table of the service, as text. Sealing's tables hold only ids and hashes, and change by themselves. */
+/** Every row of every table of the service, as text. The tables of sealing and the queues of notices hold no text, and change by themselves. */
 export async function dump(sql) {
   const tables = await sql`select tablename from pg_tables where schemaname = 'strathon_auth'
-    and tablename not in ('audit_queue', 'audit_backlog', 'audit_seals', 'audit_checkpoints') order by 1`;
+    and tablename not in ('audit_queue', 'audit_backlog', 'audit_seals', 'audit_checkpoints',
+      'limit_notice_queue', 'expiry_notice_queue', 'expiry_notice_backlog') order by 1`;
   const rows = await Promise.all(
     tables.map(({ tablename }) => sql`select t::text from ${sql.identifier("strathon_auth", tablename)} t order by 1`),
   );
