@@ -12,7 +12,7 @@ import { eventually, ROOT } from "./support/process.js";
 import { inHours, startReplica, startService } from "./support/service.js";
 
 const WEEK_HOURS = 168;
-let service;
+let [service] = [];
 
 beforeAll(async () => {
   service = await startService();
