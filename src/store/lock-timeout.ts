@@ -15,16 +15,14 @@ export function isLockConflict(error: unknown): boolean {
 }
 
 /**
- * Runs a script in an open transaction. If the script cannot get a lock soon, this frees the locks that it has taken,
+ * Runs a script in a transaction of `commitDurably`. If the script cannot get a lock soon, this frees the locks that it has taken,
  * pauses, and rejects. The transaction's earlier locks are kept during the pause, so that replicas which queue on one of
  * them do not stall the traffic one straight after another.
  */
 export async function runOrGiveWay(sql: ISql, script: string): Promise<void> {
   // In a deadlock, the script must give up before Postgres looks for a victim, which could be a request.
-  // The second setting keeps a process that hangs from holding its locks.
   await sql`
-    select set_config('lock_timeout', least(${LOCK_TIMEOUT_MS}, greatest(1, setting::int / 4))::text, true),
-      set_config('idle_in_transaction_session_timeout', '5s', true)
+    select set_config('lock_timeout', least(${LOCK_TIMEOUT_MS}, greatest(1, setting::int / 4))::text, true)
     from pg_settings where name = 'deadlock_timeout'`;
   await sql`savepoint before_script`;
   try {

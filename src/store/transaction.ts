@@ -27,12 +27,7 @@ export function systemOrigin(command: "bootstrap" | "import" | "seed"): Origin {
 
 /** Resolves only when the work is durable. */
 export function transaction<T>(pool: Sql, origin: Origin, work: (tx: Tx) => Promise<T>): Promise<T> {
-  return commitDurably(pool, async (sql) => {
-    // A replica that hangs must not keep its locks.
-    const [{ now }] = await sql<[{ now: Micros }]>`
-      select now(), set_config('idle_in_transaction_session_timeout', '5s', true)`;
-    return work({ sql, origin, now });
-  });
+  return commitDurably(pool, (sql, now) => work({ sql, origin, now }));
 }
 
 async function lock({ sql }: Tx, id: string, isShared: boolean): Promise<void> {

@@ -37,10 +37,9 @@ export async function findWaitingProjects(sql: ISql, after = BEFORE_ALL_IDS, lim
 /** Runs `work` in a durable transaction. False, with nothing done, if another replica is sealing. */
 export function withSealingLock(pool: Sql, work: (sql: ISql) => Promise<void>): Promise<boolean> {
   return commitDurably(pool, async (sql) => {
-    // A replica that hangs must not keep the lock. Statistics lag far behind a queue, so the planner is kept to the indexes.
+    // Statistics lag far behind a queue, so the planner is kept to the indexes.
     const [{ isLocked }] = await sql<[{ isLocked: boolean }]>`
       select pg_try_advisory_xact_lock(${LOCK_SPACE}, hashtext('sealing')) as is_locked,
-        set_config('idle_in_transaction_session_timeout', '3s', true) as timeout,
         set_config('enable_seqscan', 'off', true) as scans, set_config('enable_bitmapscan', 'off', true) as bitmaps,
         set_config('jit', 'off', true) as jit`;
     if (isLocked) await work(sql);

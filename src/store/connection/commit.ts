@@ -1,5 +1,6 @@
 // When its wait for a synchronous standby is cancelled, COMMIT reports success all the same. Only a warning tells.
 import type { Fragment, ISql, Notice, Sql } from "postgres";
+import type { Micros } from "../../keys/time.js";
 import { connectionError } from "./socket.js";
 
 const cancelledWaits = new WeakMap<Sql, number>();
@@ -21,13 +22,19 @@ function assertConfirmed(pool: Sql, cancelledBefore: number | undefined): void {
   if (cancelledWaits.get(pool) !== cancelledBefore) throw connectionError("no standby has confirmed the commit");
 }
 
-/** Runs `work` in a transaction, and resolves only when that is on disk, and on the standbys that Postgres waits for. */
-export async function commitDurably<T>(pool: Sql, work: (sql: ISql) => Promise<T>): Promise<T> {
+/**
+ * Runs `work` in a transaction, and resolves only when that is on disk, and on the standbys that Postgres waits for.
+ * `now` is the database's clock at the start.
+ */
+export async function commitDurably<T>(pool: Sql, work: (sql: ISql, now: Micros) => Promise<T>): Promise<T> {
   let cancelledBefore: number | undefined;
-  const [, result] = await pool.begin("isolation level read committed", async (sql) => {
-    const done = await Promise.all([sql`select ${durableSettings(sql)}`, work(sql)]);
+  const { result } = await pool.begin("isolation level read committed", async (sql) => {
+    // A replica that hangs must not keep its locks.
+    const [{ now }] = await sql<[{ now: Micros }]>`
+      select now(), set_config('idle_in_transaction_session_timeout', '5s', true) as timeout, ${durableSettings(sql)}`;
+    const result = await work(sql, now);
     cancelledBefore = cancelledWaits.get(pool);
-    return done;
+    return { result };
   });
   assertConfirmed(pool, cancelledBefore);
   return result;
