@@ -10,6 +10,7 @@ import { assertSupports } from "./old-replica.js";
 import { duration } from "./options.js";
 import { fieldColumn, type OutputOptions, printList, printOne, type Views } from "./output.js";
 import { connect, type ProjectOptions, pagesOf, projectCommand } from "./remote.js";
+import { addStreamCommands } from "./streams.js";
 
 const VIEWS: Views<AuditEvent> = {
   piped: ["id", "occurred_at", "action", "resource", "source_ip", "actor"].map((name) =>
@@ -75,4 +76,5 @@ export function addAuditCommands(program: Command): void {
   );
 
   addEvidenceCommands(audit);
+  addStreamCommands(audit);
 }

@@ -10,6 +10,7 @@ import { MAX_PAGE } from "../rpc/paging.js";
 import { readVariable } from "../server/environment.js";
 import { LIVE_KEY_FOUND } from "./exit.js";
 import { type Leak, printLeaks, type Requests } from "./leak-report.js";
+import { withStreams } from "./leaked-streams.js";
 import { generations, mintedReader, type ReadMinted } from "./lineage.js";
 import { duration } from "./options.js";
 import type { OutputOptions } from "./output.js";
@@ -107,12 +108,16 @@ async function answerLeak(options: Options): Promise<void> {
     await revocations.revoke(found.filter(({ id }) => id !== ownId));
     if (mintedSince !== undefined) await revocations.revokeMinted(found, since, ownId);
   }
-  const leaks = await investigate(client, readMinted, found).catch(carryOn);
+  const investigated = await investigate(client, readMinted, found).catch(carryOn);
+  const leaks = investigated && ((await withStreams(client, investigated).catch(carryOn)) ?? investigated);
   await revocations.revoke(own);
 
   if (live.length > 0) process.exitCode = LIVE_KEY_FOUND;
   await printLeaks(leaks ?? found.map((key) => ({ key })), revocations.done, options);
   note(`Found ${found.length}, of which ${live.length} live. Revoked ${revocations.done.size}.`);
+  if (leaks?.some(({ streams }) => streams?.length)) {
+    note("Revoking a key does not stop its streams. Remove any that you do not know with `audit streams delete`.");
+  }
   if (own.length > 0) note("STRATHON_API_KEY was among them, and went last. Run this again with another key.");
   if (failures.length > 0) throw failures[0];
 }

@@ -52,3 +52,18 @@ export async function eventIdOf({ audit }: ManagementClient, text: string): Prom
   if (events.length === 1) return events[0].id;
   throw invalid(quote(text), `fits several events: ${events.map(({ id }) => id).join(", ")}`);
 }
+
+/** Takes an id, its start, or a whole name. */
+export async function streamIdOf({ audit }: ManagementClient, text: string): Promise<string> {
+  if (isUuid(text)) return text;
+  const { data } = await audit.listAuditStreams({});
+  const found = data.filter(
+    ({ id, name }) => name === text || (isStartOfId(text) && id.startsWith(text.toLowerCase())),
+  );
+  if (!found[0]) throw notFound(`audit stream ${quote(text)}`);
+  if (found.length === 1) return found[0].id;
+  throw invalid(
+    quote(text),
+    `fits several streams: ${found.map(({ id, url }) => `${id} to ${quote(url)}`).join("; ")}`,
+  );
+}

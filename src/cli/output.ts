@@ -90,15 +90,16 @@ export async function printList<S extends DescMessage>(
   else if (count === 0) note("None found.");
 }
 
-/** A new key stands alone on stdout. */
+/** A new key or secret stands alone on stdout. */
 export function printSecret(
   schema: DescMessage,
   message: Message,
   secret: string,
   done: string,
   options: OutputOptions,
+  noun: "key" | "secret" = "key",
 ): Promise<void> {
   if (options.json) return printOne(schema, message, options);
-  note(`${done} Copy the key now: it is not shown again.`);
+  note(`${done} Copy the ${noun} now: it is not shown again.`);
   return print([secret]);
 }
