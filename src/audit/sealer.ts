@@ -5,6 +5,7 @@ import type { Checkpoint } from "../store/audit/checkpoints.js";
 import type { AuditEvent } from "../store/audit/events.js";
 import { findWaitingProjects, readWaiting, removeWaiting, withSealingLock } from "../store/audit/queue.js";
 import { readTreeSizes, type Seal, saveSeals } from "../store/audit/seals.js";
+import { wakeStreams } from "../store/audit/stream-claims.js";
 import { leafHashOf, toEventJson } from "./event.js";
 import { readSubtreesOfAll } from "./stored-tree.js";
 import { append, rootOf, subtreesOf, type Tree } from "./tree.js";
@@ -52,6 +53,7 @@ export function createSealer(onDamagedTree: (projectId: string) => void): (pool:
     const waiting = await readWaiting(sql, [...trees.keys()], Math.floor(EVENTS_PER_ROUND / projectIds.length));
     await saveSeals(sql, ...(await extend(trees, waiting.events)));
     await removeWaiting(sql, waiting);
+    await wakeStreams(sql, projectIds);
     isBehind ||= waiting.hasMore;
   }
 

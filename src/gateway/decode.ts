@@ -51,7 +51,8 @@ function limitFromJson(value: unknown, index: number): unknown {
 }
 
 function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unknown {
-  if (value === null) return undefined;
+  // A null `enabled` would be read as false, and pause a stream.
+  if (value === null && name !== "enabled") return undefined;
   if (name === "limits") {
     if (!Array.isArray(value)) throw invalid(name, `must be an array such as [${A_LIMIT}]`);
     return value.map(limitFromJson);
@@ -60,6 +61,7 @@ function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unkno
     if (!Array.isArray(value) || !value.every(isText)) throw invalid(name, "must be an array of strings");
     // Protobuf cannot tell an empty list from none, and none would mean the default scopes.
     if (value.length === 0 && name.endsWith("scopes")) throw invalid(name, "must not be empty");
+    if (value.length === 0 && name === "categories") throw invalid(name, "must not be empty; null means all");
   } else if (fieldKind === "map") {
     if (!isObject(value) || !Object.values(value).every(isText)) throw invalid(name, "must be an object of strings");
   } else if (scalar === ScalarType.BOOL) {

@@ -17,9 +17,9 @@ export function restName({ name }: DescField): string {
   return name === "projects" || name === "events" ? "data" : name;
 }
 
-/** `[]` would read as allowing no address. */
+/** `[]` would read as allowing no address, or as posting no category. */
 export function isNullWhenEmpty({ name, message }: DescField): boolean {
-  return name === "allowed_ips" || /Limit$/.test(message?.name ?? "");
+  return name === "allowed_ips" || name === "categories" || /Limit$/.test(message?.name ?? "");
 }
 
 /** Only an answer about something that has limits says where they stand, and only a limit with a schedule shows one. */

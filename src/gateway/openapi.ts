@@ -64,6 +64,19 @@ const FAILURES: Record<number, string> = {
   429: "A limit of the key or its project is spent. If waiting can help, Retry-After says how long.",
   503: "The service cannot answer now. Retry.",
 };
+const MAY_CONFLICT = [
+  "CreateProject",
+  "UpdateProject",
+  "DeleteProject",
+  "GetAuditCheckpoint",
+  "CreateAuditStream",
+  "UpdateAuditStream",
+];
+const FURTHER_SCOPES: Record<string, string> = {
+  ListProjectUsage: " and projects:admin",
+  CreateAuditStream: " and audit:read",
+  UpdateAuditStream: ", and audit:read to resume",
+};
 
 function object(properties: Json, required: string[] = Object.keys(properties)): Json {
   return { type: "object", properties, required, additionalProperties: false };
@@ -112,9 +125,10 @@ function failures(...statuses: number[]): Json {
 function requestBody(route: Route): Json {
   const { name: rpc } = route.operation.method;
   const fields = inputFields(route);
-  const names = route.verb === "PATCH" ? [] : fields.map(({ name }) => name);
-  const essential = names.filter((name) => ["name", "slug", "key"].includes(name));
-  const fixed = route.verb === "PATCH" ? ["scopes", "suspended"] : essential;
+  const names = fields.map(({ name }) => name);
+  const needed = route.verb === "PATCH" ? ["enabled"] : ["name", "slug", "key", "url"];
+  const essential = names.filter((name) => needed.includes(name));
+  const fixed = route.verb === "PATCH" ? ["scopes", "suspended", "enabled"] : essential;
   const properties = Object.fromEntries(
     fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name), "request")]),
   );
@@ -150,10 +164,9 @@ function describeRoute(route: Route): Json {
   }));
   const mints = method.name === "CreateKey" || method.name === "RotateKey";
   const adjusts = method.name.startsWith("Adjust");
-  const conflicts =
-    mints || adjusts || ["CreateProject", "UpdateProject", "DeleteProject", "GetAuditCheckpoint"].includes(method.name);
-  const updates = route.verb === "PATCH";
-  const scopes = method.name === "ListProjectUsage" ? `${needs} and projects:admin` : needs;
+  const conflicts = mints || adjusts || MAY_CONFLICT.includes(method.name);
+  const updates = method.name === "UpdateKey" || method.name === "UpdateProject";
+  const scopes = needs + (FURTHER_SCOPES[method.name] ?? "");
   return {
     operationId: method.localName,
     summary: `${method.name}. Needs ${scopes}.`,

@@ -20,6 +20,7 @@ import {
   listAuditAnchors,
   verifyAuditEvent,
 } from "../rpc/sealed-log.js";
+import { createAuditStream, deleteAuditStream, listAuditStreams, updateAuditStream } from "../rpc/streams.js";
 import { getUsage, listKeyUsage, listProjectUsage } from "../rpc/usage.js";
 
 export interface Route {
@@ -60,6 +61,10 @@ export const ROUTES: Route[] = [
   { verb: "GET", path: "/v1/audit/checkpoint", status: 200, operation: getAuditCheckpoint, textField: "checkpoint" },
   { verb: "GET", path: "/v1/audit/anchors", status: 200, operation: listAuditAnchors },
   { verb: "GET", path: "/v1/audit/anchors/status", status: 200, operation: getAuditAnchorStatus },
+  { verb: "POST", path: "/v1/audit/streams", status: 201, operation: createAuditStream },
+  { verb: "GET", path: "/v1/audit/streams", status: 200, operation: listAuditStreams },
+  { verb: "PATCH", path: "/v1/audit/streams/{id}", status: 200, operation: updateAuditStream },
+  { verb: "DELETE", path: "/v1/audit/streams/{id}", status: 204, operation: deleteAuditStream },
   { verb: "GET", path: "/v1/usage", status: 200, operation: getUsage },
   { verb: "GET", path: "/v1/usage/keys", status: 200, operation: listKeyUsage },
   { verb: "GET", path: "/v1/usage/projects", status: 200, operation: listProjectUsage },

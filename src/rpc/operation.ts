@@ -10,6 +10,7 @@ import {
 import type { Sql } from "postgres";
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { UsageService } from "../../gen/strathon/auth/v1/usage_pb.js";
+import type { WebhookHost } from "../audit/streams/hosts.js";
 import { Failure, type FailureCode, INVALID_KEY, MISSING_HEADER } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import type { OwnScope } from "../keys/scopes.js";
@@ -64,6 +65,7 @@ export interface Backend {
   seal(): void;
   /** The private key that signs checkpoints, if this replica has one. */
   auditKey: KeyObject | undefined;
+  webhookHosts: WebhookHost[];
   onCall(report: CallReport): void;
 }
 
@@ -86,7 +88,8 @@ const MAYBE_ALREADY_DONE: FailureCode[] = [
 const HISTORY_SERVICES: DescService[] = [UsageService, AuditService];
 
 /** An authenticated call. */
-export interface Session extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep" | "seal" | "auditKey"> {
+export interface Session
+  extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep" | "seal" | "auditKey" | "webhookHosts"> {
   sql: Sql;
   call: Call;
   /** The caller as it was leased. */

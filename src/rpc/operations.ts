@@ -6,6 +6,7 @@ import type { Operation } from "./operation.js";
 import * as periods from "./periods.js";
 import * as projects from "./projects.js";
 import * as sealedLog from "./sealed-log.js";
+import * as streams from "./streams.js";
 import * as usage from "./usage.js";
 
 /** Every management RPC. */
@@ -15,6 +16,7 @@ export const OPERATIONS: Operation[] = Object.values({
   ...projects,
   ...audit,
   ...sealedLog,
+  ...streams,
   ...usage,
   ...periods,
   ...adjust,

@@ -1,7 +1,10 @@
 // What every replica does for the audit log in the background.
 import { createSealer } from "../audit/sealer.js";
 import { giveNotices, pruneNotices } from "../store/audit/notices.js";
+import type { WebhookHost } from "../audit/streams/hosts.js";
+import { createScheduler } from "../audit/streams/scheduler.js";
 import { oldestWaitingSeconds } from "../store/audit/queue.js";
+import { countFailingStreams } from "../store/audit/stream-claims.js";
 import type { Pools } from "../store/connection/pools.js";
 import { startChore } from "./chore.js";
 import type { Metrics } from "./metrics.js";
@@ -10,11 +13,13 @@ import type { Observer } from "./observer.js";
 const SEAL_EVERY_MS = 1000;
 const NOTICE_EVERY_MS = 1000;
 const PRUNE_EVERY_MS = 600_000;
+const DELIVER_EVERY_MS = 1000;
 const MEASURE_EVERY_MS = 5000;
 
 /** Returns the way to start sealing at once. */
 export function startAuditJobs(
   pools: Pools,
+  hosts: WebhookHost[],
   stopping: AbortSignal,
   observer: Observer,
   metrics: Metrics | undefined,
@@ -23,6 +28,12 @@ export function startAuditJobs(
     startChore(work, ms, stopping, observer.databaseFailed);
 
   if (metrics) every(MEASURE_EVERY_MS, async () => metrics.unsealedAge(await oldestWaitingSeconds(pools.audit)));
+  if (metrics) every(MEASURE_EVERY_MS, async () => metrics.failingStreams(await countFailingStreams(pools.audit)));
+
+  const deliver: () => void = every(
+    DELIVER_EVERY_MS,
+    createScheduler(pools, { hosts, observer, stopping }, () => deliver()),
+  );
 
   every(NOTICE_EVERY_MS, async () => {
     while (!stopping.aborted && (await giveNotices(pools.audit)));

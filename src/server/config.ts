@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { checkWebhookHost, type WebhookHost } from "../audit/streams/hosts.js";
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkRanges, checkScopes } from "../keys/input.js";
 import { quote } from "../keys/token.js";
@@ -32,6 +33,7 @@ export interface Config {
   metricsPort: number | undefined;
   tls: TlsFiles | undefined;
   auditKeyFile: string | undefined;
+  webhookHosts: WebhookHost[];
   defaultScopes: string[];
   trustedProxies: string[];
   drainSeconds: number;
@@ -106,6 +108,10 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     metricsPort: integer("STRATHON_AUTH_METRICS_PORT", 0, 65_535),
     tls: certFile && keyFile ? { certFile, keyFile } : undefined,
     auditKeyFile: text("STRATHON_AUTH_AUDIT_KEY_FILE"),
+    webhookHosts:
+      read("STRATHON_AUTH_WEBHOOK_HOSTS", (name, value) =>
+        split(value).map((entry) => checkWebhookHost(name, entry)),
+      ) ?? [],
     defaultScopes: defaultScopes ?? ["traces:write", "policies:read"],
     trustedProxies: read("STRATHON_AUTH_TRUSTED_PROXIES", (name, value) => checkRanges(name, split(value))) ?? [],
     drainSeconds: integer("STRATHON_AUTH_DRAIN_SECONDS", 0, 300) ?? 0,

@@ -10,6 +10,8 @@ export interface Metrics {
   watchCache(size: () => { keys: number; bytes: number }): void;
   usageLost(): void;
   unsealedAge(seconds: number): void;
+  deliveryAttempted(outcome: string): void;
+  failingStreams(count: number): void;
   called(rpc: string, outcome: string): void;
   databaseFailed(): void;
 }
@@ -71,6 +73,12 @@ export function createMetrics(): Metrics {
     labelNames: ["rpc", "outcome"],
   });
   const unsealedAge = new Gauge(named("audit_unsealed_age_seconds", "How long the oldest unsealed event has waited."));
+  const deliveries = tally("stream_deliveries_total", "Attempts to post an audit event.", "outcome", [
+    "delivered",
+    "failed",
+    "host_not_listed",
+  ]);
+  const failingStreams = new Gauge(named("streams_failing", "Enabled streams whose last attempt failed."));
   const databaseErrors = new Counter(named("database_errors_total", "Queries that failed or timed out."));
 
   return {
@@ -91,6 +99,10 @@ export function createMetrics(): Metrics {
     },
     usageLost: () => lostUses.inc(),
     unsealedAge: (seconds) => unsealedAge.set(seconds),
+    deliveryAttempted(outcome) {
+      deliveries[outcome] = (deliveries[outcome] ?? 0) + 1;
+    },
+    failingStreams: (count) => failingStreams.set(count),
     called: (rpc, outcome) => calls.inc({ rpc, outcome }),
     databaseFailed: () => databaseErrors.inc(),
   };

@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import type { DeliveryObserver } from "../audit/streams/turn.js";
 import type { SpendObserver } from "../limits/queue.js";
 import type { CallReport } from "../rpc/operation.js";
 import type { PoolsObserver } from "../store/connection/pools.js";
@@ -9,7 +10,13 @@ import type { VerifyObserver } from "../verify/verifier.js";
 import { describeError } from "./log.js";
 import type { Metrics } from "./metrics.js";
 
-export interface Observer extends VerifyObserver, LookupObserver, SpendObserver, UsageObserver, PoolsObserver {
+export interface Observer
+  extends VerifyObserver,
+    LookupObserver,
+    SpendObserver,
+    UsageObserver,
+    PoolsObserver,
+    DeliveryObserver {
   called(report: CallReport): void;
   treeDamaged(projectId: string): void;
 }
@@ -48,6 +55,10 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
         { project_id: projectId },
         "cannot seal a project's audit log: some of its stored hashes are missing",
       ),
+    deliveryAttempted(outcome, streamId, error) {
+      metrics?.deliveryAttempted(outcome);
+      if (error) warnSparingly({ stream_id: streamId, reason: error }, "a stream could not deliver an event");
+    },
     disconnected: (error) => warnSparingly({ error: describeError(error) }, "looking for the primary"),
     reconnected: ({ host }) => log.info(`connected to the primary at ${describeHost(host)}`),
     called({ rpc, requestId, keyId, failure, ms }) {

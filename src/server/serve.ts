@@ -48,7 +48,7 @@ async function run(
   const observer = createObserver(log, metrics);
   const pools = await openPools(target, config.poolSize, observer);
   const { sweep } = startUpkeep(pools, config, stopping, observer.databaseFailed);
-  const { seal } = startAuditJobs(pools, stopping, observer, metrics);
+  const { seal } = startAuditJobs(pools, config.webhookHosts, stopping, observer, metrics);
   const usage = createUsage(pools, observer);
   const refusals = createRefusals(pools, observer.databaseFailed);
   const keys = createLiveKeys({
@@ -72,6 +72,7 @@ async function run(
       sweep,
       seal,
       auditKey,
+      webhookHosts: config.webhookHosts,
       keys,
       justEnded,
       verifier,

@@ -1,0 +1,51 @@
+// Claims the streams that are due, and gives each a turn. The turns run side by side.
+import type { Sql } from "postgres";
+import { type Claim, claimDueStreams, renewClaims } from "../../store/audit/stream-claims.js";
+import type { Pools } from "../../store/connection/pools.js";
+import { type DeliveryContext, TURN_MS, takeTurn } from "./turn.js";
+
+/**
+ * How many turns may be under way for prompt streams, and as many again for slow ones. A turn that has overrun its time
+ * only waits for an endpoint, and takes no room. Each attempt has a time limit, so there are only so many of those.
+ */
+const ROOM = 50;
+const RENEW_EVERY_MS = 500;
+
+/** Gives a function to call every second, and again whenever `onRoom` asks for it. */
+export function createScheduler(
+  pools: Pools,
+  settings: Omit<DeliveryContext, "query">,
+  onRoom: () => void,
+): () => Promise<void> {
+  const startTimes = new Map<Claim, number>();
+  let renewedAt = 0;
+  let lastQuery: Promise<unknown> = Promise.resolve();
+
+  /** One at a time, so that sealing always has a connection. */
+  function query<T>(work: (pool: Sql) => Promise<T>): Promise<T> {
+    const result = lastQuery.then(() => work(pools.audit));
+    lastQuery = result.catch(() => {});
+    return result;
+  }
+
+  function roomFor(isSlow: boolean): number {
+    const since = performance.now() - TURN_MS;
+    return ROOM - [...startTimes].filter(([claim, startedAt]) => claim.isSlow === isSlow && startedAt > since).length;
+  }
+
+  async function run(claim: Claim): Promise<void> {
+    startTimes.set(claim, performance.now());
+    await takeTurn(claim, { ...settings, query }).catch(settings.observer.databaseFailed);
+    startTimes.delete(claim);
+    onRoom();
+  }
+
+  return async () => {
+    if (startTimes.size > 0 && performance.now() - renewedAt > RENEW_EVERY_MS) {
+      renewedAt = performance.now();
+      await query((pool) => renewClaims(pool, [...startTimes.keys()]));
+    }
+    const claims = await query((pool) => claimDueStreams(pool, { prompt: roomFor(false), slow: roomFor(true) }));
+    for (const claim of claims) void run(claim);
+  };
+}
