@@ -74,8 +74,10 @@ begin
   from (
     select project_id, 'project' as kind, project_id as id, limits, now() as created_at
     from strathon_auth.project_limits where project_id = meter
-    union all select project_id, 'api_key', id, limits, created_at from strathon_auth.api_keys
-    where (id = meter or meter_id = meter) and revoked_at is null and (deprecated_at is null or expires_at > now())
+    -- An OR would need a bitmap scan, which some callers switch off.
+    union all select project_id, 'api_key', id, limits, created_at from (
+      select * from strathon_auth.api_keys where id = meter union all select * from strathon_auth.api_keys where meter_id = meter
+    ) keys where (revoked_at is null) is true and (deprecated_at is null or expires_at > now())
   ) owners, jsonb_array_elements(limits) own
   where own ->> 'per' = of_per and (select deleted_at is null from strathon_auth.projects p where p.id = project_id)
   order by created_at desc limit 1;

@@ -139,6 +139,16 @@ test("with no saved checkpoint, a rebuilt tree fails only while the service reme
   expect(await audit("verify")).toMatchObject(ended(0, /Only one that you kept/));
 });
 
+test("an event with a seal from before the first fails a live check", async () => {
+  const { id, audit, checkpoint } = await sealedProject();
+  await tamper(
+    service.sql,
+    `${forge(id)}; insert into strathon_auth.audit_seals (project_id, sequence_no, event_id, hashes)
+      select project_id, 0, id, sha256('') from strathon_auth.audit_events where project_id = '${id}' and actor_id = 'forged'`,
+  );
+  expect(await audit("verify", "--checkpoint", checkpoint)).toMatchObject(ended(1, /was put/));
+});
+
 test("a stray event fails a live check, and is listed", async () => {
   const { id, audit, checkpoint } = await sealedProject();
   await tamper(service.sql, forge(id));

@@ -214,3 +214,17 @@ test("keys from before the upgrade get their notices, and old notices are forgot
   expect(await sql`select from strathon_auth.expiry_notices`).toHaveLength(keys.length);
   expect(await sql`select amount::int from strathon_auth.limit_notices`).toEqual([{ amount: 2 }]);
 });
+
+test("looking at a limit reads only its own keys, however many there are", async () => {
+  const { url, sql } = await createDatabase();
+  await migrate(await connectAsService(url));
+  await insertBulkKeys(sql, 3000);
+  const [{ read }] = await (await connectAsService(url)).begin(async (tx) => {
+    await tx`insert into strathon_auth.limit_notice_queue (meter_id, per) select id, 'day' from strathon_auth.api_keys limit 1`;
+    await tx`select strathon_auth.check_limits(50)`;
+    return tx`
+      select sum(pg_stat_get_xact_tuples_returned(oid))::int as read from pg_class
+      where relname like 'api\\_keys%' and relnamespace = 'strathon_auth'::regnamespace`;
+  });
+  expect(read).toSatisfy((rows) => rows > 0 && rows < 100);
+});

@@ -1,8 +1,8 @@
 // What every replica does for the audit log in the background.
 import { createSealer } from "../audit/sealer.js";
-import { giveNotices, pruneNotices } from "../store/audit/notices.js";
 import type { WebhookHost } from "../audit/streams/hosts.js";
 import { createScheduler } from "../audit/streams/scheduler.js";
+import { giveNotices, pruneNotices } from "../store/audit/notices.js";
 import { oldestWaitingSeconds } from "../store/audit/queue.js";
 import { countFailingStreams } from "../store/audit/stream-claims.js";
 import type { Pools } from "../store/connection/pools.js";

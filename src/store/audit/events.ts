@@ -68,7 +68,7 @@ function withSeals(sql: ISql, events: Fragment): Promise<SealedEvent[]> {
 function isStray(sql: ISql, projectId: string): Fragment {
   return sql`
     not exists (select from strathon_auth.audit_backlog where project_id = ${projectId})
-    and not exists (select from strathon_auth.audit_seals where event_id = e.id and project_id = ${projectId})
+    and not exists (select from strathon_auth.audit_seals where event_id = e.id and project_id = ${projectId} and sequence_no > 0)
     and not exists (select from strathon_auth.audit_queue where event_id = e.id and project_id = ${projectId})`;
 }
 
@@ -91,11 +91,11 @@ export async function getEvent(sql: ISql, projectId: string, id: string): Promis
   return (await withSeals(sql, events))[0];
 }
 
-/** In the order of their numbers. An event that was removed by hand leaves a gap. */
+/** In the order of their numbers. An event that was removed by hand leaves a gap, and one that was doubled comes twice. */
 export function listSealedEvents(sql: ISql, projectId: string, after: number, limit: number): Promise<SealedEvent[]> {
   return sql<SealedEvent[]>`
     select ${sealedEventColumns(sql)} from strathon_auth.audit_seals s,
-      lateral (select * from strathon_auth.audit_events where id = s.event_id limit 1) e
+      lateral (select * from strathon_auth.audit_events where id = s.event_id offset 0) e
     where s.project_id = ${projectId} and s.sequence_no > ${after} and e.project_id = ${projectId}
     order by s.sequence_no limit ${limit}`;
 }
