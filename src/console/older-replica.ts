@@ -1,13 +1,14 @@
-// A replica of 0.2.0 knows nothing of billing. This says so, where its own answer would mislead.
+// A replica of 0.2.0 knows nothing of billing or of refused keys. This says so, where its own answer would mislead.
 import { isMessage } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
-import { UpdateKeyRequestSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { ListKeysRequestSchema, UpdateKeyRequestSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { UpdateProjectRequestSchema } from "../../gen/strathon/auth/v1/project_pb.js";
 import { isOldReplica } from "../client/services.js";
 
 const REFUSED = "A replica of version 0.2.0 or older answered, which cannot do this. Nothing was changed. Upgrade it.";
 const SCHEDULE_IGNORED =
   "A replica of version 0.2.0 or older answered. It saved the rest, but ignored the anchor and the time zone. Upgrade it.";
+const FILTER_IGNORED = "A replica of version 0.2.0 or older answered, which cannot tell which keys were tried. Upgrade it.";
 
 function changesSchedule(message: unknown): boolean {
   if (!isMessage(message, UpdateKeyRequestSchema) && !isMessage(message, UpdateProjectRequestSchema)) return false;
@@ -22,6 +23,9 @@ export const noticeOlderReplica: Interceptor = (next) => async (request) => {
   });
   if (changesSchedule(request.message) && isOldReplica(response.header)) {
     throw new ConnectError(SCHEDULE_IGNORED, Code.FailedPrecondition, response.header);
+  }
+  if (isMessage(request.message, ListKeysRequestSchema) && request.message.refusedSince && isOldReplica(response.header)) {
+    throw new ConnectError(FILTER_IGNORED, Code.FailedPrecondition, response.header);
   }
   return response;
 };

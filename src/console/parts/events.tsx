@@ -18,10 +18,19 @@ const DONE: Record<string, string> = {
   adjust: "adjusted",
 };
 
+const NOUNS: Record<string, string> = { api_key: "Key", project: "Project", audit_stream: "Stream" };
+
+/** The events that the service writes by itself. They change nothing. */
+export const NOTICES: Record<string, string> = {
+  "limit.near": "Limit nearly used up",
+  "limit.reached": "Limit used up",
+  "api_key.expiring": "Key expires soon",
+};
+
 /** "Key revoked", for `api_key.revoke`. */
 export function actionText(action: string): string {
-  const [resource, verb = ""] = action.split(".");
-  return `${resource === "project" ? "Project" : "Key"} ${DONE[verb] ?? verb}`;
+  const [resource = "", verb = ""] = action.split(".");
+  return NOTICES[action] ?? (NOUNS[resource] ? `${NOUNS[resource]} ${DONE[verb] ?? verb}` : action);
 }
 
 /** "Top-up of 500 to the limit per month", from the two states of an adjustment. */
@@ -51,7 +60,7 @@ function Entry({ event }: { event: AuditEvent }): JSX.Element {
   const { actor, resource, beforeState: before = {}, afterState: after = {} } = event;
   const isAdjustment = event.action.endsWith(".adjust");
   const facts = {
-    [resource?.type === "project" ? "Project" : "Key"]: resource && <Resource type={resource.type} id={resource.id} />,
+    [NOUNS[resource?.type ?? ""] ?? "Resource"]: resource && <Resource type={resource.type} id={resource.id} />,
     "Window ends": typeof after.resets_at === "string" ? utcText(after.resets_at) : undefined,
     Actor: <a href={href("/audit", { actor: actor?.id })}>{actor?.id}</a>,
     From: event.sourceIp,
@@ -67,6 +76,7 @@ function Entry({ event }: { event: AuditEvent }): JSX.Element {
           by <bdi>{actor?.display}</bdi>
         </span>
         <Time at={event.occurredAt} />
+        <span class="number">{event.sequenceNo !== undefined && `#${event.sequenceNo}`}</span>
       </summary>
       {isAdjustment ? (
         <Changes before={limitUseState(before)} after={limitUseState(after)} />

@@ -113,6 +113,21 @@ export function Field({ value, onInput, type = "text", placeholder, ...labelled 
   );
 }
 
+interface CheckboxProps {
+  label: string;
+  isChecked: boolean;
+  onChange(isChecked: boolean): void;
+}
+
+export function Checkbox({ label, isChecked, onChange }: CheckboxProps): JSX.Element {
+  return (
+    <label class="checkbox">
+      <input type="checkbox" checked={isChecked} onChange={(event) => onChange(event.currentTarget.checked)} />
+      {label}
+    </label>
+  );
+}
+
 /** Several inputs that make one field. */
 export function Group({ children, ...labelled }: Labelled & { children: ComponentChildren }): JSX.Element {
   const { id, isInvalid, note } = useNote(labelled);

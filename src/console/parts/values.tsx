@@ -2,7 +2,7 @@
 import { type Timestamp, timestampDate, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
-import { stateOf, when } from "../../client/words.js";
+import { isLive, stateOf, when } from "../../client/words.js";
 import { SPAN_MS } from "../../keys/usage.js";
 import { href } from "../route.js";
 
@@ -33,7 +33,8 @@ export function Time({ at }: { at: Timestamp | undefined }): JSX.Element {
   );
 }
 
-export function State({ of }: { of: ApiKey }): JSX.Element {
+export function State({ of, isSpent }: { of: ApiKey; isSpent: boolean }): JSX.Element {
+  if (isSpent && isLive(of)) return <span class="state spent">out of quota</span>;
   return <span class={`state ${stateOf(of)}`}>{stateOf(of)}</span>;
 }
 

@@ -4,13 +4,14 @@ import type { ComponentChildren, JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
 import { type Services, unless } from "../../client/services.js";
-import { isLive, percentOf } from "../../client/words.js";
+import { isLive, percentOf, stateOf } from "../../client/words.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import { NEAR_PERCENT, perText } from "../../keys/limits.js";
 import { SPAN_MS } from "../../keys/usage.js";
 import { Card, Empty } from "../parts/layout.js";
-import { Loaded, useLive } from "../parts/load.js";
+import { Loaded, useLive, useLoad } from "../parts/load.js";
 import { fullestOf, type LimitUse } from "../parts/meters.js";
+import { isSpent } from "../parts/quota.js";
 import { count, KeyLink, ProjectLink, Time } from "../parts/values.js";
 import { href } from "../route.js";
 import { useSession } from "../session.js";
@@ -29,6 +30,12 @@ interface Concern {
 function isStillUsed({ lastUsedAt, deprecatedAt }: ApiKey): boolean {
   if (!lastUsedAt || !deprecatedAt) return false;
   return timestampMs(lastUsedAt) > Math.max(timestampMs(deprecatedAt), Date.now() - SPAN_MS.day);
+}
+
+function LimitUseOf({ of: key }: { of: ApiKey }): JSX.Element {
+  const { keys } = useSession().api;
+  const uses = useLoad(() => keys.getKey({ id: key.id }), [key]).value?.limitsUsed;
+  return <>{isSpent(uses) ? "out of quota" : `${NEAR_PERCENT}% or more is used`}</>;
 }
 
 /** One call after another, so that an open console takes only one of the service's connections. */
@@ -56,7 +63,18 @@ async function readConcerns({ keys }: Services): Promise<Concern[]> {
       keys: dev?.apiKey && isLive(dev.apiKey) ? [dev.apiKey] : [],
       detail: () => "anyone can use it",
     },
-    await plain("limit", () => `${NEAR_PERCENT}% or more is used`),
+    {
+      title: "Ended, but still being tried",
+      filter: "refused",
+      // A replica of 0.2.0 cannot tell which they are. A key that was enabled again is no longer a concern.
+      keys: (await list("refused").catch(unless(Code.FailedPrecondition)))?.filter((key) => !isLive(key)) ?? [],
+      detail: (key) => (
+        <>
+          {stateOf(key)}, tried <Time at={key.lastRefusedAt} />
+        </>
+      ),
+    },
+    await plain("limit", (key) => <LimitUseOf of={key} />),
     {
       title: "Rotated, but still in use",
       filter: "rotated",

@@ -1,15 +1,21 @@
+import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { SPAN_MS } from "../../keys/usage.js";
-import { actionText, Events } from "../parts/events.js";
+import { actionText, Events, NOTICES } from "../parts/events.js";
 import { Empty, Page, Pager } from "../parts/layout.js";
-import { Loaded, useLoad } from "../parts/load.js";
+import { Loaded, useLive, useLoad } from "../parts/load.js";
+import { Time } from "../parts/values.js";
 import { go, keyIn, type Query } from "../route.js";
 import { useSession } from "../session.js";
+import { NewStream } from "./stream-form.js";
+import { Streams, useStreams } from "./streams.js";
 
 const ACTIONS = [
   ...["create", "update", "rotate", "revoke", "adjust", "import"].map((verb) => `api_key.${verb}`),
   ...["create", "update", "delete", "adjust", "import"].map((verb) => `project.${verb}`),
+  ...["create", "update", "delete"].map((verb) => `audit_stream.${verb}`),
+  ...Object.keys(NOTICES),
 ];
 const PERIODS = { 1: "Last 24 hours", 7: "Last 7 days", 30: "Last 30 days" };
 
@@ -55,7 +61,7 @@ function Filters(): JSX.Element {
         ACTIONS.map((action) => [action, actionText(action)]),
       )}
       {select("days", "Period", "All time", Object.entries(PERIODS))}
-      {input("resource", "Key or project", "its id")}
+      {input("resource", "Key, project or stream", "its id")}
       {input("actor", "Actor", "its id")}
       {input("filter", "Filter", 'source_ip sw "10."')}
     </div>
@@ -88,14 +94,33 @@ function TextFilter({ name, label, ...rest }: TextFilterProps): JSX.Element {
   );
 }
 
+function Sealed({ at }: { at: Timestamp | undefined }): JSX.Element {
+  if (!at) return <p class="subtitle muted">No event has been sealed yet.</p>;
+  return (
+    <p class="subtitle muted">
+      <span>
+        The log was last sealed <Time at={at} />.
+      </span>
+    </p>
+  );
+}
+
 export function Audit(): JSX.Element {
-  const { api, query } = useSession();
+  const { api, may, query } = useSession();
+  // It is left out if it cannot be read, as from a replica of 0.2.0.
+  const sealing = useLive(() => api.audit.getAuditAnchorStatus({}), []);
+  const streams = useStreams();
   const load = useLoad(
     () => api.audit.listAuditEvents({ filter: filterOf(query), cursor: query.cursor, limit: 50 }),
     [JSON.stringify(query)],
   );
+  function reload(): void {
+    for (const each of [sealing, streams, load]) each.reload();
+  }
   return (
-    <Page title="Audit">
+    <Page title="Audit" actions={streams.value && may("audit:write") && <NewStream onChange={reload} />}>
+      {sealing.value && <Sealed at={sealing.value.latestAt} />}
+      <Streams load={{ ...streams, reload }} />
       <Filters />
       <div class="card">
         <Loaded load={load}>

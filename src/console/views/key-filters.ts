@@ -16,6 +16,10 @@ export const KEY_FILTERS = {
   },
   rotated: { label: "Rotated, and still working", request: () => ({ rotated: true, expiresAfter: inDays(0) }) },
   unused: { label: "Unused for 90 days", request: () => ({ unusedSince: inDays(-90), expiresAfter: inDays(0) }) },
+  refused: {
+    label: "Tried in the last day while ended",
+    request: () => ({ refusedSince: inDays(-1), includeRevoked: true }),
+  },
   revoked: { label: "With revoked keys", request: () => ({ includeRevoked: true }) },
 } satisfies Record<string, KeyFilter>;
 

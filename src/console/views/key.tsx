@@ -1,17 +1,19 @@
 import type { JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
-import { lastUseOf } from "../../client/words.js";
+import { isLive, lastUseOf } from "../../client/words.js";
 import { Adjustments } from "../parts/adjust.js";
 import { Events } from "../parts/events.js";
 import { Card, Empty, Facts, Page } from "../parts/layout.js";
 import { Loaded, useLive, useLoad } from "../parts/load.js";
 import { Meters } from "../parts/meters.js";
 import { PeriodsCard } from "../parts/periods.js";
+import { isSpent } from "../parts/quota.js";
 import { UsageCard } from "../parts/usage.js";
 import { Chips, KeyLink, State, Time } from "../parts/values.js";
 import { href } from "../route.js";
 import { useSession } from "../session.js";
 import { KeyActions } from "./key-actions.js";
+import { useOwnPlan } from "./own-plan.js";
 
 const HISTORY_SHOWN = 10;
 
@@ -39,6 +41,7 @@ function Settings({ of: key }: { of: ApiKey }): JSX.Element {
     Rotated: key.deprecatedAt && <Time at={key.deprecatedAt} />,
     Expires: <Time at={key.expiresAt} />,
     Revoked: key.revokedAt && <Time at={key.revokedAt} />,
+    "Last refused": key.lastRefusedAt && <Time at={key.lastRefusedAt} />,
     Metadata: metadata.length > 0 ? metadata : undefined,
   };
   return <Facts facts={facts} />;
@@ -70,6 +73,7 @@ export function KeyPage({ id }: { id: string }): JSX.Element {
   const { api, may } = useSession();
   const load = useLive(() => api.keys.getKey({ id }), []);
   const key = load.value?.apiKey;
+  const isPlanSpent = isSpent(useOwnPlan().value?.limitsUsed);
   const actions = key && !key.revokedAt && may("api_keys:write") && <KeyActions of={key} onChange={load.reload} />;
   // A rotated key shares its counters with its successor, and they are adjusted there.
   const isAdjustable = key && !key.revokedAt && !key.deprecatedAt && may("api_keys:write");
@@ -80,8 +84,9 @@ export function KeyPage({ id }: { id: string }): JSX.Element {
           key && (
             <>
               <p class="subtitle">
-                <State of={key} /> <code>{key.keyPrefix}…</code>
+                <State of={key} isSpent={isSpent(limitsUsed) || isPlanSpent} /> <code>{key.keyPrefix}…</code>
                 <span class="muted">{lastUseOf(key)}</span>
+                {isPlanSpent && isLive(key) && <span class="muted">Its project has used up a limit.</span>}
               </p>
               <UsageCard path={`/keys/${id}`} keyId={id} />
               <div class="columns">

@@ -7,15 +7,17 @@ import { lastUseOf } from "../../client/words.js";
 import { hasCode, messageOf } from "../api.js";
 import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
 import { Loaded, useLoad } from "../parts/load.js";
+import { isSpent, useSpentKeys } from "../parts/quota.js";
 import { SearchBox, TYPING_MS, useSearchText } from "../parts/search.js";
 import { Chips, KeyLink, State, Time } from "../parts/values.js";
 import { go, goInPlace, href, keyIn } from "../route.js";
 import { useSession } from "../session.js";
 import { filterCalled, KEY_FILTERS } from "./key-filters.js";
+import { useOwnPlan } from "./own-plan.js";
 
 const PAGE = 50;
 
-const COLUMNS: Column<ApiKey>[] = [
+const columnsFor = (isKeySpent: (key: ApiKey) => boolean): Column<ApiKey>[] => [
   {
     title: "Name",
     class: "main",
@@ -27,11 +29,17 @@ const COLUMNS: Column<ApiKey>[] = [
     ),
   },
   { title: "Prefix", class: "wide", cell: ({ keyPrefix }) => <code>{keyPrefix}</code> },
-  { title: "State", cell: (key) => <State of={key} /> },
+  { title: "State", cell: (key) => <State of={key} isSpent={isKeySpent(key)} /> },
   { title: "Scopes", class: "wide scopes", cell: ({ scopes }) => <Chips items={scopes} most={2} /> },
   { title: "Last used", class: "wide", cell: ({ lastUsedAt }) => <Time at={lastUsedAt} /> },
   { title: "Expires", class: "wide", cell: ({ expiresAt }) => <Time at={expiresAt} /> },
 ];
+
+function KeyTable({ keys }: { keys: ApiKey[] }): JSX.Element {
+  const isPlanSpent = isSpent(useOwnPlan().value?.limitsUsed);
+  const spent = useSpentKeys(keys);
+  return <Table columns={columnsFor(({ id }) => isPlanSpent || spent.includes(id))} rows={keys} />;
+}
 
 /** Text goes into the address, and from there to the list. A key goes only to IdentifyKey. */
 function Search(): JSX.Element {
@@ -107,7 +115,7 @@ export function Keys(): JSX.Element {
           {({ apiKeys, nextCursor }) => (
             <>
               {apiKeys.length > 0 ? (
-                <Table columns={COLUMNS} rows={apiKeys} />
+                <KeyTable keys={apiKeys} />
               ) : (
                 <Empty>{search || show ? "No key matches." : "This project has no keys."}</Empty>
               )}
