@@ -8,7 +8,8 @@ import { isOldReplica } from "../client/services.js";
 const REFUSED = "A replica of version 0.2.0 or older answered, which cannot do this. Nothing was changed. Upgrade it.";
 const SCHEDULE_IGNORED =
   "A replica of version 0.2.0 or older answered. It saved the rest, but ignored the anchor and the time zone. Upgrade it.";
-const FILTER_IGNORED = "A replica of version 0.2.0 or older answered, which cannot tell which keys were tried. Upgrade it.";
+const FILTER_IGNORED =
+  "A replica of version 0.2.0 or older answered, which cannot tell which keys were tried. Upgrade it.";
 
 function changesSchedule(message: unknown): boolean {
   if (!isMessage(message, UpdateKeyRequestSchema) && !isMessage(message, UpdateProjectRequestSchema)) return false;
@@ -24,7 +25,11 @@ export const noticeOlderReplica: Interceptor = (next) => async (request) => {
   if (changesSchedule(request.message) && isOldReplica(response.header)) {
     throw new ConnectError(SCHEDULE_IGNORED, Code.FailedPrecondition, response.header);
   }
-  if (isMessage(request.message, ListKeysRequestSchema) && request.message.refusedSince && isOldReplica(response.header)) {
+  if (
+    isMessage(request.message, ListKeysRequestSchema) &&
+    request.message.refusedSince &&
+    isOldReplica(response.header)
+  ) {
     throw new ConnectError(FILTER_IGNORED, Code.FailedPrecondition, response.header);
   }
   return response;

@@ -1,4 +1,4 @@
-import type { JsonObject } from "@bufbuild/protobuf";
+import type { JsonObject, JsonValue } from "@bufbuild/protobuf";
 import type { JSX } from "preact";
 import type { AuditEvent } from "../../../gen/strathon/auth/v1/audit_pb.js";
 import { perText } from "../../keys/limits.js";
@@ -45,8 +45,14 @@ function adjustmentText(before: JsonObject, after: JsonObject): string {
 }
 
 /** An adjustment changes one number, which means little without the other. */
-function limitUseState({ amount, per, used }: JsonObject): JsonObject {
+function limitUseState({ amount, per, used }: JsonObject): { used: string } {
   return { used: `${count(Number(used))} of ${count(Number(amount))} ${perText(String(per))}` };
+}
+
+function summaryOf({ action, resource, beforeState: before = {}, afterState: after = {} }: AuditEvent): string {
+  if (action.endsWith(".adjust")) return adjustmentText(before, after);
+  if (action.startsWith("limit.")) return `The ${resource?.type === "project" ? "project" : "key"} has used ${limitUseState(after).used}`;
+  return linesOf("name", after.name ?? before.name).join();
 }
 
 function Resource({ type, id }: { type: string; id: string }): JSX.Element {
@@ -56,12 +62,18 @@ function Resource({ type, id }: { type: string; id: string }): JSX.Element {
   return <span>{id}</span>;
 }
 
+function timeText(time: JsonValue | undefined): string | undefined {
+  return typeof time === "string" ? utcText(time) : undefined;
+}
+
 function Entry({ event }: { event: AuditEvent }): JSX.Element {
   const { actor, resource, beforeState: before = {}, afterState: after = {} } = event;
   const isAdjustment = event.action.endsWith(".adjust");
+  const isNotice = event.action in NOTICES;
   const facts = {
     [NOUNS[resource?.type ?? ""] ?? "Resource"]: resource && <Resource type={resource.type} id={resource.id} />,
-    "Window ends": typeof after.resets_at === "string" ? utcText(after.resets_at) : undefined,
+    "Window ends": timeText(after.resets_at ?? after.window_end),
+    Expires: isNotice ? timeText(after.expires_at) : undefined,
     Actor: <a href={href("/audit", { actor: actor?.id })}>{actor?.id}</a>,
     From: event.sourceIp,
     Program: event.userAgent && <bdi>{event.userAgent}</bdi>,
@@ -71,7 +83,7 @@ function Entry({ event }: { event: AuditEvent }): JSX.Element {
     <details>
       <summary>
         <strong>{actionText(event.action)}</strong>
-        <bdi class="name">{isAdjustment ? adjustmentText(before, after) : linesOf("name", after.name)}</bdi>
+        <bdi class="name">{summaryOf(event)}</bdi>
         <span class="name muted">
           by <bdi>{actor?.display}</bdi>
         </span>
@@ -81,7 +93,7 @@ function Entry({ event }: { event: AuditEvent }): JSX.Element {
       {isAdjustment ? (
         <Changes before={limitUseState(before)} after={limitUseState(after)} />
       ) : (
-        <Changes before={before} after={after} />
+        !isNotice && <Changes before={before} after={after} />
       )}
       <Facts facts={facts} />
     </details>

@@ -40,7 +40,9 @@ function StreamForm({ onChange, onClose }: Props & { onClose(): void }): JSX.Ele
             label={label}
             isChecked={categories.includes(category)}
             onChange={(isChecked) =>
-              setCategories((chosen) => (isChecked ? [...chosen, category] : chosen.filter((each) => each !== category)))
+              setCategories((chosen) =>
+                isChecked ? [...chosen, category] : chosen.filter((each) => each !== category),
+              )
             }
           />
         ))}
