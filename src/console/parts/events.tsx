@@ -51,7 +51,8 @@ function limitUseState({ amount, per, used }: JsonObject): { used: string } {
 
 function summaryOf({ action, resource, beforeState: before = {}, afterState: after = {} }: AuditEvent): string {
   if (action.endsWith(".adjust")) return adjustmentText(before, after);
-  if (action.startsWith("limit.")) return `The ${resource?.type === "project" ? "project" : "key"} has used ${limitUseState(after).used}`;
+  if (action.startsWith("limit."))
+    return `The ${resource?.type === "project" ? "project" : "key"} has used ${limitUseState(after).used}`;
   return linesOf("name", after.name ?? before.name).join();
 }
 
