@@ -20,11 +20,13 @@ const consoleOf = ({ origin }, view, key = DEV_KEY) => open(browser, `${origin}/
 
 /** Holds the view to axe, wide in the light and narrow in the dark. */
 async function checkBothWays(ui) {
-  for (const [colorScheme, width] of [["dark", 340], ["light", 1280]]) {
+  for (const [colorScheme, width] of [
+    ["dark", 340],
+    ["light", 1280],
+  ]) {
     await ui.page.emulateMedia({ colorScheme });
     await ui.page.setViewportSize({ width, height: 800 });
     await ui.check();
-    await ui.page.screenshot({ path: `/tmp/console-shots/${expect.getState().currentTestName.slice(0, 8).replaceAll(" ", "")}-${width}.png`, fullPage: true }); // SHOT
   }
 }
 
@@ -38,7 +40,10 @@ test("notices are shown in words, with their numbers and the time of sealing", a
   const service = await startService();
   const { key } = await service.mint({ limits: CREDITS });
   expect(await service.status(key, "?cost=10")).toBe(200);
-  await eventually(async () => expect((await sealedEvents(service)).map(({ action }) => action)).toContain("limit.reached"), 30_000);
+  await eventually(
+    async () => expect((await sealedEvents(service)).map(({ action }) => action)).toContain("limit.reached"),
+    30_000,
+  );
   const { sequence_no } = (await sealedEvents(service)).find(({ action }) => action === "limit.reached");
   const ui = await consoleOf(service, "/audit");
   await ui.shows(/The log was last sealed (just now|.* ago)/);
@@ -150,4 +155,6 @@ test("what a replica of 0.2.0 lacks is left out, and its whole list is not shown
   await ui.follow("Keys");
   await ui.field("Show").selectOption("refused");
   await ui.shows(/cannot tell which keys were tried/);
+  // The browser logs a 404 for each RPC that the replica lacks.
+  expect(ui.problems.splice(0).filter((problem) => !problem.includes("status of 404"))).toEqual([]);
 });
