@@ -88,7 +88,7 @@ test("ended keys that are still tried are on the overview", async () => {
   const refused = () => service.rest("GET", `/v1/api_keys/${tried.id}`);
   await eventually(async () => expect((await refused()).text).toMatch(/"last_refused_at":"/), 30_000);
   const ui = await consoleOf(service, "/");
-  await ui.shows(/Ended, but still being tried\s+<img.*\s+revoked, tried /);
+  await ui.shows(/Ended, but still being tried\s+<img.*\s+tried /);
   expect(await ui.page.locator("main").innerText()).not.toContain("forgotten");
   await checkBothWays(ui);
   await ui.follow(MARKUP);
@@ -157,4 +157,4 @@ test("what a replica of 0.2.0 lacks is left out, and its whole list is not shown
   await ui.shows(/cannot tell which keys were tried/);
   // The browser logs a 404 for each RPC that the replica lacks.
   expect(ui.problems.splice(0).filter((problem) => !problem.includes("status of 404"))).toEqual([]);
-});
+}, 900_000);

@@ -4,7 +4,7 @@ import type { ComponentChildren, JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
 import { type Services, unless } from "../../client/services.js";
-import { isLive, percentOf, stateOf } from "../../client/words.js";
+import { isLive, percentOf } from "../../client/words.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import { NEAR_PERCENT, perText } from "../../keys/limits.js";
 import { SPAN_MS } from "../../keys/usage.js";
@@ -70,7 +70,7 @@ async function readConcerns({ keys }: Services): Promise<Concern[]> {
       keys: (await list("refused").catch(unless(Code.FailedPrecondition)))?.filter((key) => !isLive(key)) ?? [],
       detail: (key) => (
         <>
-          {stateOf(key)}, tried <Time at={key.lastRefusedAt} />
+          tried <Time at={key.lastRefusedAt} />
         </>
       ),
     },
