@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { beforeAll, describe, expect, test } from "vitest";
 import { ROUTES } from "../src/gateway/routes.js";
+import { allSealed } from "./support/audit.js";
 import { dump } from "./support/database.js";
 import { eventually } from "./support/process.js";
 import { METHODS, rpcClient } from "./support/protocols.js";
@@ -9,6 +10,8 @@ import { DEV_KEY, DEV_KEY_ID, http, randomKey, startService, UNKNOWN_ID } from "
 
 const OWN_SCOPES = ["api_keys:read", "api_keys:write", "audit:read", "audit:write", "audit:admin", "projects:manage"];
 const NO_ADMIN = { status: 403, text: expect.stringContaining("missing required scope: projects:admin") };
+/** No host is listed, so it stays paused and nothing connects. */
+const STREAM = { name: "n", url: "http://127.0.0.1/hook" };
 
 // `outsider` is what a `*` key of another project gets: its own data, 404 as for an unknown id, or 403.
 const TABLE = [
@@ -58,6 +61,16 @@ const TABLE = [
   { rpc: "GetAuditCheckpoint", route: "GET /v1/audit/checkpoint", needs: "audit:read", outsider: "own" },
   { rpc: "ListAuditAnchors", route: "GET /v1/audit/anchors", needs: "audit:read", outsider: "own hashes" },
   { rpc: "GetAuditAnchorStatus", route: "GET /v1/audit/anchors/status", needs: "audit:read", outsider: "own status" },
+  { rpc: "CreateAuditStream", route: "POST /v1/audit/streams", needs: "audit:write", body: STREAM, outsider: "own" },
+  { rpc: "ListAuditStreams", route: "GET /v1/audit/streams", needs: "audit:read", outsider: "own" },
+  {
+    rpc: "UpdateAuditStream",
+    route: "PATCH /v1/audit/streams/{id}",
+    needs: "audit:write",
+    body: { enabled: false },
+    outsider: 404,
+  },
+  { rpc: "DeleteAuditStream", route: "DELETE /v1/audit/streams/{id}", needs: "audit:write", outsider: 404 },
   { rpc: "GetUsage", route: "GET /v1/usage?key_id={id}", needs: "api_keys:read", outsider: 404 },
   { rpc: "ListKeyUsage", route: "GET /v1/usage/keys", needs: "api_keys:read", outsider: "own keys" },
   { rpc: "ListProjectUsage", route: "GET /v1/usage/projects", needs: "api_keys:read", outsider: 403 },
@@ -73,9 +86,10 @@ async function newTenant() {
   const project = await service.project();
   const rest = async (path) => (await service.rest("GET", path, undefined, project.api_key)).json;
   const firstEvent = async () => (await rest("/v1/audit/events")).data[0];
-  await eventually(async () => expect(await firstEvent()).toMatchObject({ sequence_no: 1 }));
+  const streamId = (await service.rest("POST", "/v1/audit/streams", STREAM, project.api_key)).json.id;
+  await eventually(async () => expect(await firstEvent()).toMatchObject({ sequence_no: 2 }));
   const { id: eventId, leaf_hash: leafHash } = await firstEvent();
-  return { ...project, keyId: (await rest("/v1/verify")).key_id, eventId, leafHash };
+  return { ...project, streamId, keyId: (await rest("/v1/verify")).key_id, eventId, leafHash };
 }
 
 /** Gives the tenant and its key a limit each, so that there is one to adjust. */
@@ -92,22 +106,34 @@ const counted = ({ api_key }) =>
 
 beforeAll(async () => {
   service = await startService();
-  outsider = await service.project();
+  outsider = await newTenant();
   victim = await newTenant();
   await Promise.all([counted(victim), setLimits(victim)]);
+  await allSealed(service.sql);
 });
 
 /** Makes the row's call on a tenant's key, event or project. */
 function callerOf(protocol, { rpc, route, body: settings }) {
   const client = protocol !== "REST" && rpcClient(protocol, service.origin);
   return async (key, tenant, project) => {
-    const id = rpc.endsWith("AuditEvent") ? tenant.eventId : tenant.keyId;
+    const id = rpc.endsWith("AuditEvent")
+      ? tenant.eventId
+      : rpc.endsWith("AuditStream")
+        ? tenant.streamId
+        : tenant.keyId;
     const headers = project ? { "strathon-project": project } : {};
     const body = rpc === "IdentifyKey" ? { key: tenant.api_key } : settings;
     if (rpc === "CreateProject") body.slug = `new-${randomUUID()}`;
     if (client) {
       const adjustment = rpc.startsWith("Adjust") && { per: "total", addUsed: body.add_used };
-      const request = { id, keyId: id, slug: tenant.slug, updateMask: "name", ...body, ...adjustment };
+      const request = {
+        id,
+        keyId: id,
+        slug: tenant.slug,
+        updateMask: rpc === "UpdateAuditStream" ? "enabled" : "name",
+        ...body,
+        ...adjustment,
+      };
       const { code, ...rest } = await client(rpc, request, key, headers);
       return { status: STATUS[code], text: JSON.stringify(rest) };
     }
@@ -136,7 +162,7 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
     const before = await rowsOf(victim);
     const wrong = await service.mint({ scopes: ["projects:admin", ...OWN_SCOPES.filter((scope) => scope !== needs)] });
     const manager = await service.mint({ scopes: OWN_SCOPES });
-    const unknown = { keyId: UNKNOWN_ID, eventId: UNKNOWN_ID, api_key: randomKey() };
+    const unknown = { keyId: UNKNOWN_ID, streamId: UNKNOWN_ID, eventId: UNKNOWN_ID, api_key: randomKey() };
 
     // A refused change waits out the lease, so these go side by side.
     async function atHome() {
@@ -174,7 +200,8 @@ describe.each(["REST", "grpc-js"])("%s", (protocol) => {
   test("with projects:admin, every call acts in the named project", async () => {
     await service.fillPool();
     const inTurn = async (row, index) => {
-      const [tenant, admin] = [await newTenant(), await service.mint({ scopes: [row.needs, "projects:admin"] })];
+      const scopes = [row.needs, "projects:admin", ...(row.rpc === "CreateAuditStream" ? ["audit:read"] : [])];
+      const [tenant, admin] = [await newTenant(), await service.mint({ scopes })];
       // Rotating the tenant's key hands out its `*`.
       const key = row.rpc === "RotateKey" ? DEV_KEY : admin.key;
       if (row.rpc === "ListKeyUsage") await counted(tenant);
