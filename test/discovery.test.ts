@@ -111,6 +111,12 @@ test("real requests and responses match /openapi.json, for every operation in it
   await call("GET /v1/audit/events/{id}", 200, { value: data[0].id });
   await call("GET /v1/audit/events/{id}", 404, { value: UNKNOWN_ID });
   await call("GET /v1/audit/events/{id}", 400, { value: "x" });
+  const hook = { name: "n", url: "http://127.0.0.1/unlisted", categories: null };
+  const { id: value } = await call("POST /v1/audit/streams", 201, { body: hook });
+  await call("GET /v1/audit/streams", 200);
+  await call("PATCH /v1/audit/streams/{id}", 200, { value, body: { enabled: false } });
+  await call("PATCH /v1/audit/streams/{id}", 409, { value, body: { enabled: true } });
+  await call("DELETE /v1/audit/streams/{id}", 204, { value });
   await call("GET /v1/usage", 200, { query: `?key_id=${id}&interval=day` });
   await call("GET /v1/usage", 404, { query: `?key_id=${UNKNOWN_ID}` });
   await eventually(async () =>
