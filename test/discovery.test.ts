@@ -111,6 +111,9 @@ test("real requests and responses match /openapi.json, for every operation in it
   await call("GET /v1/audit/events/{id}", 200, { value: data[0].id });
   await call("GET /v1/audit/events/{id}", 404, { value: UNKNOWN_ID });
   await call("GET /v1/audit/events/{id}", 400, { value: "x" });
+  await eventually(() => call("GET /v1/audit/events/{id}/verify", 200, { value: data[0].id }));
+  await call("GET /v1/audit/events/{id}/verify", 200, { value: UNKNOWN_ID });
+  for (const path of ["export", "checkpoint", "anchors", "anchors/status"]) await call(`GET /v1/audit/${path}`, 200);
   const hook = { name: "n", url: "http://127.0.0.1/unlisted", categories: null };
   const { id: value } = await call("POST /v1/audit/streams", 201, { body: hook });
   await call("GET /v1/audit/streams", 200);

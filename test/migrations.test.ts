@@ -25,6 +25,10 @@ const LANDED = {
   "0011_spending.sql": "fa615ee76451132d",
   "0012_project_settings.sql": "ddc1685336c3e3be",
   "0013_key_sources.sql": "9c7b082abb5cd8be",
+  "0014_sealed_log.sql": "1595729b2825b678",
+  "0015_streams.sql": "5d1c9a3be8b2b720",
+  "0016_notices.sql": "1e2d8a815290b04a",
+  "0017_refusals.sql": "1ad58cc1e6ae1006",
 };
 
 function migrationsUpTo(level) {

@@ -16,6 +16,8 @@ Variables, with their defaults:
   STRATHON_AUTH_CONSOLE                 serve the web console at /console/ (true)
   STRATHON_AUTH_TLS_CERT_FILE           a PEM certificate (no TLS)
   STRATHON_AUTH_TLS_KEY_FILE            its key
+  STRATHON_AUTH_AUDIT_KEY_FILE          signs audit checkpoints (no signing)
+  STRATHON_AUTH_WEBHOOK_HOSTS           where streams may post (nowhere)
   STRATHON_AUTH_DEFAULT_SCOPES          (traces:write,policies:read)
   STRATHON_AUTH_TRUSTED_PROXIES         whose X-Forwarded-For counts (none)
   STRATHON_AUTH_POOL_SIZE               connections for management calls (10)

@@ -648,7 +648,7 @@ export type AuditStream = Message<"strathon.auth.v1.AuditStream"> & {
   allProjects: boolean;
 
   /**
-   * How many sealed events it has yet to deliver, counted up to 10,000.
+   * How many events it has yet to deliver, among the next 10,000 that are sealed.
    *
    * @generated from field: uint64 events_behind = 12;
    */

@@ -1163,7 +1163,7 @@ type AuditStream struct {
 	CreatedBy string `protobuf:"bytes,10,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
 	// Whether it posts the events of every project.
 	AllProjects bool `protobuf:"varint,11,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
-	// How many sealed events it has yet to deliver, counted up to 10,000.
+	// How many events it has yet to deliver, among the next 10,000 that are sealed.
 	EventsBehind uint64 `protobuf:"varint,12,opt,name=events_behind,json=eventsBehind,proto3" json:"events_behind,omitempty"`
 	// Why the last attempt failed. Unset if that attempt succeeded.
 	LastError       *string                `protobuf:"bytes,13,opt,name=last_error,json=lastError,proto3,oneof" json:"last_error,omitempty"`
