@@ -111,7 +111,10 @@ test("audit:write alone can stop a stream, and cannot start one", async () => {
   const writer = streamsOf(service, (await mint({ scopes: ["audit:write"] })).key);
   const stream = await streams.create(url);
   expect(await writer.tryCreate({ url })).toMatchObject(refused(403, "audit:read"));
-  expect((await writer.patch(stream, { enabled: false })).status).toBe(200);
+  expect(await writer.patch(stream, { enabled: false })).toMatchObject({
+    status: 200,
+    json: { url: new URL(url).origin },
+  });
   expect(await writer.patch(stream, { enabled: true })).toMatchObject(refused(403, "audit:read"));
   expect((await writer.remove(stream)).status).toBe(204);
 });

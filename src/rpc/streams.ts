@@ -127,7 +127,9 @@ export const updateAuditStream = operation(rpc.updateAuditStream, "audit:write",
     return store.setPauseReason(tx, before, enabled ? null : "paused on request");
   });
   if (!enabled) await waitOutDelivery(stream);
-  return { stream: await describeStream(session.pools, stream) };
+  // A URL's path can be a credential, so a key that may not list streams learns only what the audit event records.
+  const url = holds(session.key, "audit:read") ? stream.url : new URL(stream.url).origin;
+  return { stream: await describeStream(session.pools, { ...stream, url }) };
 });
 
 export const deleteAuditStream = operation(rpc.deleteAuditStream, "audit:write", "none", async ({ id }, session) => {

@@ -35,7 +35,9 @@ export function createScheduler(
 
   async function run(claim: Claim): Promise<void> {
     startTimes.set(claim, performance.now());
+    const overrun = setTimeout(onRoom, TURN_MS + 1);
     await takeTurn(claim, { ...settings, query }).catch(settings.observer.databaseFailed);
+    clearTimeout(overrun);
     startTimes.delete(claim);
     onRoom();
   }

@@ -62,7 +62,8 @@ async function deliver(claim: Claim, url: URL, agent: Agent, context: DeliveryCo
       return query((pool) => recordFailure(pool, claim, error, status));
     }
     observer.deliveryAttempted("delivered", claim.id);
-    const isSlow = performance.now() - startedAt > TURN_MS;
+    // A stream that fills its turn counts as slow, whether its endpoint is slow or its backlog is long.
+    const isSlow = performance.now() >= endsAt;
     await query((pool) => markDelivered(pool, claim, event.id, isSlow));
   } while (performance.now() < endsAt && !stopping.aborted);
   return 0;

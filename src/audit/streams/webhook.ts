@@ -5,6 +5,7 @@ import * as https from "node:https";
 import { VERSION } from "../../keys/version.js";
 import type { SealedEvent } from "../../store/audit/events.js";
 import { toEventJson } from "../event.js";
+import { lookUpHost } from "./lookup.js";
 
 const ATTEMPT_SECONDS = 10;
 /** A reply's body is read only so that its connection can be used again. */
@@ -42,7 +43,11 @@ function attemptOf(status: number): Attempt {
 
 /** Keeps a connection open from one event to the next. The caller destroys it. */
 export function createAgent(url: URL): http.Agent {
-  return new (url.protocol === "https:" ? https : http).Agent({ keepAlive: true });
+  return new (url.protocol === "https:" ? https : http).Agent({
+    keepAlive: true,
+    autoSelectFamily: true,
+    lookup: lookUpHost,
+  });
 }
 
 export function postEvent(url: URL, agent: http.Agent, secret: Buffer, event: SealedEvent): Promise<Attempt> {

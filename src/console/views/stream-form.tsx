@@ -1,5 +1,6 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
+import { DEFAULT_PROJECT_ID } from "../../keys/project.js";
 import { FormDialog } from "../parts/dialog.js";
 import { Checkbox, Field, Group } from "../parts/form.js";
 import { useSession } from "../session.js";
@@ -11,7 +12,8 @@ interface Props {
 }
 
 function StreamForm({ onChange, onClose }: Props & { onClose(): void }): JSX.Element {
-  const { api, may, showSecret } = useSession();
+  const { api, caller, query, may, showSecret } = useSession();
+  const isInDefaultProject = [DEFAULT_PROJECT_ID, "default"].includes(query.project || caller.projectId);
   const [name, setName] = useState("");
   const [url, setUrl] = useState("");
   const [categories, setCategories] = useState<string[]>([]);
@@ -47,7 +49,7 @@ function StreamForm({ onChange, onClose }: Props & { onClose(): void }): JSX.Ele
           />
         ))}
       </Group>
-      {may("projects:admin") && (
+      {may("projects:admin") && isInDefaultProject && (
         <Checkbox label="Post the events of every project" isChecked={allProjects} onChange={setAllProjects} />
       )}
     </FormDialog>
