@@ -3,8 +3,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { createFairCache } from "../src/verify/fair-cache.js";
-import { createKeptKeys } from "../src/verify/kept-keys.js";
-import { createLargestFirst } from "../src/verify/largest-first.js";
+import { createKeptKeys } from "../src/verify/key-cache.js";
+import { createLargestFirst } from "../src/verify/max-heap.js";
 import { bytesOfKey, bytesOfProject } from "../src/verify/stamped-key.js";
 import { bulkKey, insertBulkKeys } from "./support/database.js";
 import { metric } from "./support/metrics.js";
@@ -149,7 +149,7 @@ test.each([
   // In a process of its own, where the heap can be measured. Parsing gives each row its own strings, as a lookup does.
   const script = `
     import { hash, randomUUID } from "node:crypto";
-    import { createKeptKeys } from "${ROOT}dist/src/verify/kept-keys.js";
+    import { createKeptKeys } from "${ROOT}dist/src/verify/key-cache.js";
     import { toStampedKey } from "${ROOT}dist/src/verify/stamped-key.js";
     const heap = () => (gc(), process.memoryUsage().heapUsed);
     const before = heap();

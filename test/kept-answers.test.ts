@@ -2,7 +2,7 @@
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { createKeptAnswers } from "../src/client/kept-answers.js";
+import { createKeptAnswers } from "../src/client/answer-cache.js";
 import { createRenewal } from "../src/client/renewal.js";
 
 beforeEach(() => vi.useFakeTimers({ toFake: ["setTimeout", "performance"] }));

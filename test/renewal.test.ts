@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
-import { createKeptKeys } from "../src/verify/kept-keys.js";
+import { createKeptKeys } from "../src/verify/key-cache.js";
 import { startPair } from "./support/cluster.js";
 import { bulkKey, connectTo, holdTransaction, insertBulkKeys } from "./support/database.js";
 import { metric } from "./support/metrics.js";

@@ -1,6 +1,6 @@
 // The ceiling: node:http sending the service's own response body, ready-made.
 import { createServer } from "node:http";
-import { endOfTurn } from "../../dist/src/verify/turn.js";
+import { endOfTurn } from "../../dist/src/verify/event-loop-turn.js";
 import { answer, listen } from "./listen.js";
 
 const body = process.env.BODY;

@@ -8,7 +8,7 @@ import {
   GetAuditAnchorStatusResponseSchema,
   VerifyAuditEventResponseSchema,
 } from "../../gen/strathon/auth/v1/audit_pb.js";
-import { when } from "../client/words.js";
+import { when } from "../client/display-text.js";
 import { invalid, notFound } from "../keys/failure.js";
 import { checkInteger } from "../keys/input.js";
 import { quote } from "../keys/token.js";

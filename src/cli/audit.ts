@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { type AuditEvent, AuditEventSchema, GetAuditEventResponseSchema } from "../../gen/strathon/auth/v1/audit_pb.js";
-import { when } from "../client/words.js";
+import { when } from "../client/display-text.js";
 import { checkInteger } from "../keys/input.js";
 import { parseFilter } from "../rpc/audit-filter.js";
 import { MAX_PAGE } from "../rpc/paging.js";

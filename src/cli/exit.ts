@@ -1,7 +1,7 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { CommanderError } from "commander";
-import { toConnectError } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { toConnectError } from "../keys/failure-responses.js";
 import { startsWithQuote } from "../server/environment.js";
 import { UNKNOWN_CALL_ADVICE } from "./old-replica.js";
 import { note } from "./terminal.js";

@@ -8,9 +8,9 @@ import {
   UpdateKeyResponseSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { fromNow, lastUseOf, nameOf } from "../client/display-text.js";
 import type { ManagementClient } from "../client/management.js";
 import { unless } from "../client/services.js";
-import { fromNow, lastUseOf, nameOf } from "../client/words.js";
 import { DEFAULT_GRACE_HOURS } from "../keys/rotation.js";
 import { type AdjustOptions, adjustLimit, type LimitOwner, withAdjustment } from "./adjust.js";
 import { etagOption, type GetOptions, ifMatchHeaders, ifMatchOption, printOneOrEtag } from "./etag.js";

@@ -1,7 +1,7 @@
 // What `keys leaked` says of each key that it finds.
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { type AuditStream, AuditStreamSchema } from "../../gen/strathon/auth/v1/audit_pb.js";
-import { lastUseOf, nameOf, stateOf, when } from "../client/words.js";
+import { lastUseOf, nameOf, stateOf, when } from "../client/display-text.js";
 import { encodeMessage } from "../gateway/encode.js";
 import { redact } from "../keys/token.js";
 import type { OutputOptions } from "./output.js";

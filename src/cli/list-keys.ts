@@ -1,8 +1,8 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { Command } from "commander";
 import { type ApiKey, ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { stateOf, when } from "../client/display-text.js";
 import { assertUnderstood } from "../client/services.js";
-import { stateOf, when } from "../client/words.js";
 import { NEAR_PERCENT } from "../keys/limits.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { keyIdOf } from "./names.js";

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { type Project, ProjectSchema } from "../../gen/strathon/auth/v1/project_pb.js";
+import { percentOf, when } from "../client/display-text.js";
 import { assertProjectsFiltered } from "../client/services.js";
-import { percentOf, when } from "../client/words.js";
 import { NEAR_PERCENT, perText } from "../keys/limits.js";
 import { MAX_PAGE } from "../rpc/paging.js";
 import { assertSupports } from "./old-replica.js";

@@ -1,7 +1,7 @@
 // From what an operator types to an id.
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { nameOf, stateOf } from "../client/display-text.js";
 import type { ManagementClient } from "../client/management.js";
-import { nameOf, stateOf } from "../client/words.js";
 import { invalid, notFound } from "../keys/failure.js";
 import { isStartOfId, isUuid } from "../keys/input.js";
 import { quote, redact } from "../keys/token.js";

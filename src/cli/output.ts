@@ -1,6 +1,6 @@
 // Tables for people, and for scripts the same JSON as the REST gateway gives.
 import { type DescMessage, type Message, type MessageShape, ScalarType } from "@bufbuild/protobuf";
-import { fromNow } from "../client/words.js";
+import { fromNow } from "../client/display-text.js";
 import { encodeMessage } from "../gateway/encode.js";
 import { describeLimit, type Limit } from "../keys/limits.js";
 import { type Column, createTable } from "./table.js";

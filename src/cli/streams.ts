@@ -6,8 +6,8 @@ import {
   CreateAuditStreamResponseSchema,
   UpdateAuditStreamResponseSchema,
 } from "../../gen/strathon/auth/v1/audit_pb.js";
+import { when } from "../client/display-text.js";
 import { unless } from "../client/services.js";
-import { when } from "../client/words.js";
 import { streamIdOf } from "./names.js";
 import { list } from "./options.js";
 import { fieldColumn, type OutputOptions, printList, printOne, printSecret, type Views } from "./output.js";

@@ -6,8 +6,8 @@ import {
   ProjectUsageSchema,
   UsageIntervalSchema,
 } from "../../gen/strathon/auth/v1/usage_pb.js";
+import { type Requests, requestsIn } from "../client/display-text.js";
 import type { ManagementClient } from "../client/management.js";
-import { type Requests, requestsIn } from "../client/words.js";
 import { invalid } from "../keys/failure.js";
 import { checkInteger } from "../keys/input.js";
 import { MAX_PAGE } from "../rpc/paging.js";

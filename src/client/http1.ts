@@ -1,7 +1,7 @@
 import http from "node:http";
 import https from "node:https";
 import { createConnectTransport } from "@connectrpc/connect-node";
-import type { Link, LinkOptions } from "./link.js";
+import type { Link, LinkOptions } from "./channel.js";
 
 export function openHttp1({ url, tls, interceptors }: LinkOptions): Link {
   const { Agent, globalAgent } = url.protocol === "https:" ? https : http;

@@ -6,7 +6,7 @@ import { connect as connectTcp, isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
-import type { Link, LinkOptions } from "./link.js";
+import type { Link, LinkOptions } from "./channel.js";
 
 function openSocket({ url, tls }: LinkOptions): Socket {
   const host = url.hostname.replace(/^\[(.*)\]$/, "$1");

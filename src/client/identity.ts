@@ -8,7 +8,7 @@ import type {
 import { Failure, unavailable } from "../keys/failure.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import type { Per } from "../keys/limits.js";
-import { share } from "../lease/share.js";
+import { share } from "../lease/intern.js";
 
 /** Whose key it is. One object serves every request within a lease, so it is frozen. */
 export interface Identity {

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code, ConnectError, type Interceptor, type Transport } from "@connectrpc/connect";
 import { invalid } from "../keys/failure.js";
+import type { Link } from "./channel.js";
 import { openHttp1 } from "./http1.js";
 import { openHttp2, wasRefused } from "./http2.js";
-import type { Link } from "./link.js";
 import { endpointUrl, refuseUnknown, type TlsOptions } from "./options.js";
 
 /** The least time on a replica that answers 503, so that an outage of them all is no storm of connections. */

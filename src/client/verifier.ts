@@ -10,11 +10,11 @@ import { keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
 import type { Lease } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { createKeptAnswers } from "./answer-cache.js";
+import { type OnError, report, warnSparingly } from "./error-reporting.js";
 import { type Identity, type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
-import { createKeptAnswers } from "./kept-answers.js";
 import { refuseUnknown } from "./options.js";
 import { createRenewal } from "./renewal.js";
-import { type OnError, report, warnSparingly } from "./report.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 import { createReporter, type Report } from "./usage.js";
 

@@ -1,6 +1,6 @@
 import { pipeline } from "node:stream/promises";
-import { jsonHeaders } from "../keys/answers.js";
 import { notFound } from "../keys/failure.js";
+import { jsonHeaders } from "../keys/failure-responses.js";
 import { allPages, type ListRequest, type ListResponse, rowsFieldOf } from "../rpc/all-pages.js";
 import type { Backend } from "../rpc/operation.js";
 import { beginCall, type Request, type Response } from "../wire/request.js";

@@ -1,5 +1,5 @@
-import { type HttpAnswer, httpAnswer, jsonHeaders } from "../keys/answers.js";
 import type { Failure } from "../keys/failure.js";
+import { type HttpAnswer, httpAnswer, jsonHeaders } from "../keys/failure-responses.js";
 import type { Response } from "../wire/request.js";
 
 function send(response: Response, { status, headers, body }: HttpAnswer): void {

@@ -1,6 +1,6 @@
 import { pipeline } from "node:stream/promises";
 import type { Message } from "@bufbuild/protobuf";
-import { jsonHeaders } from "../keys/answers.js";
+import { jsonHeaders } from "../keys/failure-responses.js";
 import { allPages, rowsFieldOf } from "../rpc/all-pages.js";
 import type { Backend, Call, Operation } from "../rpc/operation.js";
 import { MAX_PAGE } from "../rpc/paging.js";

@@ -1,7 +1,7 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
 
-import { ANSWERS, jsonHeaders, RETRY_INFO } from "../keys/answers.js";
 import { Failure, invalid } from "../keys/failure.js";
+import { ANSWERS, jsonHeaders, RETRY_INFO } from "../keys/failure-responses.js";
 import { percentDecode } from "../keys/input.js";
 import { type LimitState, limitHeaders } from "../keys/limit-state.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
@@ -11,7 +11,7 @@ import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
 import { grpcErrorHeaders } from "../wire/direct.js";
-import { remembering } from "../wire/remember.js";
+import { remembering } from "../wire/memoize.js";
 import { addressOf, authorizationOf, type Request, type Response } from "../wire/request.js";
 import { sendFailure, sendJsonText } from "./respond.js";
 

@@ -3,7 +3,7 @@ import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { getEvent, listEvents, type SealedEvent } from "../store/audit/events.js";
-import { patiently } from "../store/patiently.js";
+import { patiently } from "../store/slow-query-retry.js";
 import { parseFilter } from "./audit-filter.js";
 import { auditRead } from "./audit-read.js";
 import { readPage } from "./paging.js";

@@ -17,15 +17,15 @@ import type { OwnScope } from "../keys/scopes.js";
 import { keyFromHeader } from "../keys/token.js";
 import { refusalOf } from "../keys/verdict.js";
 import { waitOutLeases } from "../lease/wait.js";
-import { confirmEarlierCommits } from "../store/confirm.js";
 import type { Pools } from "../store/connection/pools.js";
 import { holdLiveKey } from "../store/live-keys.js";
+import { confirmEarlierCommits } from "../store/standby-barrier.js";
 import { lockProject, queueOnKey, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../usage/usage.js";
-import type { JustEnded } from "../verify/just-ended.js";
 import type { LiveKeys } from "../verify/live-keys.js";
+import type { JustEnded } from "../verify/recently-ended-keys.js";
 import type { Verifier } from "../verify/verifier.js";
-import { enter } from "./enter.js";
+import { enter } from "./acting-project.js";
 import { toFailure } from "./errors.js";
 
 /** What a management call carries besides its message. */

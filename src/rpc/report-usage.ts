@@ -2,7 +2,7 @@ import type { UsageReport } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { Failure, INVALID_KEY, isOutage } from "../keys/failure.js";
 import { isUuid } from "../keys/input.js";
 import { keyFromToken } from "../keys/token.js";
-import { whenAll } from "../verify/turn.js";
+import { whenAll } from "../verify/event-loop-turn.js";
 import type { Backend } from "./operation.js";
 
 /** The key that a report counts for: one that works, with its lease, or one that has only just ended. */

@@ -16,10 +16,10 @@ import { scopeRefusalOf } from "../keys/verdict.js";
 import { countEventsBehind } from "../store/audit/stream-cursor.js";
 import * as store from "../store/audit/streams.js";
 import type { Pools } from "../store/connection/pools.js";
-import { patiently } from "../store/patiently.js";
+import { patiently } from "../store/slow-query-retry.js";
 import type { Tx } from "../store/transaction.js";
+import { assertAdmin } from "./acting-project.js";
 import { auditRead } from "./audit-read.js";
-import { assertAdmin } from "./enter.js";
 import { operation } from "./operation.js";
 import { toTimestamp } from "./timestamps.js";
 

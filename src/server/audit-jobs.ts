@@ -6,9 +6,9 @@ import { giveNotices, pruneNotices } from "../store/audit/notices.js";
 import { oldestWaitingSeconds } from "../store/audit/queue.js";
 import { countFailingStreams } from "../store/audit/stream-claims.js";
 import type { Pools } from "../store/connection/pools.js";
-import { startChore } from "./chore.js";
 import type { Metrics } from "./metrics.js";
 import type { Observer } from "./observer.js";
+import { startChore } from "./periodic-job.js";
 
 const SEAL_EVERY_MS = 1000;
 const NOTICE_EVERY_MS = 1000;

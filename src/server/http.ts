@@ -11,7 +11,7 @@ import {
 import type { Socket } from "node:net";
 import type { HandOver } from "../wire/direct-stream.js";
 import type { Request, Response } from "../wire/request.js";
-import { createTurnover } from "./turnover.js";
+import { createTurnover } from "./connection-age.js";
 
 export interface Limits {
   /** For a connection to show its protocol, and for a request to arrive whole. */

@@ -8,11 +8,12 @@ import { VERSION } from "../keys/version.js";
 import { createSpender } from "../limits/spender.js";
 import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
-import { createJustEnded } from "../verify/just-ended.js";
 import { createLiveKeys } from "../verify/live-keys.js";
+import { createJustEnded } from "../verify/recently-ended-keys.js";
 import { createRefusals } from "../verify/refusals.js";
 import { createVerifier } from "../verify/verifier.js";
 import { startAuditJobs } from "./audit-jobs.js";
+import { startUpkeep } from "./background-jobs.js";
 import type { Config } from "./config.js";
 import { CONSOLE_PATH, createConsoleHandlers } from "./console.js";
 import { type Database, withDatabase } from "./database.js";
@@ -26,7 +27,6 @@ import { serveMetrics } from "./metrics-port.js";
 import { createObserver } from "./observer.js";
 import { watchReadiness } from "./readiness.js";
 import { readTlsFiles } from "./tls.js";
-import { startUpkeep } from "./upkeep.js";
 
 // Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;

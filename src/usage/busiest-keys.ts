@@ -1,7 +1,7 @@
 // Chooses the connection for a report of the busiest keys, so that no project's reports hold up a smaller project's.
 import { unavailable } from "../keys/failure.js";
 import type { Pools } from "../store/connection/pools.js";
-import { patiently } from "../store/patiently.js";
+import { patiently } from "../store/slow-query-retry.js";
 import { ALL_BUCKETS } from "../store/usage/log.js";
 import { type KeyCounts, readBusiest, readKeyBuckets } from "../store/usage/read.js";
 

@@ -8,7 +8,7 @@ import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { readStamps } from "../store/stamps.js";
-import { createKeptKeys, type Drop, type KeptKeys } from "./kept-keys.js";
+import { createKeptKeys, type Drop, type KeptKeys } from "./key-cache.js";
 import type { Refusals } from "./refusals.js";
 import { createRenewal, type Renewal } from "./renewal.js";
 import { type StampedKey, toStampedKey } from "./stamped-key.js";

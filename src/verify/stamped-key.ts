@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { LiveKey } from "../keys/key.js";
-import { share } from "../lease/share.js";
+import { share } from "../lease/intern.js";
 import type { Candidate } from "../store/live-keys.js";
 
 /** A key as a replica keeps it. */

@@ -5,9 +5,9 @@ import { remainingMs } from "../lease/lease.js";
 import type { CounterState, Decision } from "../limits/decision.js";
 import type { Spender } from "../limits/spender.js";
 import type { Usage } from "../usage/usage.js";
+import { endOfTurn, whenAll } from "./event-loop-turn.js";
 import type { Found, LiveKeys } from "./live-keys.js";
 import type { StampedKey } from "./stamped-key.js";
-import { endOfTurn, whenAll } from "./turn.js";
 
 /** What a caller wants to know. */
 export interface Ask {

@@ -11,8 +11,8 @@ import {
   VerifyKeyRequestSchema,
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
-import { ANSWERS, failureDetails, failureMetadata, grpcStatusDetails } from "../keys/answers.js";
 import { Failure } from "../keys/failure.js";
+import { ANSWERS, failureDetails, failureMetadata, grpcStatusDetails } from "../keys/failure-responses.js";
 import { limitHeaders } from "../keys/limit-state.js";
 import { MAX_BATCH } from "../lease/lease.js";
 import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
@@ -20,7 +20,7 @@ import type { StampedKey } from "../verify/stamped-key.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
 import { encodeGrant, encodeVerdicts } from "./identity.js";
-import { remembering } from "./remember.js";
+import { remembering } from "./memoize.js";
 
 type Format = "grpc" | "proto" | "json";
 

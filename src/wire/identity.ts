@@ -8,7 +8,7 @@ import { toTimestamp } from "../rpc/timestamps.js";
 import { clientStampOf } from "../verify/client-stamp.js";
 import type { StampedKey } from "../verify/stamped-key.js";
 import type { Grant, Verdict } from "../verify/verifier.js";
-import { remembering } from "./remember.js";
+import { remembering } from "./memoize.js";
 
 const NOT_ASCII = /[^ -~]/;
 

@@ -11,12 +11,12 @@ import {
 import { errorFromJsonBytes } from "@connectrpc/connect/protocol-connect";
 import { findTrailerError } from "@connectrpc/connect/protocol-grpc";
 import { trailerParse } from "@connectrpc/connect/protocol-grpc-web";
-import { toConnectError } from "../keys/answers.js";
 import { invalid } from "../keys/failure.js";
+import { toConnectError } from "../keys/failure-responses.js";
 import { redact } from "../keys/token.js";
 import { toFailure } from "../rpc/errors.js";
 import type { Backend } from "../rpc/operation.js";
-import { OPERATIONS } from "../rpc/operations.js";
+import { OPERATIONS } from "../rpc/operation-list.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
 import { type Encoded, undecodableField } from "./fields.js";
 import type { Exchange } from "./router.js";

@@ -7,7 +7,7 @@ import {
   type StreamRequest,
   type UnaryRequest,
 } from "@connectrpc/connect";
-import { toConnectError } from "../../keys/answers.js";
+import { toConnectError } from "../../keys/failure-responses.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import { authorizationOf, type Request } from "../credentials.js";
 import type { Identity } from "../identity.js";

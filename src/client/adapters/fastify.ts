@@ -1,4 +1,4 @@
-import { httpAnswer } from "../../keys/answers.js";
+import { httpAnswer } from "../../keys/failure-responses.js";
 import type { Request } from "../credentials.js";
 import type { Verifier } from "../verifier.js";
 import type { GuardOptions, SkipOption } from "./guard.js";

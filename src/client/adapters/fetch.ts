@@ -1,4 +1,4 @@
-import { httpAnswer } from "../../keys/answers.js";
+import { httpAnswer } from "../../keys/failure-responses.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import type { Request as NodeRequest } from "../credentials.js";
 import type { Identity } from "../identity.js";

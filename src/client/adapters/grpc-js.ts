@@ -1,7 +1,7 @@
 // `strathon-auth/grpc-js`. Apart from the client, so that only its users need @grpc/grpc-js.
 import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
-import { ANSWERS, failureMetadata, grpcStatusDetails } from "../../keys/answers.js";
 import type { Failure } from "../../keys/failure.js";
+import { ANSWERS, failureMetadata, grpcStatusDetails } from "../../keys/failure-responses.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";

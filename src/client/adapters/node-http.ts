@@ -1,5 +1,5 @@
-import { httpAnswer } from "../../keys/answers.js";
 import type { Failure } from "../../keys/failure.js";
+import { httpAnswer } from "../../keys/failure-responses.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import { authorizationOf, type Request } from "../credentials.js";
 import type { Verifier } from "../verifier.js";

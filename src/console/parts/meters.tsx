@@ -2,7 +2,7 @@
 
 import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
-import { percentOf } from "../../client/words.js";
+import { percentOf } from "../../client/display-text.js";
 import { NEAR_PERCENT, perText } from "../../keys/limits.js";
 import { Empty } from "./layout.js";
 import { count, Time } from "./values.js";

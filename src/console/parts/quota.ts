@@ -1,7 +1,7 @@
 // Whether a key that is otherwise live is refused, because its own limit or its project's is used up.
 import { useEffect, useState } from "preact/hooks";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
-import { isLive } from "../../client/words.js";
+import { isLive } from "../../client/display-text.js";
 import { useSession } from "../session.js";
 import type { LimitUse } from "./meters.js";
 

@@ -2,7 +2,7 @@ import { timestampDate } from "@bufbuild/protobuf/wkt";
 import type { CallOptions } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import type { UsageInterval } from "../../../gen/strathon/auth/v1/usage_pb.js";
-import { type Requests, requestsIn } from "../../client/words.js";
+import { type Requests, requestsIn } from "../../client/display-text.js";
 import { href } from "../route.js";
 import { useSession } from "../session.js";
 import { Card, type Column, Table } from "./layout.js";

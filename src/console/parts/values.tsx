@@ -2,7 +2,7 @@
 import { type Timestamp, timestampDate, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
-import { isLive, stateOf, when } from "../../client/words.js";
+import { isLive, stateOf, when } from "../../client/display-text.js";
 import { SPAN_MS } from "../../keys/usage.js";
 import { href } from "../route.js";
 

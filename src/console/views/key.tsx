@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
-import { isLive, lastUseOf } from "../../client/words.js";
+import { isLive, lastUseOf } from "../../client/display-text.js";
 import { Adjustments } from "../parts/adjust.js";
 import { Events } from "../parts/events.js";
 import { Card, Empty, Facts, Page } from "../parts/layout.js";

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import type { KeyUsage } from "../../../gen/strathon/auth/v1/usage_pb.js";
-import { requestsIn } from "../../client/words.js";
+import { requestsIn } from "../../client/display-text.js";
 import { Card, type Column, Empty, Page, Table } from "../parts/layout.js";
 import { Loaded, useLive } from "../parts/load.js";
 import { Bar, UsageCard, useRange } from "../parts/usage.js";

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useRef } from "preact/hooks";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
-import { percentOf } from "../../client/words.js";
+import { percentOf } from "../../client/display-text.js";
 import { perText } from "../../keys/limits.js";
 import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
 import { Loaded, useLoad } from "../parts/load.js";

@@ -6,8 +6,8 @@ import { adoptCounters, closePeriods, prunePeriods } from "../store/limits/perio
 import { pruneCounters } from "../store/limits/prune.js";
 import { pruneUsage } from "../store/usage/prune.js";
 import { foldUsage } from "../store/usage/write.js";
-import { startChore } from "./chore.js";
 import type { Config } from "./config.js";
+import { startChore } from "./periodic-job.js";
 
 const LOOK_EVERY_MS = 10_000;
 const CLOSE_EVERY_MS = 2000;
