@@ -3,8 +3,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { createFairCache } from "../src/verify/fair-cache.js";
-import { createKeptKeys } from "../src/verify/key-cache.js";
-import { createLargestFirst } from "../src/verify/max-heap.js";
+import { createKeyCache } from "../src/verify/key-cache.js";
+import { createMaxHeap } from "../src/verify/max-heap.js";
 import { bytesOfKey, bytesOfProject } from "../src/verify/stamped-key.js";
 import { bulkKey, insertBulkKeys } from "./support/database.js";
 import { metric } from "./support/metrics.js";
@@ -24,7 +24,7 @@ function keyOf(project, settings = {}) {
 /** `use` says whether the key was in the cache, and offers it if not. */
 function startCache(bytes) {
   const drops = { displaced: 0 };
-  const cache = createKeptKeys(bytes, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => {
+  const cache = createKeyCache(bytes, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => {
     drops[why] = (drops[why] ?? 0) + 1;
   });
   function use(digest, value, now) {
@@ -121,7 +121,7 @@ test("whatever comes and goes, the bytes add up and stay within the limit", () =
 
 test("the heap always knows its largest item", () => {
   const holds = (steps) => {
-    const [heap, items] = [createLargestFirst(), new Map()];
+    const [heap, items] = [createMaxHeap(), new Map()];
     for (const [name, bytes] of steps) {
       const item = items.get(name);
       if (!item) heap.add(items.set(name, { bytes, heapIndex: 0 }).get(name));
@@ -149,11 +149,11 @@ test.each([
   // In a process of its own, where the heap can be measured. Parsing gives each row its own strings, as a lookup does.
   const script = `
     import { hash, randomUUID } from "node:crypto";
-    import { createKeptKeys } from "${ROOT}dist/src/verify/key-cache.js";
+    import { createKeyCache } from "${ROOT}dist/src/verify/key-cache.js";
     import { toStampedKey } from "${ROOT}dist/src/verify/stamped-key.js";
     const heap = () => (gc(), process.memoryUsage().heapUsed);
     const before = heap();
-    const cache = createKeptKeys(100e6, {}, () => {});
+    const cache = createKeyCache(100e6, {}, () => {});
     for (let n = 0; n < ${projects * keysEach}; n++) {
       const [project, digest] = [n % ${projects}, hash("sha256", String(n))];
       const row = JSON.parse(JSON.stringify({

@@ -2,7 +2,7 @@
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { createKeptAnswers } from "../src/client/answer-cache.js";
+import { createAnswerCache } from "../src/client/answer-cache.js";
 import { createRenewal } from "../src/client/renewal.js";
 
 beforeEach(() => vi.useFakeTimers({ toFake: ["setTimeout", "performance"] }));
@@ -19,7 +19,7 @@ function setUp(answer = async (stamps) => vouching(stamps), capacity = 10_000) {
     calls.push(stamps);
     return answer(stamps);
   });
-  const cache = createKeptAnswers(capacity, renewal);
+  const cache = createAnswerCache(capacity, renewal);
   function get(id) {
     renewal.keepRenewing(performance.now());
     return cache.get(id, performance.now());

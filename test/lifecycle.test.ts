@@ -6,7 +6,7 @@ import { networkInterfaces } from "node:os";
 import { describe, expect, test } from "vitest";
 import { createVerifier } from "../src/client/index.js";
 import { readConfig } from "../src/server/config.js";
-import { attendToFirstKey } from "../src/server/first-key.js";
+import { seedDevKeyAndWarn } from "../src/server/first-key.js";
 import { LOCK_SPACE } from "../src/store/transaction.js";
 import { writeCertificate } from "./support/certificate.js";
 import { tempDir } from "./support/cleanup.js";
@@ -106,7 +106,7 @@ test.each([
   const { url } = await startService();
   const sql = await connectAsService(url);
   const warnings = [];
-  await attendToFirstKey(sql, readConfig({ STRATHON_AUTH_HOST: host }), { warn: (line) => warnings.push(line) });
+  await seedDevKeyAndWarn(sql, readConfig({ STRATHON_AUTH_HOST: host }), { warn: (line) => warnings.push(line) });
   expect(warnings.some((line) => line.includes("beyond loopback"))).toBe(warned);
 });
 

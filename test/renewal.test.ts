@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
-import { createKeptKeys } from "../src/verify/key-cache.js";
+import { createKeyCache } from "../src/verify/key-cache.js";
 import { startPair } from "./support/cluster.js";
 import { bulkKey, connectTo, holdTransaction, insertBulkKeys } from "./support/database.js";
 import { metric } from "./support/metrics.js";
@@ -266,7 +266,7 @@ test("a cache that is too small stays within its size, keeps what it has, and st
 
 test("a key is read anew within ten minutes whatever its stamp says, and makes room by then", () => {
   const drops = [];
-  const cache = createKeptKeys(1500, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => drops.push(why));
+  const cache = createKeyCache(1500, { leaseEnd: (_, now) => now + LEASE_MS }, (why) => drops.push(why));
   const value = {
     projectId: DEFAULT_PROJECT,
     projectSlug: "default",

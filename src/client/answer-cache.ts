@@ -20,7 +20,7 @@ interface Entry extends Lease<StampedIdentity> {
 }
 
 /** When it is full it keeps what it has. If it made room for each newcomer, keys that come in turn would never hit. */
-export function createKeptAnswers(capacity: number, renewal: Pick<Renewal, "hold">): LeaseCache<StampedIdentity> {
+export function createAnswerCache(capacity: number, renewal: Pick<Renewal, "hold">): LeaseCache<StampedIdentity> {
   const kept = new Map<string, Entry>();
   const singleLeases = createLeaseCache<StampedIdentity>(Math.min(capacity, MAX_SINGLE_LEASES));
   let weight = 0;

@@ -1,14 +1,14 @@
 import type { Interceptor, Transport } from "@connectrpc/connect";
 import type { TlsOptions } from "./options.js";
 
-export interface LinkOptions {
+export interface ChannelOptions {
   url: URL;
   tls: TlsOptions | undefined;
   interceptors: Interceptor[];
 }
 
 /** One HTTP/2 connection, or one pool of HTTP/1.1 connections. An idle one does not keep the process alive. */
-export interface Link {
+export interface Channel {
   transport: Transport;
   takesCalls(): boolean;
   /** Fails the calls in flight. */

@@ -14,7 +14,7 @@ function reasonOf(cause: unknown): string {
 }
 
 /** The default `onError`: a line on stderr, at most every ten seconds. */
-export function warnSparingly(origin: string): OnError {
+export function createThrottledWarning(origin: string): OnError {
   let quietUntil = 0;
   return ({ cause }) => {
     if (performance.now() < quietUntil) return;

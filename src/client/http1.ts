@@ -1,9 +1,9 @@
 import http from "node:http";
 import https from "node:https";
 import { createConnectTransport } from "@connectrpc/connect-node";
-import type { Link, LinkOptions } from "./channel.js";
+import type { Channel, ChannelOptions } from "./channel.js";
 
-export function openHttp1({ url, tls, interceptors }: LinkOptions): Link {
+export function openHttp1({ url, tls, interceptors }: ChannelOptions): Channel {
   const { Agent, globalAgent } = url.protocol === "https:" ? https : http;
   // A pool of its own, so that it can be dropped whole, unless the host has put in an agent for all, such as a proxy's.
   const inherited: https.AgentOptions = Reflect.get(globalAgent, "options");

@@ -6,9 +6,9 @@ import { connect as connectTcp, isIP, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { createConnectTransport } from "@connectrpc/connect-node";
-import type { Link, LinkOptions } from "./channel.js";
+import type { Channel, ChannelOptions } from "./channel.js";
 
-function openSocket({ url, tls }: LinkOptions): Socket {
+function openSocket({ url, tls }: ChannelOptions): Socket {
   const host = url.hostname.replace(/^\[(.*)\]$/, "$1");
   if (url.protocol === "http:") return connectTcp({ host, port: Number(url.port || 80) });
   const servername = tls?.servername ?? (isIP(host) ? undefined : host);
@@ -20,7 +20,7 @@ export function wasRefused({ rawMessage }: ConnectError): boolean {
   return rawMessage.includes("REFUSED_STREAM");
 }
 
-export function openHttp2(options: LinkOptions): Link {
+export function openHttp2(options: ChannelOptions): Channel {
   const { url, interceptors } = options;
   const socket = openSocket(options);
   // The calls in flight get the error too.

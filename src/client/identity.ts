@@ -8,7 +8,7 @@ import type {
 import { Failure, unavailable } from "../keys/failure.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import type { Per } from "../keys/limits.js";
-import { share } from "../lease/intern.js";
+import { intern } from "../lease/intern.js";
 
 /** Whose key it is. One object serves every request within a lease, so it is frozen. */
 export interface Identity {
@@ -57,11 +57,11 @@ export function toIdentity(response: VerifyKeyResponse): Identity {
     keyId,
     projectId,
     projectSlug,
-    projectMetadata: Object.freeze(share(response.projectMetadata)),
+    projectMetadata: Object.freeze(intern(response.projectMetadata)),
     keyPrefix,
     name,
-    scopes: Object.freeze(share(scopes)),
-    metadata: Object.freeze(share(metadata)),
+    scopes: Object.freeze(intern(scopes)),
+    metadata: Object.freeze(intern(metadata)),
     expiresAt: expiresAt && timestampDate(expiresAt),
   };
   return Object.freeze(limits.length > 0 ? Object.assign(identity, { limits: limits.map(toLimitState) }) : identity);

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code, ConnectError, type Interceptor, type Transport } from "@connectrpc/connect";
 import { invalid } from "../keys/failure.js";
-import type { Link } from "./channel.js";
+import type { Channel } from "./channel.js";
 import { openHttp1 } from "./http1.js";
 import { openHttp2, wasRefused } from "./http2.js";
 import { endpointUrl, refuseUnknown, type TlsOptions } from "./options.js";
@@ -34,7 +34,7 @@ export interface Connection {
 }
 
 interface Use {
-  link: Link;
+  channel: Channel;
   openedAt: number;
   usedAt: number;
   calls: number;
@@ -51,7 +51,7 @@ function isReasonToLeave(error: ConnectError, { openedAt }: Use): boolean {
   return error.code === Code.Unavailable && performance.now() - openedAt >= MIN_STAY_MS;
 }
 
-/** Sends calls over one link at a time. A link that is left takes no new calls, and closes after its last. */
+/** Sends calls over one channel at a time. A channel that is left takes no new calls, and closes after its last. */
 export function openConnection(
   options: ConnectionOptions,
   timeoutMs: number,
@@ -71,15 +71,15 @@ export function openConnection(
   function closeUnused(): void {
     for (const use of open) {
       if (use === current || use.calls > 0) continue;
-      use.link.close();
+      use.channel.close();
       open.delete(use);
     }
   }
 
   function acquire(): Use {
     const now = performance.now();
-    if (!current?.link.takesCalls() || now - current.usedAt > MAX_IDLE_MS) {
-      current = { link: openLink({ url, tls, interceptors }), openedAt: now, usedAt: now, calls: 0 };
+    if (!current?.channel.takesCalls() || now - current.usedAt > MAX_IDLE_MS) {
+      current = { channel: openLink({ url, tls, interceptors }), openedAt: now, usedAt: now, calls: 0 };
       open.add(current);
     }
     current.usedAt = now;
@@ -98,7 +98,7 @@ export function openConnection(
     try {
       if (!current) await backOff;
       use = acquire();
-      const result = await call(use.link.transport);
+      const result = await call(use.channel.transport);
       deadEnds = 0;
       return result;
     } catch (thrown) {
@@ -126,10 +126,10 @@ export function openConnection(
   return {
     transport,
     origin: url.origin,
-    willReconnect: () => !current?.link.takesCalls(),
+    willReconnect: () => !current?.channel.takesCalls(),
     drop() {
       current = undefined;
-      for (const { link } of open) link.close();
+      for (const { channel } of open) channel.close();
       open.clear();
     },
   };

@@ -10,8 +10,8 @@ import { keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
 import type { Lease } from "../lease/lease.js";
 import { type Answer, createLeases, type Question } from "../lease/leases.js";
-import { createKeptAnswers } from "./answer-cache.js";
-import { type OnError, report, warnSparingly } from "./error-reporting.js";
+import { createAnswerCache } from "./answer-cache.js";
+import { createThrottledWarning, type OnError, report } from "./error-reporting.js";
 import { type Identity, type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
 import { refuseUnknown } from "./options.js";
 import { createRenewal } from "./renewal.js";
@@ -82,11 +82,11 @@ export function createVerifier({
 }: VerifierOptions = {}): Verifier {
   if (onError !== undefined && typeof onError !== "function") throw new TypeError("onError must be a function");
   const connection = openConnection(options, timeoutMs);
-  const onOutage = onError ?? warnSparingly(connection.origin);
+  const onOutage = onError ?? createThrottledWarning(connection.origin);
   const service = createClient(ApiKeyService, connection.transport);
   const reporter = createReporter(connection.transport, maxCacheEntries);
   const renewal = createRenewal((stamps) => service.renewLeases({ stamps }));
-  const cache = createKeptAnswers(maxCacheEntries, renewal);
+  const cache = createAnswerCache(maxCacheEntries, renewal);
   // A request can wait in the service for permits of its limit. Others do not queue behind it for long.
   const calls = { lookUp, cache, maxInFlight: 4, maxQueueMs: 50, deadlineMs: timeoutMs };
   const leases = createLeases(calls);

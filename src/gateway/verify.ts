@@ -11,16 +11,16 @@ import type { Backend } from "../rpc/operation.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
 import { grpcErrorHeaders } from "../wire/direct.js";
-import { remembering } from "../wire/memoize.js";
+import { memoize } from "../wire/memoize.js";
 import { addressOf, authorizationOf, type Request, type Response } from "../wire/request.js";
 import { sendFailure, sendJsonText } from "./respond.js";
 
 export const FORWARD_AUTH = "/v1/forward_auth/";
 
 // Keys share their lists of scopes and their metadata, so those are seldom encoded. The first three need no escaping.
-const sharedJson = remembering((value: object) => JSON.stringify(value));
+const sharedJson = memoize((value: object) => JSON.stringify(value));
 // This has a memory of its own, so that many projects' metadata cannot push the shared values out.
-const projectJson = remembering((value: object) => JSON.stringify(value));
+const projectJson = memoize((value: object) => JSON.stringify(value));
 
 function stateJson({ amount, per, project, remaining, windowSeconds, resetSeconds }: LimitState): string {
   return (

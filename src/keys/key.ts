@@ -45,7 +45,7 @@ export interface NewKey {
   digest: string;
 }
 
-export type Birth = Pick<Key, "id" | "createdAt" | "createdBy">;
+export type KeyCreation = Pick<Key, "id" | "createdAt" | "createdBy">;
 
 type Draft = Pick<Key, "projectId" | "name" | "scopes" | "createdAt"> & Partial<Key>;
 

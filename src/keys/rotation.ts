@@ -1,5 +1,5 @@
 import { invalid } from "./failure.js";
-import { type Birth, type Key, type NewKey, newKey } from "./key.js";
+import { type Key, type KeyCreation, type NewKey, newKey } from "./key.js";
 import { fromMillis, type Micros } from "./time.js";
 
 export const DEFAULT_GRACE_HOURS = 72;
@@ -24,10 +24,10 @@ export function assertNotRevived(before: Key, after: Key, now: Micros): void {
 }
 
 /** A new secret under the old key's settings. */
-export function successorOf(old: Key, birth: Birth, newExpiry: Micros | null): NewKey & { secret: string } {
+export function successorOf(old: Key, creation: KeyCreation, newExpiry: Micros | null): NewKey & { secret: string } {
   const expiresAt = newExpiry ?? old.expiresAt;
-  if (expiresAt !== null && expiresAt <= birth.createdAt) {
+  if (expiresAt !== null && expiresAt <= creation.createdAt) {
     throw invalid("expires_at", "the key has expired, so its successor needs a new expiry");
   }
-  return newKey({ ...old, ...birth, expiresAt, rotatedFromId: old.id });
+  return newKey({ ...old, ...creation, expiresAt, rotatedFromId: old.id });
 }

@@ -6,7 +6,7 @@ const shared = new Map<string, unknown>();
  * One copy of a value that many cached keys have, which saves memory and time spent fetching it. It must never be
  * changed. Only a few short values are remembered.
  */
-export function share<T>(value: T): T {
+export function intern<T>(value: T): T {
   const text = JSON.stringify(value);
   if (text.length > MAX_SHARED_LENGTH) return value;
   if (shared.size >= MAX_SHARED) shared.clear();

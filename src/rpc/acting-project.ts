@@ -12,7 +12,7 @@ export function assertAdmin(caller: LiveKey): void {
 }
 
 /** The id of the project that `field` names. A caller that may not act there does not learn whether it exists. */
-export async function enter(
+export async function actingProjectId(
   sql: ISql,
   caller: LiveKey,
   field: string,

@@ -3,7 +3,7 @@ import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { getEvent, listEvents, type SealedEvent } from "../store/audit/events.js";
-import { patiently } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { parseFilter } from "./audit-filter.js";
 import { auditRead } from "./audit-read.js";
 import { readPage } from "./paging.js";
@@ -35,7 +35,7 @@ export const listAuditEvents = auditRead(rpc.listAuditEvents, async (request, { 
   const filter = parseFilter(request.filter);
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => patiently(pools, (sql) => listEvents(sql, projectId, { filter, stray: request.stray }, page)),
+    (page) => withSlowQueryRetry(pools, (sql) => listEvents(sql, projectId, { filter, stray: request.stray }, page)),
     (event) => event.occurredAt,
   );
   return { events: rows.map(toEvent), nextCursor };

@@ -10,8 +10,8 @@ import { keyFromToken, prefixOf } from "../keys/token.js";
 import * as store from "../store/find-keys.js";
 import { getKey as readKey } from "../store/keys.js";
 import { readLimitUses } from "../store/limits/uses.js";
-import { patiently } from "../store/slow-query-retry.js";
-import { assertAdmin, enter } from "./acting-project.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { actingProjectId, assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { toLimitUse } from "./limits.js";
 import { operation, type Session } from "./operation.js";
@@ -30,7 +30,7 @@ async function projectToList(request: ListKeysRequest, session: Session): Promis
     return undefined;
   }
   if (!request.projectId) return session.projectId;
-  const projectId = await enter(sql, key, "project_id", request.projectId);
+  const projectId = await actingProjectId(sql, key, "project_id", request.projectId);
   if (call.project && projectId !== session.projectId) throw invalid("project_id", "differs from Strathon-Project");
   return projectId;
 }
@@ -56,7 +56,7 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
   };
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => patiently(session.pools, (sql) => store.listKeys(sql, filter, page)),
+    (page) => withSlowQueryRetry(session.pools, (sql) => store.listKeys(sql, filter, page)),
     (key) => key.createdAt,
   );
   const ids = rows.map(({ id }) => id);

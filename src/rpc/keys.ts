@@ -5,7 +5,7 @@ import { assertMayGrant, scopesForNewKey, scopesGranted } from "../keys/escalati
 import { assertEtagMatches } from "../keys/etag.js";
 import { Failure, IDEMPOTENCY_KEY_REUSED } from "../keys/failure.js";
 import { checkIdempotencyKey } from "../keys/input.js";
-import { type Birth, keyState, newKey } from "../keys/key.js";
+import { type KeyCreation, keyState, newKey } from "../keys/key.js";
 import { changeLimits, isRescheduled } from "../keys/limits.js";
 import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
 import { claim } from "../store/idempotency.js";
@@ -20,21 +20,21 @@ import { checkExpiry } from "./timestamps.js";
 const rpc = ApiKeyService.method;
 
 /** Refuses a repeat. It comes before the other checks, which the first call or the time since may have made fail. */
-async function beginMint(tx: Tx, { call: { idempotencyKey }, key, projectId }: Session): Promise<Birth> {
-  const birth = { id: randomUUID(), createdAt: tx.now, createdBy: key.id };
-  if (idempotencyKey === undefined) return birth;
-  const { keyId: id, request } = await claim(tx, projectId, checkIdempotencyKey(idempotencyKey), birth.id);
-  if (id === birth.id) return birth;
+async function beginMint(tx: Tx, { call: { idempotencyKey }, key, projectId }: Session): Promise<KeyCreation> {
+  const creation = { id: randomUUID(), createdAt: tx.now, createdBy: key.id };
+  if (idempotencyKey === undefined) return creation;
+  const { keyId: id, request } = await claim(tx, projectId, checkIdempotencyKey(idempotencyKey), creation.id);
+  if (id === creation.id) return creation;
   if (request !== null) throw IDEMPOTENCY_KEY_REUSED;
   throw new Failure("already_exists", `Idempotency-Key: already made key ${id}, whose secret cannot be shown again`);
 }
 
 export const createKey = operation(rpc.createKey, "api_keys:write", "add", (request, session) =>
   session.write(async (tx, caller) => {
-    const birth = await beginMint(tx, session);
+    const creation = await beginMint(tx, session);
     const settings = newSettings(request, tx.now);
     const scopes = scopesForNewKey("scopes", request.scopes, caller, session.defaultScopes);
-    const minted = newKey({ ...settings, ...birth, scopes, projectId: session.projectId });
+    const minted = newKey({ ...settings, ...creation, scopes, projectId: session.projectId });
     await store.insertKeys(tx, "create", [minted]);
     return { apiKey: toApiKey(minted.key), key: minted.secret };
   }),
@@ -59,13 +59,13 @@ export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (r
 
 export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change", (request, session) =>
   session.write(async (tx, caller) => {
-    const birth = await beginMint(tx, session);
+    const creation = await beginMint(tx, session);
     const grace = checkGrace(request.gracePeriodHours);
     const expiresAt = checkExpiry(request.expiresAt, tx.now);
     const before = await lockKey(tx, session.projectId, request.id);
     if (before.deprecatedAt !== null) throw NO_SUCH_KEY;
     assertMayGrant(caller, before.scopes, session.defaultScopes);
-    const minted = successorOf(before, birth, expiresAt);
+    const minted = successorOf(before, creation, expiresAt);
     await store.changeKeys(tx, "rotate", [
       { before, after: { ...endingBy(before, tx.now + grace), deprecatedAt: tx.now } },
     ]);

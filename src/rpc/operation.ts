@@ -23,9 +23,9 @@ import { confirmEarlierCommits } from "../store/standby-barrier.js";
 import { lockProject, queueOnKey, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../usage/usage.js";
 import type { LiveKeys } from "../verify/live-keys.js";
-import type { JustEnded } from "../verify/recently-ended-keys.js";
+import type { FindRecentlyEndedKey } from "../verify/recently-ended-keys.js";
 import type { Verifier } from "../verify/verifier.js";
-import { enter } from "./acting-project.js";
+import { actingProjectId } from "./acting-project.js";
 import { toFailure } from "./errors.js";
 
 /** What a management call carries besides its message. */
@@ -54,7 +54,7 @@ export interface CallReport {
 export interface Backend {
   pools: Pools;
   keys: LiveKeys;
-  justEnded: JustEnded;
+  findRecentlyEndedKey: FindRecentlyEndedKey;
   verifier: Verifier;
   usage: Usage;
   defaultScopes: string[];
@@ -120,7 +120,9 @@ async function openSession(
   const actor = { type: "api_key", id: key.id, display: key.name } as const;
   const sql = backend.pools.management;
   const projectId =
-    call.project === undefined ? key.projectId : await enter(sql, key, "Strathon-Project", call.project, readsHistory);
+    call.project === undefined
+      ? key.projectId
+      : await actingProjectId(sql, key, "Strathon-Project", call.project, readsHistory);
   return {
     ...backend,
     sql,
@@ -137,7 +139,7 @@ async function openSession(
         const refusal = refusalOf(caller, [needs], call.address);
         if (refusal) throw refusal;
         // Again, since the caller may have lost the right, or the project been deleted, while this waited for locks.
-        await enter(tx.sql, caller, "Strathon-Project", projectId);
+        await actingProjectId(tx.sql, caller, "Strathon-Project", projectId);
         return work(tx, caller);
       }),
   };

@@ -4,7 +4,7 @@ import { invalid } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { checkPer, PERIOD_PERS } from "../keys/limits.js";
 import { findKeyMeter, findPeriods, type PeriodRow } from "../store/limits/find-periods.js";
-import { patiently } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY } from "./api-key.js";
 import { operation, type Session } from "./operation.js";
@@ -50,7 +50,7 @@ export const listPeriods = operation(rpc.listPeriods, "api_keys:read", "none", a
   if (from !== undefined && to !== undefined && from > to) throw invalid("from", "must not be after to");
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => patiently(session.pools, (sql) => findPeriods(sql, { meterId, per, from, to }, page)),
+    (page) => withSlowQueryRetry(session.pools, (sql) => findPeriods(sql, { meterId, per, from, to }, page)),
     (period) => period.startsAt,
   );
   return { data: rows.map(toPeriod), nextCursor };

@@ -17,7 +17,7 @@ import { findProjects } from "../store/find-projects.js";
 import { insertKeys } from "../store/keys.js";
 import { type LimitUse, readAllLimitUses, readLimitUses } from "../store/limits/uses.js";
 import * as store from "../store/projects.js";
-import { patiently } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import type { Tx } from "../store/transaction.js";
 import { toLimit, toLimitUse } from "./limits.js";
 import { operation, type Session } from "./operation.js";
@@ -43,7 +43,7 @@ function toProject(
 }
 
 function countKeys(pools: Pools, ids: string[]): Promise<Map<string, number>> {
-  return patiently(pools, (sql) => store.countKeys(sql, ids));
+  return withSlowQueryRetry(pools, (sql) => store.countKeys(sql, ids));
 }
 
 /** Takes any text for a slug, since an imported one need not follow the rules for new ones. */
@@ -79,13 +79,13 @@ export const listProjects = operation(rpc.listProjects, "projects:manage", "none
   const filter = { includeDeleted, nearLimit, search: checkSearch(request.search) };
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => patiently(pools, (sql) => findProjects(sql, filter, page)),
+    (page) => withSlowQueryRetry(pools, (sql) => findProjects(sql, filter, page)),
     (project) => project.createdAt,
   );
   const ids = rows.map(({ id }) => id);
   const keyCounts = await countKeys(pools, ids);
   const showsUse = request.limit !== undefined && !call.isLaterPage;
-  const uses = showsUse ? await patiently(pools, (sql) => readAllLimitUses(sql, "project", rows)) : undefined;
+  const uses = showsUse ? await withSlowQueryRetry(pools, (sql) => readAllLimitUses(sql, "project", rows)) : undefined;
   return { projects: rows.map((project) => toProject(project, keyCounts, uses?.get(project.id))), nextCursor };
 });
 

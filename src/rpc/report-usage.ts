@@ -6,16 +6,20 @@ import { whenAll } from "../verify/event-loop-turn.js";
 import type { Backend } from "./operation.js";
 
 /** The key that a report counts for: one that works, with its lease, or one that has only just ended. */
-type Owner = Awaited<ReturnType<Backend["keys"]["find"] | Backend["justEnded"]>>;
+type Owner = Awaited<ReturnType<Backend["keys"]["find"] | Backend["findRecentlyEndedKey"]>>;
 
 /** A promise only if Postgres has to be asked. A fleet's reports are nearly all for keys that are kept. */
-function ownerOf({ keys, justEnded }: Backend, { key, keyId }: UsageReport, now: number): Owner | Promise<Owner> {
+function ownerOf(
+  { keys, findRecentlyEndedKey }: Backend,
+  { key, keyId }: UsageReport,
+  now: number,
+): Owner | Promise<Owner> {
   const secret = keyFromToken(key);
   if (secret instanceof Failure) return secret;
   const finding = keys.find(secret, now, false);
   if (!(finding instanceof Promise)) return finding;
   return finding.then<Owner>((found) =>
-    found === INVALID_KEY && isUuid(keyId) ? justEnded(secret, keyId.toLowerCase()) : found,
+    found === INVALID_KEY && isUuid(keyId) ? findRecentlyEndedKey(secret, keyId.toLowerCase()) : found,
   );
 }
 

@@ -16,7 +16,7 @@ import { scopeRefusalOf } from "../keys/verdict.js";
 import { countEventsBehind } from "../store/audit/stream-cursor.js";
 import * as store from "../store/audit/streams.js";
 import type { Pools } from "../store/connection/pools.js";
-import { patiently } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import type { Tx } from "../store/transaction.js";
 import { assertAdmin } from "./acting-project.js";
 import { auditRead } from "./audit-read.js";
@@ -51,7 +51,7 @@ function toStream(stream: store.StreamSettings & Partial<store.Stream>, eventsBe
 }
 
 async function describeStream(pools: Pools, stream: store.Stream): Promise<AuditStream> {
-  return toStream(stream, await patiently(pools, (sql) => countEventsBehind(sql, stream)));
+  return toStream(stream, await withSlowQueryRetry(pools, (sql) => countEventsBehind(sql, stream)));
 }
 
 function checkCategories(categories: string[]): string[] {
@@ -97,8 +97,8 @@ export const createAuditStream = operation(rpc.createAuditStream, "audit:write",
     if ((await store.lockAndCountStreams(tx, projectId)) >= MAX_STREAMS) {
       throw new Failure("failed_precondition", `a project has at most ${MAX_STREAMS} streams; delete one first`);
     }
-    const birth = { id: randomUUID(), projectId, createdAt: tx.now, createdBy: caller.id };
-    const stream = { ...birth, ...settings, pauseReason, pausedAt: pauseReason === null ? null : tx.now };
+    const creation = { id: randomUUID(), projectId, createdAt: tx.now, createdBy: caller.id };
+    const stream = { ...creation, ...settings, pauseReason, pausedAt: pauseReason === null ? null : tx.now };
     const secret = randomBytes(SECRET_BYTES);
     await store.insertStream(tx, stream, secret);
     return { stream: toStream(stream, 0), secret: formatSecret(secret) };

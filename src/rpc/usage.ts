@@ -10,7 +10,7 @@ import { checkId } from "../keys/input.js";
 import { fromMillis } from "../keys/time.js";
 import { type Counts, checkInterval, daysBefore, daysOf, intervalsOf, type Period } from "../keys/usage.js";
 import { getKey } from "../store/keys.js";
-import { patiently } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { type ProjectCounts, readBusiestProjects } from "../store/usage/busiest-projects.js";
 import { type KeyCounts, readSeries } from "../store/usage/read.js";
 import { busiestKeys } from "../usage/busiest-keys.js";
@@ -80,7 +80,7 @@ export const listProjectUsage = ranking(rpc.listProjectUsage, {
     assertAdmin(key);
     const days = daysBefore(periodOf(request));
     const { rows, nextCursor } = await readRankedPage(request, (page) =>
-      patiently(pools, (sql) => readBusiestProjects(sql, days, page)),
+      withSlowQueryRetry(pools, (sql) => readBusiestProjects(sql, days, page)),
     );
     return { data: rows.map(toProjectUsage), nextCursor };
   },

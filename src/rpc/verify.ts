@@ -11,7 +11,7 @@ import { Failure, invalid } from "../keys/failure.js";
 import { LimitExceeded } from "../keys/limit-state.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
 import { clientStampOf } from "../verify/client-stamp.js";
-import type { Ask, Grant, Verdict, Verifier } from "../verify/verifier.js";
+import type { Grant, Verdict, Verifier, VerifyRequest } from "../verify/verifier.js";
 import { toLimitState } from "./limits.js";
 import { toTimestamp } from "./timestamps.js";
 
@@ -25,7 +25,7 @@ function presentedKey({ key, authorization }: Question): string | Failure {
   return key ? keyFromToken(key) : keyFromHeader(authorization);
 }
 
-function toAsk(request: Question): Ask {
+function toVerifyRequest(request: Question): VerifyRequest {
   const { requiredScopes: scopes, clientIp: address, cost = 1, refresh } = request;
   return {
     secret: presentedKey(request),
@@ -38,7 +38,7 @@ function toAsk(request: Question): Ask {
 
 /** VerifyKey's one handler. The adapter, the direct path and the gateway differ only in how they write its result. */
 export function verifyKey(verifier: Verifier, request: Question): Promise<Verdict> {
-  return verifier.verify(toAsk(request));
+  return verifier.verify(toVerifyRequest(request));
 }
 
 export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant): VerifyKeyResponse {
@@ -63,7 +63,7 @@ export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant
 
 /** The wire has bounded the number of requests. */
 export function batchVerifyKeys(verifier: Verifier, requests: Question[]): Promise<Verdict[] | Failure> {
-  return verifier.verifyAll(requests.map(toAsk));
+  return verifier.verifyAll(requests.map(toVerifyRequest));
 }
 
 function toRefusal(failure: Failure): MessageInitShape<typeof RefusalSchema> {

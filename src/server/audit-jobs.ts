@@ -8,7 +8,7 @@ import { countFailingStreams } from "../store/audit/stream-claims.js";
 import type { Pools } from "../store/connection/pools.js";
 import type { Metrics } from "./metrics.js";
 import type { Observer } from "./observer.js";
-import { startChore } from "./periodic-job.js";
+import { startPeriodicJob } from "./periodic-job.js";
 
 const SEAL_EVERY_MS = 1000;
 const NOTICE_EVERY_MS = 1000;
@@ -25,7 +25,7 @@ export function startAuditJobs(
   metrics: Metrics | undefined,
 ): { seal(): void } {
   const every = (ms: number, work: () => Promise<void>): (() => void) =>
-    startChore(work, ms, stopping, observer.databaseFailed);
+    startPeriodicJob(work, ms, stopping, observer.databaseFailed);
 
   if (metrics) every(MEASURE_EVERY_MS, async () => metrics.unsealedAge(await oldestWaitingSeconds(pools.audit)));
   if (metrics) every(MEASURE_EVERY_MS, async () => metrics.failingStreams(await countFailingStreams(pools.audit)));

@@ -7,14 +7,14 @@ import { pruneCounters } from "../store/limits/prune.js";
 import { pruneUsage } from "../store/usage/prune.js";
 import { foldUsage } from "../store/usage/write.js";
 import type { Config } from "./config.js";
-import { startChore } from "./periodic-job.js";
+import { startPeriodicJob } from "./periodic-job.js";
 
 const LOOK_EVERY_MS = 10_000;
 const CLOSE_EVERY_MS = 2000;
 const PRUNE_EVERY_MS = 600_000;
 
 /** Returns the way to start on a deleted project's keys at once. */
-export function startUpkeep(
+export function startBackgroundJobs(
   pools: Pools,
   { usageDays, periodDays }: Pick<Config, "usageDays" | "periodDays">,
   stopping: AbortSignal,
@@ -35,11 +35,11 @@ export function startUpkeep(
   const pruneOldPeriods = paced(() => prunePeriods(pools.background, periodDays), 100);
   const sweep = (): Promise<void> => sweepDeletedProjects(pools.background, stopping);
 
-  startChore(fold, LOOK_EVERY_MS, stopping, onFault);
-  startChore(prune, PRUNE_EVERY_MS, stopping, onFault);
-  startChore(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
+  startPeriodicJob(fold, LOOK_EVERY_MS, stopping, onFault);
+  startPeriodicJob(prune, PRUNE_EVERY_MS, stopping, onFault);
+  startPeriodicJob(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
   adoptCounters(pools.background).catch(onFault);
-  startChore(close, CLOSE_EVERY_MS, stopping, onFault);
-  startChore(pruneOldPeriods, PRUNE_EVERY_MS, stopping, onFault);
-  return { sweep: startChore(sweep, LOOK_EVERY_MS, stopping, onFault) };
+  startPeriodicJob(close, CLOSE_EVERY_MS, stopping, onFault);
+  startPeriodicJob(pruneOldPeriods, PRUNE_EVERY_MS, stopping, onFault);
+  return { sweep: startPeriodicJob(sweep, LOOK_EVERY_MS, stopping, onFault) };
 }

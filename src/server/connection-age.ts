@@ -11,13 +11,13 @@ type Connection = Socket | Http2Session;
 /** An HTTP/1.1 response, or an HTTP/2 stream. */
 type Response = { writableEnded: boolean; shouldKeepAlive?: boolean };
 
-interface Stay {
+interface ConnectionState {
   endsAt: number;
   dismissed: boolean;
   latest: Response;
 }
 
-export interface Turnover {
+export interface ConnectionAge {
   /** Call for each request. Asks its connection to leave if it was dismissed, or if `ages` and it is old. */
   note(connection: Connection, response: Response, ages: boolean): void;
   /** Ends the time of every connection that has made a request. */
@@ -31,8 +31,8 @@ function askToLeave(connection: Connection, response: Response): void {
   else response.shouldKeepAlive = false;
 }
 
-export function createTurnover(ageMs: number): Turnover {
-  const stays = new Map<Connection, Stay>();
+export function createConnectionAge(ageMs: number): ConnectionAge {
+  const stays = new Map<Connection, ConnectionState>();
 
   function begin(connection: Connection, latest: Response): void {
     const factor = 1 - JITTER + 2 * JITTER * Math.random();

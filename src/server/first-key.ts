@@ -7,7 +7,7 @@ import { hasLiveKey } from "../store/live-keys.js";
 import type { Config } from "./config.js";
 
 /** Seeds the dev key if asked, and tells the operator if it is live, or if no key is. */
-export async function attendToFirstKey(
+export async function seedDevKeyAndWarn(
   sql: Sql,
   { seedDevKey: asked, cloud, host }: Config,
   log: Logger,

@@ -11,7 +11,7 @@ import {
 import type { Socket } from "node:net";
 import type { HandOver } from "../wire/direct-stream.js";
 import type { Request, Response } from "../wire/request.js";
-import { createTurnover } from "./connection-age.js";
+import { createConnectionAge } from "./connection-age.js";
 
 export interface Limits {
   /** For a connection to show its protocol, and for a request to arrive whole. */
@@ -86,7 +86,7 @@ function createPaceWatch(slowMs: number): (stream: ServerHttp2Stream) => void {
 
 export function createHttpServers(handlers: Handlers, limits: Limits): HttpServers {
   const sessions = new Set<ServerHttp2Session>();
-  const turnover = createTurnover(limits.ageMs);
+  const connectionAge = createConnectionAge(limits.ageMs);
   const watchPace = createPaceWatch(limits.slowMs);
   let draining = false;
 
@@ -102,7 +102,7 @@ export function createHttpServers(handlers: Handlers, limits: Limits): HttpServe
       // Sent after our last response, so it could get no answer.
       if (request.socket.writableEnded) return void request.socket.destroy();
       if (draining) response.shouldKeepAlive = false;
-      turnover.note(request.socket, response, true);
+      connectionAge.note(request.socket, response, true);
       handlers.request(request, response);
     },
   ).setTimeout(limits.idleMs);
@@ -118,7 +118,7 @@ export function createHttpServers(handlers: Handlers, limits: Limits): HttpServe
     (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, _flags: number, rawHeaders: string[]) => {
       stream.on("error", ignore);
       if (!stream.endAfterHeaders) watchPace(stream);
-      if (stream.session) turnover.note(stream.session, stream, !MANAGEMENT_RPC.test(headers[":path"] ?? ""));
+      if (stream.session) connectionAge.note(stream.session, stream, !MANAGEMENT_RPC.test(headers[":path"] ?? ""));
       handlers.stream(stream, headers, (alreadyRead) => {
         const request = new Http2ServerRequest(stream, headers, {}, rawHeaders);
         const response = new Http2ServerResponse(stream);
@@ -149,7 +149,7 @@ export function createHttpServers(handlers: Handlers, limits: Limits): HttpServe
       draining = true;
       for (const session of sessions) session.close();
     },
-    dismiss: turnover.dismiss,
+    dismiss: connectionAge.dismiss,
     closeIdle: () => http1.closeIdleConnections(),
   };
 }

@@ -27,7 +27,7 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
   const quietUntil = new Map<string, number>();
 
   /** An outage fails thousands of queries a second. One line a second tells the same. */
-  function warnSparingly(fields: object, message: string): void {
+  function createThrottledWarning(fields: object, message: string): void {
     if (performance.now() < (quietUntil.get(message) ?? 0)) return;
     quietUntil.set(message, performance.now() + 1000);
     log.warn(fields, message);
@@ -37,29 +37,30 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
     verified(outcome, ms, lease) {
       metrics?.verified(outcome, ms, lease);
       if (logEachVerification) log.debug({ outcome, lease, ms }, "verification");
-      if (outcome === "unavailable") warnSparingly({}, "verifications are answered 503: Postgres is slow or away");
+      if (outcome === "unavailable")
+        createThrottledWarning({}, "verifications are answered 503: Postgres is slow or away");
     },
     lookedUp: (size) => metrics?.lookedUp(size),
     drew: (size) => metrics?.drew(size),
     dropped: (why) => metrics?.dropped(why),
     usageLost() {
       metrics?.usageLost();
-      warnSparingly({}, "usage goes uncounted: too much is waiting to be written");
+      createThrottledWarning({}, "usage goes uncounted: too much is waiting to be written");
     },
     databaseFailed(error) {
       metrics?.databaseFailed();
-      warnSparingly({ error: describeError(error) }, "a query failed");
+      createThrottledWarning({ error: describeError(error) }, "a query failed");
     },
     treeDamaged: (projectId) =>
-      warnSparingly(
+      createThrottledWarning(
         { project_id: projectId },
         "cannot seal a project's audit log: some of its stored hashes are missing",
       ),
     deliveryAttempted(outcome, streamId, error) {
       metrics?.deliveryAttempted(outcome);
-      if (error) warnSparingly({ stream_id: streamId, reason: error }, "a stream could not deliver an event");
+      if (error) createThrottledWarning({ stream_id: streamId, reason: error }, "a stream could not deliver an event");
     },
-    disconnected: (error) => warnSparingly({ error: describeError(error) }, "looking for the primary"),
+    disconnected: (error) => createThrottledWarning({ error: describeError(error) }, "looking for the primary"),
     reconnected: ({ host }) => log.info(`connected to the primary at ${describeHost(host)}`),
     called({ rpc, requestId, keyId, failure, ms }) {
       const outcome = failure?.code ?? "ok";

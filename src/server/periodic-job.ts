@@ -1,5 +1,5 @@
 /** Repeats background work, one run at a time. What it returns runs it now, or again as soon as the current run ends. */
-export function startChore(
+export function startPeriodicJob(
   work: () => Promise<void>,
   everyMs: number,
   stopping: AbortSignal,

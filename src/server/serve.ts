@@ -9,16 +9,16 @@ import { createSpender } from "../limits/spender.js";
 import { openPools } from "../store/connection/pools.js";
 import { createUsage } from "../usage/usage.js";
 import { createLiveKeys } from "../verify/live-keys.js";
-import { createJustEnded } from "../verify/recently-ended-keys.js";
+import { createRecentlyEndedKeyFinder } from "../verify/recently-ended-keys.js";
 import { createRefusals } from "../verify/refusals.js";
 import { createVerifier } from "../verify/verifier.js";
 import { startAuditJobs } from "./audit-jobs.js";
-import { startUpkeep } from "./background-jobs.js";
+import { startBackgroundJobs } from "./background-jobs.js";
 import type { Config } from "./config.js";
 import { CONSOLE_PATH, createConsoleHandlers } from "./console.js";
 import { type Database, withDatabase } from "./database.js";
 import { createDispatcher } from "./dispatch.js";
-import { attendToFirstKey } from "./first-key.js";
+import { seedDevKeyAndWarn } from "./first-key.js";
 import { LIMITS } from "./http.js";
 import { listen } from "./listener.js";
 import { createLogger, describeError } from "./log.js";
@@ -41,13 +41,13 @@ async function run(
   log: Logger,
 ): Promise<void> {
   if (applied.length > 0) log.info({ applied }, "migrated");
-  await attendToFirstKey(sql, config, log);
+  await seedDevKeyAndWarn(sql, config, log);
   await sql.end();
 
   const metrics = config.metricsPort === undefined ? undefined : createMetrics();
   const observer = createObserver(log, metrics);
   const pools = await openPools(target, config.poolSize, observer);
-  const { sweep } = startUpkeep(pools, config, stopping, observer.databaseFailed);
+  const { sweep } = startBackgroundJobs(pools, config, stopping, observer.databaseFailed);
   const { seal } = startAuditJobs(pools, config.webhookHosts, stopping, observer, metrics);
   const usage = createUsage(pools, observer);
   const refusals = createRefusals(pools, observer.databaseFailed);
@@ -60,7 +60,7 @@ async function run(
   });
   const spender = createSpender(pools, observer);
   const verifier = createVerifier(keys, spender, usage, observer);
-  const justEnded = createJustEnded(pools);
+  const findRecentlyEndedKey = createRecentlyEndedKeyFinder(pools);
   metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
   const doWithout = (error: unknown): undefined =>
@@ -74,7 +74,7 @@ async function run(
       auditKey,
       webhookHosts: config.webhookHosts,
       keys,
-      justEnded,
+      findRecentlyEndedKey,
       verifier,
       usage,
       defaultScopes,

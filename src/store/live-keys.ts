@@ -53,7 +53,10 @@ export async function hasLiveKey(sql: ISql, which: { only: string } | { except: 
 }
 
 /** Those of the keys that stopped working in the last 10 s. */
-export function findJustEnded(sql: ISql, ids: string[]): Promise<Pick<Candidate, "id" | "projectId" | "keyHash">[]> {
+export function findRecentlyEndedKeys(
+  sql: ISql,
+  ids: string[],
+): Promise<Pick<Candidate, "id" | "projectId" | "keyHash">[]> {
   return sql<Candidate[]>`
     select k.id, k.project_id, k.key_hash
     from strathon_auth.api_keys k join strathon_auth.projects p on p.id = k.project_id

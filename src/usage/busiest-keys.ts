@@ -1,7 +1,7 @@
 // Chooses the connection for a report of the busiest keys, so that no project's reports hold up a smaller project's.
 import { unavailable } from "../keys/failure.js";
 import type { Pools } from "../store/connection/pools.js";
-import { patiently } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { ALL_BUCKETS } from "../store/usage/log.js";
 import { type KeyCounts, readBusiest, readKeyBuckets } from "../store/usage/read.js";
 
@@ -31,6 +31,6 @@ export function busiestKeys(pools: Pools, projectId: string, days: number[], lim
   return oneAtATime(projectId, async () => {
     const buckets = await readKeyBuckets(pools.management, projectId, MANY_KEYS);
     if (!buckets) return readBusiest(pools.reports, { projectId, buckets: ALL_BUCKETS }, days, limit);
-    return patiently(pools, (sql) => readBusiest(sql, { projectId, buckets }, days, limit));
+    return withSlowQueryRetry(pools, (sql) => readBusiest(sql, { projectId, buckets }, days, limit));
   });
 }

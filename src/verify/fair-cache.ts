@@ -1,6 +1,6 @@
 // Holds keys within a number of bytes. When it is full, a project can take room only from one that holds more.
 import type { Lease } from "../lease/lease.js";
-import { createLargestFirst, type Sized } from "./max-heap.js";
+import { createMaxHeap, type Sized } from "./max-heap.js";
 import { bytesOfKey, bytesOfProject, type StampedKey, shareProject } from "./stamped-key.js";
 
 export interface Entry extends Lease<StampedKey> {
@@ -33,7 +33,7 @@ export function createFairCache(
 ): FairCache {
   const entries = new Map<string, Entry>();
   const tenants = new Map<string, Tenant>();
-  const bySize = createLargestFirst<Tenant>();
+  const bySize = createMaxHeap<Tenant>();
   let bytes = 0;
 
   function resize(tenant: Tenant, change: number): void {

@@ -11,18 +11,18 @@ const OVERFLOW_SHARE = 1 / 8;
 
 export type Drop = Eviction | "refused" | "full";
 
-export interface KeptKeys extends LeaseCache<StampedKey> {
+export interface KeyCache extends LeaseCache<StampedKey> {
   size(): { keys: number; bytes: number };
 }
 
 const isAged = ({ keptUntilS }: Entry, now: number): boolean => now >= keptUntilS * 1000;
 const hasLeaseEnded = ({ until }: Entry, now: number): boolean => now >= until;
 
-export function createKeptKeys(
+export function createKeyCache(
   maxBytes: number,
   renewal: Pick<Renewal, "leaseEnd">,
   onDrop: (why: Drop) => void,
-): KeptKeys {
+): KeyCache {
   const kept = createFairCache(maxBytes * (1 - OVERFLOW_SHARE), isAged, onDrop);
   const overflow = createFairCache(maxBytes * OVERFLOW_SHARE, hasLeaseEnded);
 

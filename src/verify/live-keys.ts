@@ -8,7 +8,7 @@ import { type Answer, createLeases, type Question } from "../lease/leases.js";
 import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { readStamps } from "../store/stamps.js";
-import { createKeptKeys, type Drop, type KeptKeys } from "./key-cache.js";
+import { createKeyCache, type Drop, type KeyCache } from "./key-cache.js";
 import type { Refusals } from "./refusals.js";
 import { createRenewal, type Renewal } from "./renewal.js";
 import { type StampedKey, toStampedKey } from "./stamped-key.js";
@@ -16,7 +16,7 @@ import { type StampedKey, toStampedKey } from "./stamped-key.js";
 /** A prefix that no key has. */
 const PROBE = "";
 
-export type Found = Lease<StampedKey> | Failure;
+export type LookupResult = Lease<StampedKey> | Failure;
 
 export interface LookupObserver {
   lookedUp(batchSize: number): void;
@@ -32,12 +32,12 @@ export interface LiveKeysOptions {
   observer: LookupObserver;
 }
 
-export interface LiveKeys extends Pick<KeptKeys, "size">, Pick<Renewal, "renew"> {
+export interface LiveKeys extends Pick<KeyCache, "size">, Pick<Renewal, "renew"> {
   /**
    * A promise only if Postgres has to be asked. It never rejects. A refusal is noted only if the key `isPresented`,
    * which it is not when a client refreshes it or reports its usage.
    */
-  find(secret: string, now: number, isPresented: boolean): Lease<StampedKey> | Promise<Found>;
+  find(secret: string, now: number, isPresented: boolean): Lease<StampedKey> | Promise<LookupResult>;
   /** Whether a lookup gets an answer now. */
   ready(): Promise<boolean>;
   /** Whether Postgres answered within the last lease, as far as that is known without asking. */
@@ -46,7 +46,7 @@ export interface LiveKeys extends Pick<KeptKeys, "size">, Pick<Renewal, "renew">
 
 export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, observer }: LiveKeysOptions): LiveKeys {
   const renewal = createRenewal(() => readStamps(pools.lookups), observer.databaseFailed);
-  const cache = createKeptKeys(cacheBytes, renewal, observer.dropped);
+  const cache = createKeyCache(cacheBytes, renewal, observer.dropped);
   // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
   const leases = createLeases({ lookUp, cache, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: DEADLINE_MS });
 
@@ -68,7 +68,7 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, obse
     });
   }
 
-  function fetchPresented(digest: string, prefix: string): Promise<Found> {
+  function fetchPresented(digest: string, prefix: string): Promise<LookupResult> {
     return leases.fetch(digest, prefix).then((found) => {
       if (found === INVALID_KEY) refusals.note(digest, prefix);
       return found;

@@ -6,7 +6,7 @@ export interface Sized {
   heapIndex: number;
 }
 
-export interface LargestFirst<T> {
+export interface MaxHeap<T> {
   largest(): T | undefined;
   add(item: T): void;
   /** Must be called whenever an item's size has changed. */
@@ -14,7 +14,7 @@ export interface LargestFirst<T> {
   remove(item: T): void;
 }
 
-export function createLargestFirst<T extends Sized>(): LargestFirst<T> {
+export function createMaxHeap<T extends Sized>(): MaxHeap<T> {
   const heap: T[] = [];
 
   function swap(one: T, other: T): void {

@@ -5,19 +5,19 @@ import { digestOf, matchDigest } from "../keys/secret.js";
 import { createBatcher } from "../lease/batcher.js";
 import { DEADLINE_MS } from "../lease/lease.js";
 import type { Pools } from "../store/connection/pools.js";
-import { findJustEnded } from "../store/live-keys.js";
+import { findRecentlyEndedKeys } from "../store/live-keys.js";
 
 /** Finds the key if it has this id and has only just stopped working. The Failure is an outage. */
-export type JustEnded = (
+export type FindRecentlyEndedKey = (
   secret: string,
   id: string,
 ) => Promise<Pick<LiveKey, "id" | "projectId"> | Failure | undefined>;
 
 /** Anybody can ask, so all the questions share one connection, which no verification needs. */
-export function createJustEnded(pools: Pools): JustEnded {
+export function createRecentlyEndedKeyFinder(pools: Pools): FindRecentlyEndedKey {
   const enqueue = createBatcher({
     async run(ids: string[]) {
-      const byId = new Map((await findJustEnded(pools.management, ids)).map((key) => [key.id, [key]]));
+      const byId = new Map((await findRecentlyEndedKeys(pools.management, ids)).map((key) => [key.id, [key]]));
       return ids.map((id) => byId.get(id));
     },
     maxInFlight: 1,

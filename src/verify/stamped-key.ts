@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { LiveKey } from "../keys/key.js";
-import { share } from "../lease/intern.js";
+import { intern } from "../lease/intern.js";
 import type { Candidate } from "../store/live-keys.js";
 
 /** A key as a replica keeps it. */
@@ -16,11 +16,11 @@ export function toStampedKey(row: Candidate, isDevKey: boolean): StampedKey {
     projectSlug: row.projectSlug,
     keyPrefix: row.keyPrefix,
     name: row.name,
-    scopes: share(row.scopes),
+    scopes: intern(row.scopes),
     expiresAt: row.expiresAt,
-    allowedIps: share(row.allowedIps),
-    metadata: share(row.metadata),
-    limits: share(row.limits),
+    allowedIps: intern(row.allowedIps),
+    metadata: intern(row.metadata),
+    limits: intern(row.limits),
     meterId: row.meterId,
     projectLimits: row.projectLimits,
     projectMetadata: Object.keys(row.projectMetadata).length > 0 ? row.projectMetadata : NO_METADATA,

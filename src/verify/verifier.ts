@@ -6,11 +6,11 @@ import type { CounterState, Decision } from "../limits/decision.js";
 import type { Spender } from "../limits/spender.js";
 import type { Usage } from "../usage/usage.js";
 import { endOfTurn, whenAll } from "./event-loop-turn.js";
-import type { Found, LiveKeys } from "./live-keys.js";
+import type { LiveKeys, LookupResult } from "./live-keys.js";
 import type { StampedKey } from "./stamped-key.js";
 
 /** What a caller wants to know. */
-export interface Ask {
+export interface VerifyRequest {
   /** What `keyFromHeader` or `keyFromToken` gave. */
   secret: string | Failure;
   scopes: readonly string[];
@@ -36,28 +36,33 @@ export interface VerifyObserver {
 
 /** A refusal or an outage is returned, never thrown. */
 export interface Verifier {
-  verify(ask: Ask): Promise<Verdict>;
+  verify(request: VerifyRequest): Promise<Verdict>;
   /** An outage fails them all, and none is counted or charged. As a refusal, a caller could take it for a bad key. */
-  verifyAll(asks: Ask[]): Promise<Verdict[] | Failure>;
+  verifyAll(requests: VerifyRequest[]): Promise<Verdict[] | Failure>;
 }
 
-function sourceOf(finding: Found | Promise<Found>): Source {
+function sourceOf(finding: LookupResult | Promise<LookupResult>): Source {
   if (finding instanceof Promise) return "miss";
   return finding instanceof Failure ? "none" : "hit";
 }
 
-function chargeFor({ purpose, cost }: Ask): number {
+function chargeFor({ purpose, cost }: VerifyRequest): number {
   return purpose === "request" ? cost : 0;
 }
 
 export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, observer: VerifyObserver): Verifier {
-  function find({ secret, purpose }: Ask, now: number): Found | Promise<Found> {
+  function find({ secret, purpose }: VerifyRequest, now: number): LookupResult | Promise<LookupResult> {
     return secret instanceof Failure ? secret : keys.find(secret, now, purpose !== "refresh");
   }
 
   /** The order is key, address, scopes, limits. */
-  function judge(ask: Ask, found: Found, now: number, isAlone: boolean): Verdict | Promise<Verdict> {
-    const { scopes, address, cost, purpose } = ask;
+  function judge(
+    request: VerifyRequest,
+    found: LookupResult,
+    now: number,
+    isAlone: boolean,
+  ): Verdict | Promise<Verdict> {
+    const { scopes, address, cost, purpose } = request;
     if (found instanceof Failure) return found;
     const key = found.value;
     const refusal = refusalOf(key, scopes, address) ?? amountProblem("cost", cost);
@@ -66,11 +71,11 @@ export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, o
       return { key, leaseMs: remainingMs(found, now), limits: undefined };
     }
     const toVerdict = (limits: Decision): Verdict => (limits instanceof Failure ? limits : { key, leaseMs: 0, limits });
-    const decision = spender.spend(key, chargeFor(ask), now, isAlone);
+    const decision = spender.spend(key, chargeFor(request), now, isAlone);
     return decision instanceof Promise ? decision.then(toVerdict) : toVerdict(decision);
   }
 
-  function count({ cost, purpose }: Ask, found: Found, verdict: Verdict): void {
+  function count({ cost, purpose }: VerifyRequest, found: LookupResult, verdict: Verdict): void {
     if (found instanceof Failure || isOutage(verdict)) return;
     const counts = usage.note(found.value);
     if (purpose !== "request") return;
@@ -83,43 +88,52 @@ export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, o
     }
   }
 
-  function conclude(ask: Ask, found: Found, verdict: Verdict, source: Source, ms: number): Verdict {
-    count(ask, found, verdict);
+  function conclude(
+    request: VerifyRequest,
+    found: LookupResult,
+    verdict: Verdict,
+    source: Source,
+    ms: number,
+  ): Verdict {
+    count(request, found, verdict);
     observer.verified(verdict instanceof Failure ? verdict.code : "ok", ms, source);
     return verdict;
   }
 
   return {
-    async verify(ask) {
+    async verify(request) {
       const arrivedAt = performance.now();
-      const finding = find(ask, arrivedAt);
+      const finding = find(request, arrivedAt);
       const source = sourceOf(finding);
       if (source === "hit") await endOfTurn();
       const found = finding instanceof Promise ? await finding : finding;
       const now = performance.now();
-      const judging = judge(ask, found, now, true);
-      if (!(judging instanceof Promise)) return conclude(ask, found, judging, source, now - arrivedAt);
-      return conclude(ask, found, await judging, source, performance.now() - arrivedAt);
+      const judging = judge(request, found, now, true);
+      if (!(judging instanceof Promise)) return conclude(request, found, judging, source, now - arrivedAt);
+      return conclude(request, found, await judging, source, performance.now() - arrivedAt);
     },
 
-    async verifyAll(asks) {
+    async verifyAll(requests) {
       const arrivedAt = performance.now();
-      const findings = asks.map((ask) => ({ ask, finding: find(ask, arrivedAt) }));
+      const findings = requests.map((request) => ({ request, finding: find(request, arrivedAt) }));
       const cases = [];
-      for (const { ask, finding } of findings) {
-        cases.push({ ask, source: sourceOf(finding), found: finding instanceof Promise ? await finding : finding });
+      for (const { request, finding } of findings) {
+        cases.push({ request, source: sourceOf(finding), found: finding instanceof Promise ? await finding : finding });
       }
       // Nothing is spent unless every key was looked up.
       const lookupOutage = cases.map(({ found }) => found).find(isOutage);
       const now = performance.now();
-      const isAlone = asks.length === 1;
-      const verdicts = await whenAll(cases.map(({ ask, found }) => lookupOutage ?? judge(ask, found, now, isAlone)));
+      const isAlone = requests.length === 1;
+      const verdicts = await whenAll(
+        cases.map(({ request, found }) => lookupOutage ?? judge(request, found, now, isAlone)),
+      );
       const outage = verdicts.find(isOutage);
       const ms = performance.now() - arrivedAt;
-      for (const [index, { ask, found, source }] of cases.entries()) {
+      for (const [index, { request, found, source }] of cases.entries()) {
         const verdict = verdicts[index] as Verdict;
-        if (outage && !(verdict instanceof Failure) && verdict.limits) spender.refund(verdict.limits, chargeFor(ask));
-        conclude(ask, found, outage ?? verdict, source, ms);
+        if (outage && !(verdict instanceof Failure) && verdict.limits)
+          spender.refund(verdict.limits, chargeFor(request));
+        conclude(request, found, outage ?? verdict, source, ms);
       }
       return outage ?? verdicts;
     },

@@ -20,7 +20,7 @@ import type { StampedKey } from "../verify/stamped-key.js";
 import type { Grant, Verifier } from "../verify/verifier.js";
 import { FRAME_HEADER, MAX_BATCH_BODY_BYTES } from "./body.js";
 import { encodeGrant, encodeVerdicts } from "./identity.js";
-import { remembering } from "./memoize.js";
+import { memoize } from "./memoize.js";
 
 type Format = "grpc" | "proto" | "json";
 
@@ -92,7 +92,7 @@ function decode(
   }
 }
 
-const keyJson = remembering((key: StampedKey) =>
+const keyJson = memoize((key: StampedKey) =>
   toJsonString(VerifyKeyResponseSchema, toVerifyKeyResponse({ key, leaseMs: 0, limits: undefined })),
 );
 

@@ -8,7 +8,7 @@ import { toTimestamp } from "../rpc/timestamps.js";
 import { clientStampOf } from "../verify/client-stamp.js";
 import type { StampedKey } from "../verify/stamped-key.js";
 import type { Grant, Verdict } from "../verify/verifier.js";
-import { remembering } from "./memoize.js";
+import { memoize } from "./memoize.js";
 
 const NOT_ASCII = /[^ -~]/;
 
@@ -40,9 +40,9 @@ function map(field: number, entries: Record<string, string>): string {
 }
 
 // A project's keys share one object, so its metadata is encoded once for all of them.
-const projectMetadataField = remembering((metadata: Record<string, string>) => map(11, metadata));
+const projectMetadataField = memoize((metadata: Record<string, string>) => map(11, metadata));
 
-const keyFields = remembering((key: StampedKey) => {
+const keyFields = memoize((key: StampedKey) => {
   let bytes = text(1, key.id) + text(2, key.projectId) + text(3, key.keyPrefix) + text(4, key.name);
   bytes += text(10, key.projectSlug);
   for (const scope of key.scopes) bytes += text(5, scope);

@@ -2,7 +2,7 @@
 const MAX_LENGTH = 250_000;
 
 /** Saves encoding the same object, which must never change, for each request. */
-export function remembering<T extends object>(encode: (value: T) => string): (value: T) => string {
+export function memoize<T extends object>(encode: (value: T) => string): (value: T) => string {
   let encoded = new WeakMap<T, string>();
   let length = 0;
   return (value) => {
