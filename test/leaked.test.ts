@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
-import { keysIn } from "../src/cli/scan.js";
+import { keysIn } from "../src/cli/commands/keys/scan-text.js";
 import { blocked, holdTransaction, insertBulkKeys } from "./support/database.js";
 import { cli, eventually, MAIN, start } from "./support/process.js";
 import { DEV_KEY, randomKey, startService } from "./support/service.js";

@@ -2,15 +2,15 @@
 import { Command } from "commander";
 import { VERSION } from "../keys/version.js";
 import { cleanEnvironment } from "../server/environment.js";
-import { addAuditCommands } from "./audit.js";
-import { addDatabaseCommands } from "./database.js";
-import { EXIT_CODES_HELP, reportError } from "./exit.js";
-import { addImportCommand } from "./import.js";
-import { addKeyCommands } from "./keys.js";
-import { addPeriodsCommand } from "./periods.js";
-import { addProjectCommands } from "./projects.js";
-import { printable } from "./terminal.js";
-import { addUsageCommand } from "./usage.js";
+import { addAuditCommands } from "./commands/audit/index.js";
+import { addDatabaseCommands } from "./commands/database.js";
+import { addImportCommand } from "./commands/import.js";
+import { addKeyCommands } from "./commands/keys/index.js";
+import { addPeriodsCommand } from "./commands/periods.js";
+import { addProjectCommands } from "./commands/projects/index.js";
+import { addUsageCommand } from "./commands/usage.js";
+import { EXIT_CODES_HELP, reportError } from "./exit-codes.js";
+import { printable } from "./output/terminal.js";
 
 // In place, because the client and the database driver read it for themselves.
 Object.assign(process.env, cleanEnvironment(process.env));

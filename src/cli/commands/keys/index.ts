@@ -1,0 +1,218 @@
+import { timestampMs } from "@bufbuild/protobuf/wkt";
+import { Code } from "@connectrpc/connect";
+import { type Command, Option } from "commander";
+import {
+  CreateKeyResponseSchema,
+  GetKeyResponseSchema,
+  RotateKeyResponseSchema,
+  UpdateKeyResponseSchema,
+  VerifyKeyResponseSchema,
+} from "../../../../gen/strathon/auth/v1/api_key_pb.js";
+import { fromNow, lastUseOf, nameOf } from "../../../client/display-text.js";
+import type { ManagementClient } from "../../../client/management.js";
+import { unless } from "../../../client/services.js";
+import { DEFAULT_GRACE_HOURS } from "../../../keys/rotation.js";
+import { checkReplica } from "../../old-replica.js";
+import { type AdjustOptions, adjustLimit, type LimitOwner, withAdjustment } from "../../options/adjust.js";
+import { etagOption, type GetOptions, ifMatchHeaders, ifMatchOption, printOneOrEtag } from "../../options/etag.js";
+import { type IdempotencyOptions, idempotencyOption, once } from "../../options/idempotency.js";
+import { clearLimitsOption, withLimits } from "../../options/limits.js";
+import { keyIdOf } from "../../options/resolve-id.js";
+import {
+  limitsForUpdate,
+  type ScheduleOptions,
+  scheduledLimits,
+  scheduleFlags,
+  withClearSchedule,
+  withSchedule,
+} from "../../options/schedule.js";
+import {
+  duration,
+  type ExpiryOptions,
+  expiryOf,
+  list,
+  type MetadataOptions,
+  maskOf,
+  metadataOf,
+  pairs,
+  withExpiry,
+} from "../../options/values.js";
+import { type OutputOptions, printOne, printSecret } from "../../output/print.js";
+import { confirm, hiddenLines, note, print } from "../../output/terminal.js";
+import { connect, type ProjectOptions, projectCommand, remoteCommand } from "../../remote.js";
+import { addLeakedCommand } from "./leaked.js";
+import { addListCommand } from "./list.js";
+
+interface Options extends OutputOptions, ProjectOptions, IdempotencyOptions {
+  yes?: boolean;
+}
+
+interface SettingsOptions extends ExpiryOptions, ScheduleOptions, MetadataOptions, Options {
+  name?: string;
+  scope?: string[];
+  allowIp?: string[];
+}
+
+interface UpdateOptions extends SettingsOptions {
+  neverExpires?: boolean;
+  allowAnyIp?: boolean;
+  ifMatch?: string;
+  disable?: boolean;
+  enable?: boolean;
+}
+
+function withSettings(command: Command): Command {
+  return withSchedule(withLimits(withExpiry(command)))
+    .option("--scope <scope>", "repeatable, such as traces:write", list)
+    .option("--allow-ip <range>", "repeatable: an address or CIDR range that may use the key", list)
+    .option("--metadata <name=value>", "repeatable", pairs("--metadata"));
+}
+
+function settingsOf(options: SettingsOptions) {
+  return {
+    name: options.name,
+    scopes: options.scope,
+    expiresAt: expiryOf(options),
+    allowedIps: options.allowIp,
+    metadata: metadataOf(options),
+  };
+}
+
+/** For a command whose argument names a key. */
+function onKey<O extends Options>(
+  act: (client: ManagementClient, id: string, options: O) => Promise<void>,
+): (text: string, options: O) => Promise<void> {
+  return async (text, options) => {
+    const client = connect(options);
+    await act(client, await keyIdOf(client, text), options);
+  };
+}
+
+/** A caller that may write keys but not read them gets only the id. */
+async function describe({ keys }: ManagementClient, id: string): Promise<string> {
+  const key = (await keys.getKey({ id }).catch(unless(Code.PermissionDenied)))?.apiKey;
+  return key ? `${nameOf(key)}, ${lastUseOf(key)}` : id;
+}
+
+async function createKey(options: SettingsOptions): Promise<void> {
+  const client = connect(options);
+  const request = { ...settingsOf(options), limits: scheduledLimits(options) };
+  const { onHeader, assertApplied } = await checkReplica(client, scheduleFlags(options));
+  const created = await client.keys.createKey(request, { ...once(options.idempotencyKey), onHeader });
+  await printSecret(CreateKeyResponseSchema, created, created.key, `Created key ${created.apiKey?.id}.`, options);
+  assertApplied();
+}
+
+async function getKey({ keys }: ManagementClient, id: string, options: Options & GetOptions): Promise<void> {
+  await printOneOrEtag(GetKeyResponseSchema, await keys.getKey({ id }), options);
+}
+
+async function updateKey(client: ManagementClient, id: string, options: UpdateOptions): Promise<void> {
+  const settings = settingsOf(options);
+  const { limits, etag } = await limitsForUpdate(options, async () => {
+    const { apiKey, etag } = await client.keys.getKey({ id });
+    return { limits: apiKey?.limits, etag };
+  });
+  const given = {
+    name: settings.name,
+    scopes: settings.scopes,
+    expires_at: settings.expiresAt ?? options.neverExpires,
+    allowed_ips: settings.allowedIps ?? options.allowAnyIp,
+    metadata: settings.metadata ?? options.clearMetadata,
+    limits: limits ?? options.clearLimits,
+    disabled: options.disable ?? options.enable,
+  };
+  const request = { id, ...settings, limits, disabled: options.disable, updateMask: maskOf(given) };
+  const flags = { ...scheduleFlags(options), "--if-match": options.ifMatch };
+  const { onHeader, assertApplied } = await checkReplica(client, flags);
+  const updated = await client.keys.updateKey(request, { headers: ifMatchHeaders(etag), onHeader });
+  assertApplied();
+  await printOne(UpdateKeyResponseSchema, updated, options);
+}
+
+async function adjustKey(text: string, per: string, options: AdjustOptions & ProjectOptions): Promise<void> {
+  const client = connect(options);
+  const id = await keyIdOf(client, text);
+  const owner: LimitOwner = {
+    id,
+    read: () => client.keys.getKey({ id }),
+    adjust: (request, call) => client.keys.adjustKeyLimit({ id, ...request }, call),
+  };
+  await adjustLimit(owner, per, options);
+}
+
+async function rotateKey(
+  client: ManagementClient,
+  id: string,
+  options: ExpiryOptions & Options & { grace?: number },
+): Promise<void> {
+  const { grace = DEFAULT_GRACE_HOURS * 3_600_000 } = options;
+  const ask = async (): Promise<string> => `End key ${await describe(client, id)}, before its successor is in use?`;
+  if (grace === 0) await confirm(ask, options);
+  // Read first, since nothing may fail between minting a secret and showing it.
+  const ownExpiry = (await client.keys.getKey({ id }).catch(() => undefined))?.apiKey?.expiresAt;
+  const end = Math.min(Date.now() + grace, ownExpiry ? timestampMs(ownExpiry) : Infinity);
+  const request = { id, gracePeriodHours: grace / 3_600_000, expiresAt: expiryOf(options) };
+  const rotated = await client.keys.rotateKey(request, once(options.idempotencyKey));
+  const ending =
+    end > Date.now() ? `ends ${fromNow(end)}, at ${new Date(end).toISOString().slice(0, 19)}Z` : "has ended";
+  const done = `Key ${rotated.apiKey?.id} succeeds ${id}, which ${ending}.`;
+  await printSecret(RotateKeyResponseSchema, rotated, rotated.key, done, options);
+}
+
+async function revokeKey(client: ManagementClient, id: string, options: Options): Promise<void> {
+  await confirm(async () => `Revoke key ${await describe(client, id)}? This cannot be undone.`, options);
+  await client.keys.revokeKey({ id });
+  if (options.json) await print([JSON.stringify({ id, revoked: true })]);
+  else note(`Revoked key ${id}.`);
+}
+
+async function verifyKey(options: OutputOptions & { scope?: string[]; clientIp?: string }): Promise<void> {
+  let key = "";
+  for await (key of hiddenLines("Paste the key and press Enter.")) break;
+  const identity = await connect({}, "").keys.verifyKey({
+    key,
+    requiredScopes: options.scope,
+    clientIp: options.clientIp,
+    cost: 0n,
+  });
+  await printOne(VerifyKeyResponseSchema, identity, options);
+}
+
+export function addKeyCommands(program: Command): void {
+  const keys = program
+    .command("keys")
+    .description("manage keys. A <key> is an id, or a prefix or a name that fits only one");
+  const command = (usage: string, description: string): Command => projectCommand(keys, usage, description);
+
+  withSettings(command("create", "mint a key and print it alone on stdout"))
+    .requiredOption("--name <name>", "what the key is for")
+    .addOption(idempotencyOption("a repeat mints nothing"))
+    .action(createKey);
+  addListCommand(keys);
+  command("get <key>", "show one key").addOption(etagOption()).action(onKey(getKey));
+  withClearSchedule(withSettings(command("update <key>", "change a key; each flag replaces the whole setting")))
+    .option("--name <name>", "what the key is for")
+    .addOption(new Option("--never-expires", "clear the expiry").conflicts(["expiresIn", "expiresAt"]))
+    .addOption(new Option("--allow-any-ip", "clear the allow-list").conflicts("allowIp"))
+    .addOption(new Option("--clear-metadata", "clear the metadata").conflicts("metadata"))
+    .addOption(clearLimitsOption())
+    .option("--disable", "refuse the key until it is enabled")
+    .addOption(new Option("--enable", "undo --disable").conflicts("disable"))
+    .addOption(ifMatchOption())
+    .action(onKey(updateKey));
+  withAdjustment(command("adjust <key> <per>", "top up, refund or reset one limit, such as month or total")).action(
+    adjustKey,
+  );
+  withExpiry(command("rotate <key>", "mint a successor and print it alone on stdout"))
+    .option("--grace <duration>", "how long the old key goes on working (default: 72h)", duration("--grace"))
+    .option("-y, --yes", "do not ask before --grace 0")
+    .addOption(idempotencyOption("a repeat mints nothing"))
+    .action(onKey(rotateKey));
+  command("revoke <key>", "end a key for good").option("-y, --yes", "do not ask").action(onKey(revokeKey));
+  addLeakedCommand(keys);
+  remoteCommand(keys, "verify", "check the key on stdin, spending nothing; needs no STRATHON_API_KEY")
+    .option("--scope <scope>", "repeatable: a scope that the key must hold", list)
+    .option("--client-ip <address>", "the address to check against the key's allow-list")
+    .action(verifyKey);
+}

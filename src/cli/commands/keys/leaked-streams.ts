@@ -1,0 +1,57 @@
+// A stream outlives the key that created it, so a thief could go on reading the audit log after a revocation.
+import { Readable } from "node:stream";
+import { Code, ConnectError } from "@connectrpc/connect";
+import type { ApiKey } from "../../../../gen/strathon/auth/v1/api_key_pb.js";
+import type { AuditStream } from "../../../../gen/strathon/auth/v1/audit_pb.js";
+import type { ManagementClient } from "../../../client/management.js";
+import { inProject, unless } from "../../../client/services.js";
+import { DEFAULT_PROJECT_ID } from "../../../keys/project.js";
+import { MAX_PAGE } from "../../../rpc/paging.js";
+import { note } from "../../output/terminal.js";
+import { AT_ONCE, pagesOf } from "../../remote.js";
+import type { Leak } from "./leak-report.js";
+
+const CANNOT_LOOK: Partial<Record<Code, string>> = {
+  [Code.PermissionDenied]: "STRATHON_API_KEY lacks audit:read",
+  [Code.Unimplemented]: "a replica of version 0.2.0 or older answered",
+};
+
+const suspectsOf = ({ key, minted = [] }: Leak): ApiKey[] => [key, ...minted];
+
+/** A key of the default project can have acted in any project, whatever scopes it has now. */
+async function projectsToSearch({ projects }: ManagementClient, suspects: ApiKey[]): Promise<Set<string>> {
+  const ids = new Set(suspects.map(({ projectId }) => projectId));
+  if (!ids.has(DEFAULT_PROJECT_ID)) return ids;
+  const pages = pagesOf(
+    (cursor) => projects.listProjects({ limit: MAX_PAGE, cursor }),
+    (page) => page.projects.map(({ id }) => id),
+  );
+  const all: string[][] | undefined = await Readable.from(pages).toArray().catch(unless(Code.PermissionDenied));
+  if (!all) note("Without projects:admin, streams in other projects and streams of all projects are not seen.");
+  return new Set([...ids, ...(all?.flat() ?? [])]);
+}
+
+async function readStreams(client: ManagementClient, suspects: ApiKey[]): Promise<AuditStream[]> {
+  // A project that is deleted cannot be entered.
+  const streamsIn = async (projectId: string): Promise<AuditStream[]> =>
+    (await client.audit.listAuditStreams({}, inProject(projectId)).catch(unless(Code.NotFound)))?.data ?? [];
+  return Readable.from(await projectsToSearch(client, suspects))
+    .flatMap(streamsIn, AT_ONCE)
+    .toArray();
+}
+
+/** Adds to each leak the streams that its key, or a descendant, created. `client` must name no project. */
+export async function withStreams(client: ManagementClient, leaks: Leak[]): Promise<Leak[]> {
+  try {
+    const streams = await readStreams(client, leaks.flatMap(suspectsOf));
+    return leaks.map((leak) => {
+      const ids = new Set(suspectsOf(leak).map(({ id }) => id));
+      return { ...leak, streams: streams.filter(({ createdBy }) => ids.has(createdBy)) };
+    });
+  } catch (error) {
+    const reason = CANNOT_LOOK[ConnectError.from(error).code];
+    if (!reason) throw error;
+    note(`Could not look for audit streams that these keys created: ${reason}.`);
+    return leaks;
+  }
+}

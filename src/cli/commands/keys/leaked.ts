@@ -1,0 +1,135 @@
+import { Readable } from "node:stream";
+import { Code } from "@connectrpc/connect";
+import type { Command } from "commander";
+import type { ApiKey } from "../../../../gen/strathon/auth/v1/api_key_pb.js";
+import { isLive, lastUseOf, nameOf } from "../../../client/display-text.js";
+import type { ManagementClient } from "../../../client/management.js";
+import { inProject, unless } from "../../../client/services.js";
+import { invalid } from "../../../keys/failure.js";
+import { MAX_PAGE } from "../../../rpc/paging.js";
+import { readVariable } from "../../../server/environment.js";
+import { LIVE_KEY_FOUND } from "../../exit-codes.js";
+import { duration } from "../../options/values.js";
+import type { OutputOptions } from "../../output/print.js";
+import { confirm, hiddenLines, note } from "../../output/terminal.js";
+import { AT_ONCE, connect, type ProjectOptions, projectCommand } from "../../remote.js";
+import { type Leak, printLeaks, type Requests } from "./leak-report.js";
+import { withStreams } from "./leaked-streams.js";
+import { generations, mintedReader, type ReadMinted } from "./minted-keys.js";
+import { createRevocations } from "./revocations.js";
+import { keysIn } from "./scan-text.js";
+
+interface Options extends OutputOptions, ProjectOptions {
+  revoke?: boolean;
+  mintedSince?: number;
+  yes?: boolean;
+}
+
+async function* input(): AsyncIterable<Buffer | string> {
+  if (!process.stdin.isTTY) return yield* process.stdin;
+  for await (const line of hiddenLines("Paste the text, then press Enter and Ctrl-D.")) yield `${line}\n`;
+}
+
+async function identify({ keys }: ManagementClient, key: string): Promise<ApiKey | undefined> {
+  return (await keys.identifyKey({ key }).catch(unless(Code.NotFound)))?.apiKey;
+}
+
+async function findKeys(client: ManagementClient): Promise<ApiKey[]> {
+  const found = new Map<string, ApiKey>();
+  let unknown = 0;
+  await Readable.from(keysIn(input())).forEach(async (secret: string) => {
+    const key = await identify(client, secret);
+    if (key) found.set(key.id, key);
+    else unknown++;
+  }, AT_ONCE);
+  if (unknown > 0) note(`${unknown} more had the form of a key, but belonged to no project that was searched.`);
+  return [...found.values()];
+}
+
+async function requestsOf({ usage }: ManagementClient, key: ApiKey, interval: string): Promise<Requests> {
+  const { data } = await usage.getUsage({ keyId: key.id, interval }, inProject(key.projectId));
+  const total = (counts: bigint[]): number => counts.reduce((sum, count) => sum + Number(count), 0);
+  return {
+    accepted: total(data.map(({ accepted }) => accepted)),
+    refused: total(data.map(({ forbidden, limited }) => forbidden + limited)),
+  };
+}
+
+/** Maps the ids of these keys' projects to their slugs. Where that fails, the report has the project's id. */
+async function projectSlugs({ projects }: ManagementClient, keys: ApiKey[]): Promise<Map<string, string>> {
+  const slugs = new Map<string, string>();
+  for (const { projectId } of keys) {
+    if (slugs.has(projectId)) continue;
+    // GetProject takes only a slug, and finds no deleted project.
+    const request = { search: projectId, includeDeleted: true, limit: MAX_PAGE };
+    const listed = await projects.listProjects(request).catch(() => undefined);
+    if (!listed) break;
+    for (const { id, slug } of listed.projects) slugs.set(id, slug);
+  }
+  return slugs;
+}
+
+async function investigate(client: ManagementClient, readMinted: ReadMinted, found: ApiKey[]): Promise<Leak[]> {
+  const slugs = await projectSlugs(client, found);
+  const leaks: Leak[] = [];
+  for (const key of found) {
+    const usage = await Promise.all([requestsOf(client, key, "hour"), requestsOf(client, key, "day")])
+      .then(([day, month]) => ({ day, month }))
+      .catch(unless(Code.NotFound));
+    const minted: ApiKey[][] = await Readable.from(generations(readMinted, [key])).toArray();
+    leaks.push({ key, projectSlug: slugs.get(key.projectId), usage, minted: minted.flat() });
+  }
+  return leaks;
+}
+
+function question(found: ApiKey[], { mintedSince }: Options): string {
+  const named = found.map((key) => `${nameOf(key)}, ${lastUseOf(key)}`).join("; ");
+  return `Revoke ${named}${mintedSince === undefined ? "" : ", and the keys minted lately"}? This cannot be undone.`;
+}
+
+async function answerLeak(options: Options): Promise<void> {
+  const { revoke, mintedSince } = options;
+  if (mintedSince !== undefined && !revoke) throw invalid("--minted-since", "needs --revoke");
+  const since = Date.now() - (mintedSince ?? 0);
+  const [client, searcher] = [connect(), connect(options)];
+  // These fail on a wrong key or project even if the text holds nothing, so a misconfigured gate does not pass.
+  const ownId = (await identify(client, readVariable(process.env, "STRATHON_API_KEY") ?? ""))?.id;
+  await searcher.keys.listKeys({ limit: 1 });
+
+  const found = await findKeys(searcher);
+  const live = found.filter(isLive);
+  const readMinted = mintedReader(client);
+  const failures: unknown[] = [];
+  const carryOn = (error: unknown): undefined => void failures.push(error);
+  const revocations = createRevocations(client, readMinted, carryOn);
+  const own = revoke ? found.filter(({ id }) => id === ownId) : [];
+  if (revoke && found.length > 0) {
+    await confirm(() => question(found, options), options);
+    await revocations.revoke(found.filter(({ id }) => id !== ownId));
+    if (mintedSince !== undefined) await revocations.revokeMinted(found, since, ownId);
+  }
+  const investigated = await investigate(client, readMinted, found).catch(carryOn);
+  const leaks = investigated && ((await withStreams(client, investigated).catch(carryOn)) ?? investigated);
+  await revocations.revoke(own);
+
+  if (live.length > 0) process.exitCode = LIVE_KEY_FOUND;
+  await printLeaks(leaks ?? found.map((key) => ({ key })), revocations.done, options);
+  note(`Found ${found.length}, of which ${live.length} live. Revoked ${revocations.done.size}.`);
+  if (leaks?.some(({ streams }) => streams?.length)) {
+    note("Revoking a key does not stop its streams. Remove any that you do not know with `audit streams delete`.");
+  }
+  if (own.length > 0) note("STRATHON_API_KEY was among them, and went last. Run this again with another key.");
+  if (failures.length > 0) throw failures[0];
+}
+
+export function addLeakedCommand(keys: Command): void {
+  projectCommand(keys, "leaked", "find the keys in the text on stdin, and show what they did; exits 6 if one is live")
+    .option("--revoke", "end the keys found")
+    .option(
+      "--minted-since <duration>",
+      "with --revoke, also end the keys that they minted this recently, and those that these minted",
+      duration("--minted-since"),
+    )
+    .option("-y, --yes", "do not ask")
+    .action(answerLeak);
+}

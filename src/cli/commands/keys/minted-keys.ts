@@ -1,0 +1,62 @@
+// Follows `created_by` down from some keys, through every project that the caller can see.
+import { Code } from "@connectrpc/connect";
+import type { ApiKey } from "../../../../gen/strathon/auth/v1/api_key_pb.js";
+import type { ManagementClient } from "../../../client/management.js";
+import { assertUnderstood, inProject, unless } from "../../../client/services.js";
+import { DEFAULT_PROJECT_ID } from "../../../keys/project.js";
+import { MAX_PAGE } from "../../../rpc/paging.js";
+import { note } from "../../output/terminal.js";
+import { pagesOf } from "../../remote.js";
+
+/** Gives the keys that these minted, revoked or not, as far as they are wanted. Newer ones must be, if older ones are. */
+export type ReadMinted = (minters: ApiKey[], isWanted: (key: ApiKey) => boolean) => Promise<ApiKey[]>;
+
+/** `client` must name no project. */
+export function mintedReader({ keys }: ManagementClient): ReadMinted {
+  let seesAll = true;
+
+  async function listPage(projectId: string, ids: string[], cursor: string): ReturnType<typeof keys.listKeys> {
+    const request = { createdBy: ids.join(), includeRevoked: true, limit: MAX_PAGE, cursor };
+    // Only a key of the default project can have minted in another.
+    if (projectId === DEFAULT_PROJECT_ID && seesAll) {
+      const page = await keys
+        .listKeys({ ...request, allProjects: true }, { onHeader: assertUnderstood })
+        .catch(unless(Code.PermissionDenied));
+      if (page) return page;
+      seesAll = false;
+      note("Without projects:admin, keys minted in other projects are not seen.");
+    }
+    return keys.listKeys(request, inProject(projectId));
+  }
+
+  async function mintedIn(projectId: string, ids: string[], isWanted: (key: ApiKey) => boolean): Promise<ApiKey[]> {
+    const minted: ApiKey[] = [];
+    const read = (cursor: string): ReturnType<typeof listPage> => listPage(projectId, ids, cursor);
+    for await (const page of pagesOf(read, ({ apiKeys }) => apiKeys)) {
+      minted.push(...page.filter(isWanted));
+      if (!page.every(isWanted)) break;
+    }
+    return minted;
+  }
+
+  return async (minters, isWanted) => {
+    const batches: ApiKey[][] = [];
+    for (const projectId of new Set(minters.map((key) => key.projectId))) {
+      const ids = minters.filter((key) => key.projectId === projectId).map(({ id }) => id);
+      while (ids.length > 0) {
+        // A project that is deleted cannot be entered, and none of its keys works.
+        batches.push((await mintedIn(projectId, ids.splice(0, MAX_PAGE), isWanted).catch(unless(Code.NotFound))) ?? []);
+      }
+    }
+    return batches.flat();
+  };
+}
+
+/** Each generation is read only when the caller has done with the one before. */
+export async function* generations(
+  read: ReadMinted,
+  roots: ApiKey[],
+  isWanted: (key: ApiKey) => boolean = () => true,
+): AsyncIterable<ApiKey[]> {
+  for (let minted = await read(roots, isWanted); minted.length > 0; minted = await read(minted, isWanted)) yield minted;
+}
