@@ -12,7 +12,7 @@ export default defineConfig({
     // Most tests wait for a lease or a time limit, so there are more workers than cores.
     maxWorkers: 4,
     projects: [
-      { test: { ...shared, name: "core", include: ["test/*.test.ts"] } },
+      { test: { ...shared, name: "core", include: ["test/**/*.test.ts"], exclude: ["test/interop/**"] } },
       { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"], testTimeout: 300_000 } },
     ],
   },

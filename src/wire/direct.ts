@@ -1,5 +1,5 @@
 // The short way for the plain case of a verification: unary and uncompressed. Connect's adapter costs several times
-// what the verification does. Anything else goes to the adapter, and test/direct.test.ts holds the two equal.
+// what the verification does. Anything else goes to the adapter, and test/wire/direct.test.ts holds the two equal.
 import { isUtf8 } from "node:buffer";
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http";
 import { fromBinary, fromJsonString, toJsonString } from "@bufbuild/protobuf";

@@ -1,5 +1,5 @@
 // A verdict in protobuf, written by hand: the general encoder costs more than all the rest of a verification.
-// Bytes are held as Latin-1 text, one character each, which joins cheaply. test/direct.test.ts compares the two.
+// Bytes are held as Latin-1 text, one character each, which joins cheaply. test/wire/direct.test.ts compares the two.
 import { toBinary } from "@bufbuild/protobuf";
 import { TimestampSchema } from "@bufbuild/protobuf/wkt";
 import { Failure } from "../keys/failure.js";
