@@ -28,7 +28,9 @@ function checkedLeaf(event: EventJson, position: number): Buffer {
   }
   const leaf = leafHashOf(event);
   if (event.leaf_hash === leaf.toString("hex")) return leaf;
-  throw new Mismatch(`event ${position} (id ${shown(event.id)}) does not match its leaf_hash, so one was changed`);
+  throw new Mismatch(
+    `event ${position} (id ${shown(event.id)}) does not match its leaf_hash: the event or the hash was changed`,
+  );
 }
 
 function assertLater({ sequence_no }: EventJson, { size }: Checkpoint): void {

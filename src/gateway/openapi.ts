@@ -24,7 +24,7 @@ const PROJECT_PARAMETER = {
 const IDEMPOTENCY_PARAMETER = {
   name: "Idempotency-Key",
   in: "header",
-  description: "A repeat makes nothing, and gets a 409 that names the key.",
+  description: "Repeating a request with the same value creates nothing. It gets a 409 with the id of the first key.",
   schema: { ...TEXT, minLength: 1, maxLength: MAX_IDEMPOTENCY_KEY },
 };
 const ADJUST_IDEMPOTENCY_PARAMETER = {
@@ -206,7 +206,12 @@ export function describeGateway(): Json {
         operationId: "verifyKey",
         summary: "Verifies the request's own Authorization header.",
         parameters: [
-          { name: "scope", in: "query", description: "All must be held.", schema: { type: "array", items: TEXT } },
+          {
+            name: "scope",
+            in: "query",
+            description: "The key must have all of these scopes.",
+            schema: { type: "array", items: TEXT },
+          },
           { name: "cost", in: "query", description: "What the request spends from each limit.", schema: COST },
         ],
         responses: {
@@ -238,7 +243,7 @@ export function describeGateway(): Json {
         },
       },
     },
-    "/health": describeOpenRoute("health", "The process runs.", object({ status: TEXT })),
+    "/health": describeOpenRoute("health", "The process is running.", object({ status: TEXT })),
     "/ready": describeOpenRoute("ready", "Keys can be verified.", object({ status: TEXT }), 503),
     "/openapi.json": describeOpenRoute("openapi", "This description.", { type: "object" }),
   };

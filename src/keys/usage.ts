@@ -38,7 +38,7 @@ export interface Period {
 }
 
 function assertInOrder({ from, to, now }: Period): void {
-  if (from !== undefined && from > (to ?? now)) throw invalid("from", `must not be after ${to ? "to" : "now"}`);
+  if (from !== undefined && from > (to ?? now)) throw invalid("from", `must not be later than ${to ? '"to"' : "now"}`);
 }
 
 export function checkInterval(text: string): Interval {
@@ -63,7 +63,7 @@ export function intervalsOf(interval: Interval, period: Period): number[] {
   assertInOrder(period);
   const last = indexOf(interval, period.to === undefined ? period.now : period.to - 1);
   const first = period.from === undefined ? last - USUAL_LENGTH[interval] + 1 : indexOf(interval, period.from);
-  if (last - first >= MAX_INTERVALS) throw invalid("from", `at most ${MAX_INTERVALS} ${interval}s before to`);
+  if (last - first >= MAX_INTERVALS) throw invalid("from", `must be at most ${MAX_INTERVALS} ${interval}s before "to"`);
   return Array.from({ length: Math.max(1, last - first + 1) }, (_, n) => startAt(interval, first + n));
 }
 

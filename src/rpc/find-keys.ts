@@ -26,7 +26,8 @@ async function projectToList(request: ListKeysRequest, session: Session): Promis
   if (request.allProjects) {
     assertAdmin(key);
     if (!request.createdBy) throw invalid("all_projects", "needs created_by");
-    if (request.projectId || call.project) throw invalid("all_projects", "cannot go with a named project");
+    if (request.projectId || call.project)
+      throw invalid("all_projects", "cannot be used in a request that names one project");
     return undefined;
   }
   if (!request.projectId) return session.projectId;

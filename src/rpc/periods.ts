@@ -32,8 +32,8 @@ async function meterToList({ allProjects, keyId }: ListPeriodsRequest, session: 
   const { sql, key, call, projectId } = session;
   if (allProjects) {
     assertAdmin(key);
-    if (keyId) throw invalid("all_projects", "cannot go with key_id");
-    if (call.project) throw invalid("all_projects", "cannot go with a named project");
+    if (keyId) throw invalid("all_projects", "cannot be combined with key_id");
+    if (call.project) throw invalid("all_projects", "cannot be used in a request that names one project");
     return undefined;
   }
   if (!keyId) return projectId;
@@ -47,7 +47,7 @@ export const listPeriods = operation(rpc.listPeriods, "api_keys:read", "none", a
   const per = request.per ? checkPer("per", request.per, PERIOD_PERS) : undefined;
   const from = checkTimestamp("from", request.from);
   const to = checkTimestamp("to", request.to);
-  if (from !== undefined && to !== undefined && from > to) throw invalid("from", "must not be after to");
+  if (from !== undefined && to !== undefined && from > to) throw invalid("from", 'must not be later than "to"');
   const { rows, nextCursor } = await readPage(
     request,
     (page) => withSlowQueryRetry(session.pools, (sql) => findPeriods(sql, { meterId, per, from, to }, page)),

@@ -85,7 +85,7 @@ export const createAuditStream = operation(rpc.createAuditStream, "audit:write",
     assertMayRead(caller);
     if (allProjects) assertAdmin(caller);
     if (allProjects && projectId !== DEFAULT_PROJECT_ID) {
-      throw invalid("all_projects", "such a stream can be created only in the default project");
+      throw invalid("all_projects", "a stream for all projects can be created only in the default project");
     }
     const settings = {
       name: checkName(request.name),
@@ -116,7 +116,7 @@ export const listAuditStreams = auditRead(rpc.listAuditStreams, async (_, { sql,
 export const updateAuditStream = operation(rpc.updateAuditStream, "audit:write", "none", async (request, session) => {
   const { id, enabled, updateMask } = request;
   const stream = await session.write(async (tx, caller) => {
-    if (!updateMask?.paths.length) throw invalid("enabled", "must be given, and over RPC be named in update_mask");
+    if (!updateMask?.paths.length) throw invalid("enabled", "is required. In an RPC, update_mask must name it too");
     const other = updateMask.paths.find((path) => path !== "enabled");
     if (other !== undefined) throw invalid("update_mask", `${quote(other)} cannot be changed; only enabled can`);
     if (enabled) assertMayRead(caller);

@@ -78,14 +78,14 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
   const certFile = text("STRATHON_AUTH_TLS_CERT_FILE");
   const keyFile = text("STRATHON_AUTH_TLS_KEY_FILE");
   if (!certFile !== !keyFile)
-    throw invalid("STRATHON_AUTH_TLS_CERT_FILE", "goes with STRATHON_AUTH_TLS_KEY_FILE; set both");
+    throw invalid("STRATHON_AUTH_TLS_CERT_FILE", "must be set together with STRATHON_AUTH_TLS_KEY_FILE");
 
   const defaultScopes = read("STRATHON_AUTH_DEFAULT_SCOPES", (name, value) => checkScopes(name, split(value)));
-  const mighty = defaultScopes?.find((scope) => scope === "*" || scope === "projects:admin");
-  if (mighty) {
+  const adminScope = defaultScopes?.find((scope) => scope === "*" || scope === "projects:admin");
+  if (adminScope) {
     throw invalid(
       "STRATHON_AUTH_DEFAULT_SCOPES",
-      `cannot hold "${mighty}", since any key that mints may hand these out`,
+      `cannot include "${adminScope}", because any key that can create keys may grant the default scopes`,
     );
   }
 

@@ -36,7 +36,7 @@ async function openPlace({ databaseUrl, dataDir }: Config): Promise<Place> {
   if (!dataDir) {
     throw invalid(
       "STRATHON_AUTH_DATA_DIR",
-      "this user has no home for the embedded database. Set this, or DATABASE_URL",
+      "this user has no home directory in which to store the embedded database. Set this variable, or DATABASE_URL",
     );
   }
   const { useEmbedded } = await import("../store/embedded/embedded.js");

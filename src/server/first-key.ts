@@ -16,11 +16,13 @@ export async function seedDevKeyAndWarn(
   if (asked && !cloud) await seedDevKey(sql);
 
   if (!cloud && (await hasLiveKey(sql, { only: DEV_KEY_ID }))) {
-    log.warn(`the dev key is live, and it is public. Before production, mint a key and revoke ${DEV_KEY_ID}`);
+    log.warn(
+      `the dev key is live, and its secret is public. Before production, create a key of your own and revoke ${DEV_KEY_ID}`,
+    );
     if (host !== "localhost" && !inRanges(["127.0.0.0/8", "::1"], host)) {
       log.warn(`listening beyond loopback with the dev key live: anyone who can reach ${host} has full control`);
     }
   } else if (!(await hasLiveKey(sql, { except: DEV_KEY_ID }))) {
-    log.warn("there is no live key. Mint the first one with: npx strathon-auth bootstrap");
+    log.warn("there is no working key yet. Create the first one with: npx strathon-auth bootstrap");
   }
 }

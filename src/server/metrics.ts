@@ -41,7 +41,7 @@ export function createMetrics(): Metrics {
   }
 
   new Gauge({ ...named("build_info", "Always 1."), labelNames: ["version"] }).set({ version: VERSION }, 1);
-  const outcomes = tally("verifications_total", "Verifications.", "outcome", [
+  const outcomes = tally("verifications_total", "Verifications, by outcome.", "outcome", [
     "ok",
     "unauthenticated",
     "permission_denied",
@@ -49,25 +49,29 @@ export function createMetrics(): Metrics {
     "invalid_argument",
     "unavailable",
   ]);
-  const leases = tally("lease_requests_total", "Verifications that found a running lease, or not.", "result", [
-    "hit",
-    "miss",
-  ]);
-  const drops = tally("cache_drops_total", "Keys that left the cache, or found no room in it.", "reason", [
+  const leases = tally(
+    "lease_requests_total",
+    "Verifications answered from the cache (hit) or by a lookup (miss).",
+    "result",
+    ["hit", "miss"],
+  );
+  const drops = tally("cache_drops_total", "Keys removed from the cache, or not added because it was full.", "reason", [
     "aged",
     "changed",
     "refused",
     "displaced",
     "full",
   ]);
-  const lostUses = new Counter(named("usage_lost_total", "Uses that were not counted, for want of memory."));
+  const lostUses = new Counter(
+    named("usage_lost_total", "Requests left out of usage because too many counts were waiting."),
+  );
   const latency = new Histogram({
     ...named("verification_duration_seconds", "Time from a parsed request to its verdict."),
     buckets: [0.0001, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2],
   });
   const buckets = [1, 4, 16, 64, 256, 1000];
-  const batches = new Histogram({ ...named("lookup_batch_size", "Keys per lookup query."), buckets });
-  const draws = new Histogram({ ...named("draw_batch_size", "Limits drawn from per query."), buckets });
+  const batches = new Histogram({ ...named("lookup_batch_size", "Keys looked up in each query."), buckets });
+  const draws = new Histogram({ ...named("draw_batch_size", "Limits spent from in each query."), buckets });
   const calls = new Counter({
     ...named("management_calls_total", "Management calls."),
     labelNames: ["rpc", "outcome"],
@@ -94,8 +98,8 @@ export function createMetrics(): Metrics {
       drops[why] = (drops[why] ?? 0) + 1;
     },
     watchCache(size) {
-      gauge("cache_keys", "Keys that are kept.", () => size().keys);
-      gauge("cache_bytes", "The memory that the kept keys are reckoned to take.", () => size().bytes);
+      gauge("cache_keys", "Keys in the cache.", () => size().keys);
+      gauge("cache_bytes", "Estimated memory used by the cached keys.", () => size().bytes);
     },
     usageLost: () => lostUses.inc(),
     unsealedAge: (seconds) => unsealedAge.set(seconds),

@@ -38,14 +38,17 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
       metrics?.verified(outcome, ms, lease);
       if (logEachVerification) log.debug({ outcome, lease, ms }, "verification");
       if (outcome === "unavailable")
-        createThrottledWarning({}, "verifications are answered 503: Postgres is slow or away");
+        createThrottledWarning({}, "verifications are answered 503: Postgres is slow or unreachable");
     },
     lookedUp: (size) => metrics?.lookedUp(size),
     drew: (size) => metrics?.drew(size),
     dropped: (why) => metrics?.dropped(why),
     usageLost() {
       metrics?.usageLost();
-      createThrottledWarning({}, "usage goes uncounted: too much is waiting to be written");
+      createThrottledWarning(
+        {},
+        "some usage is not being counted: too many counts are waiting to be written to Postgres",
+      );
     },
     databaseFailed(error) {
       metrics?.databaseFailed();

@@ -64,7 +64,10 @@ async function run(
   metrics?.watchCache(keys.size);
   const { defaultScopes, trustedProxies, host, tls } = config;
   const doWithout = (error: unknown): undefined =>
-    void log.warn({ error: describeError(error) }, "serving no console: `npm run build` makes its files");
+    void log.warn(
+      { error: describeError(error) },
+      "the console is off because its files cannot be read. `npm run build` creates them",
+    );
   const consoleFiles = config.console ? await createConsoleHandlers().catch(doWithout) : undefined;
   const dispatch = createDispatcher(
     {

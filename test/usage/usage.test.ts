@@ -331,7 +331,7 @@ test.each([
   ["?interval=week", "interval"],
   ["?key_id=x", "key_id"],
   ["?from=yesterday", "from"],
-  ["?from=2020-01-01", "from: at most 5000 hours"],
+  ["?from=2020-01-01", "from: must be at most 5000 hours"],
   ["?from=2026-02-01&to=2026-01-01", "from"],
   ["/keys?to=1969-01-01", "to"],
   ["/keys?limit=0", "limit"],

@@ -50,6 +50,7 @@ export function optionalIdentityOf(request: object): Identity | undefined {
 /** The identity behind a request whose key a guard has accepted. Throws for any other request. */
 export function identityOf(request: object): Identity {
   const identity = optionalIdentityOf(request);
-  if (!identity) throw new Error("this request did not pass through requireKey or its like, or was skipped");
+  if (!identity)
+    throw new Error("this request did not pass through a guard such as requireKey, or the guard skipped it");
   return identity;
 }

@@ -24,7 +24,7 @@ interface State {
 
 function mismatch(role: Role, { standby, readOnly }: State): string | undefined {
   if (standby && (role === "primary" || role === "read-write")) return "this server is a standby, not the primary";
-  if (readOnly && role === "read-write") return "this server takes no writes";
+  if (readOnly && role === "read-write") return "this server is read-only";
   if (!standby && role === "standby") return "this server is not a standby";
   return !readOnly && role === "read-only" ? "this server is not read-only" : undefined;
 }

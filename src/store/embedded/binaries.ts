@@ -66,5 +66,7 @@ export async function binaryDirectory(account: Account | undefined): Promise<str
   const runs = (path: string): boolean => spawnSync(join(path, "bin/postgres"), ["--version"], account).status === 0;
   if (copy && runs(copy)) return join(copy, "bin");
   if (!account || runs(root)) return join(root, "bin");
-  throw new Error(`user ${account.uid} can run Postgres neither in ${root} nor from ${cache}. Set DATABASE_URL`);
+  throw new Error(
+    `user ${account.uid} cannot run the embedded Postgres from ${root} or from ${cache}. Set DATABASE_URL`,
+  );
 }

@@ -98,7 +98,7 @@ export async function openCluster(dataDir: string): Promise<Cluster> {
   });
   if (version !== MAJOR_VERSION) {
     throw new Error(
-      `${home} is from Postgres ${version}, not ${MAJOR_VERSION}. Serve it yourself and set DATABASE_URL`,
+      `${home} is from Postgres ${version}, not ${MAJOR_VERSION}. Run Postgres ${version} on that directory yourself, and set DATABASE_URL`,
     );
   }
 

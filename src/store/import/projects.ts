@@ -39,7 +39,7 @@ export async function importProjects(
     if (holder && project.deletedAt !== null) return add({ ...project, slug: retired(project) });
     const ending = holder && ended.get(holder.id);
     if (holder?.deletedAt === null && !ending) return false;
-    if (holder) onNote(`the deleted project ${holder.id} gives up ${quote(holder.slug)} to ${project.id}`);
+    if (holder) onNote(`the slug ${quote(holder.slug)} moves from the deleted project ${holder.id} to ${project.id}`);
     if (ending) ending.slug = retired(ending);
     bySlug.set(project.slug, project);
     if (dryRun) return true;
@@ -59,7 +59,7 @@ export async function importProjects(
     } else {
       counts.skipped++;
       onNote(
-        `slug clash: another project is ${quote(slug)}. Skipped ${id} and its keys; give it --slug ${id}=<new-slug>`,
+        `another project already has the slug ${quote(slug)}. Skipped ${id} and its keys. To import it, pass --slug ${id}=<new-slug>`,
       );
       continue;
     }
