@@ -15,7 +15,7 @@ export const file_strathon_auth_v1_api_key: GenFile = /*@__PURE__*/
   fileDesc("Ch5zdHJhdGhvbi9hdXRoL3YxL2FwaV9rZXkucHJvdG8SEHN0cmF0aG9uLmF1dGgudjEimQUKBkFwaUtleRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSEgoKa2V5X3ByZWZpeBgEIAEoCRIOCgZzY29wZXMYBSADKAkSLgoKY3JlYXRlZF9hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMbGFzdF91c2VkX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1kZXByZWNhdGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIcCg9yb3RhdGVkX2Zyb21faWQYCyABKAlIAIgBARITCgthbGxvd2VkX2lwcxgMIAMoCRI4CghtZXRhZGF0YRgNIAMoCzImLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYDiABKAgSJwoGbGltaXRzGA8gAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBIXCgpjcmVhdGVkX2J5GBAgASgJSAGIAQESMwoPbGFzdF9yZWZ1c2VkX2F0GBEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCEgoQX3JvdGF0ZWRfZnJvbV9pZEINCgtfY3JlYXRlZF9ieSKlAQoFTGltaXQSDgoGYW1vdW50GAEgASgEEgsKA3BlchgCIAEoCRIqCgZhbmNob3IYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhYKCXRpbWVfem9uZRgEIAEoCUgAiAEBEhQKDGNsZWFyX2FuY2hvchgFIAEoCBIXCg9jbGVhcl90aW1lX3pvbmUYBiABKAhCDAoKX3RpbWVfem9uZSJkCghMaW1pdFVzZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEgwKBHVzZWQYAyABKAQSLQoJcmVzZXRzX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCKrAQoKTGltaXRTdGF0ZRIOCgZhbW91bnQYASABKAQSCwoDcGVyGAIgASgJEg8KB3Byb2plY3QYAyABKAgSEQoJcmVtYWluaW5nGAQgASgEEhsKDndpbmRvd19zZWNvbmRzGAUgASgNSACIAQESGgoNcmVzZXRfc2Vjb25kcxgGIAEoDUgBiAEBQhEKD193aW5kb3dfc2Vjb25kc0IQCg5fcmVzZXRfc2Vjb25kcyKPAQoQVmVyaWZ5S2V5UmVxdWVzdBILCgNrZXkYASABKAkSFQoNYXV0aG9yaXphdGlvbhgCIAEoCRIXCg9yZXF1aXJlZF9zY29wZXMYAyADKAkSEQoJY2xpZW50X2lwGAQgASgJEg8KB3JlZnJlc2gYBSABKAgSEQoEY29zdBgGIAEoBEgAiAEBQgcKBV9jb3N0IoAEChFWZXJpZnlLZXlSZXNwb25zZRIOCgZrZXlfaWQYASABKAkSEgoKcHJvamVjdF9pZBgCIAEoCRISCgprZXlfcHJlZml4GAMgASgJEgwKBG5hbWUYBCABKAkSDgoGc2NvcGVzGAUgAygJEkMKCG1ldGFkYXRhGAYgAygLMjEuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZS5NZXRhZGF0YUVudHJ5Ei4KCmV4cGlyZXNfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCGxlYXNlX21zGAggASgNEiwKBmxpbWl0cxgJIAMoCzIcLnN0cmF0aG9uLmF1dGgudjEuTGltaXRTdGF0ZRIUCgxwcm9qZWN0X3NsdWcYCiABKAkSUgoQcHJvamVjdF9tZXRhZGF0YRgLIAMoCzI4LnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5S2V5UmVzcG9uc2UuUHJvamVjdE1ldGFkYXRhRW50cnkSDQoFc3RhbXAYDCABKAYaLwoNTWV0YWRhdGFFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBGjYKFFByb2plY3RNZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiJAoSUmVuZXdMZWFzZXNSZXF1ZXN0Eg4KBnN0YW1wcxgBIAMoBiJhChNSZW5ld0xlYXNlc1Jlc3BvbnNlEg8KB2N1cnJlbnQYASADKAYSEAoIbGVhc2VfbXMYAiABKA0SJwoDbm93GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCJOChZCYXRjaFZlcmlmeUtleXNSZXF1ZXN0EjQKCHJlcXVlc3RzGAEgAygLMiIuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXF1ZXN0Ik0KF0JhdGNoVmVyaWZ5S2V5c1Jlc3BvbnNlEjIKB3Jlc3VsdHMYASADKAsyIS5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3VsdCKCAQoPVmVyaWZ5S2V5UmVzdWx0EjcKCGlkZW50aXR5GAEgASgLMiMuc3RyYXRob24uYXV0aC52MS5WZXJpZnlLZXlSZXNwb25zZUgAEiwKB3JlZnVzYWwYAiABKAsyGS5zdHJhdGhvbi5hdXRoLnYxLlJlZnVzYWxIAEIICgZyZXN1bHQikAEKB1JlZnVzYWwSDAoEY29kZRgBIAEoCRIPCgdtZXNzYWdlGAIgASgJEiAKE3JldHJ5X2FmdGVyX3NlY29uZHMYAyABKA1IAIgBARIsCgZsaW1pdHMYBCADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0U3RhdGVCFgoUX3JldHJ5X2FmdGVyX3NlY29uZHMikwIKEENyZWF0ZUtleVJlcXVlc3QSDAoEbmFtZRgBIAEoCRIOCgZzY29wZXMYAiADKAkSLgoKZXhwaXJlc19hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLYWxsb3dlZF9pcHMYBCADKAkSQgoIbWV0YWRhdGEYBSADKAsyMC5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QuTWV0YWRhdGFFbnRyeRInCgZsaW1pdHMYBiADKAsyFy5zdHJhdGhvbi5hdXRoLnYxLkxpbWl0Gi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASJLChFDcmVhdGVLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXkSCwoDa2V5GAIgASgJIpcDCg9MaXN0S2V5c1JlcXVlc3QSFwoPaW5jbHVkZV9yZXZva2VkGAEgASgIEhIKBWxpbWl0GAIgASgFSACIAQESDgoGY3Vyc29yGAMgASgJEg4KBnNlYXJjaBgEIAEoCRIyCg5leHBpcmVzX2JlZm9yZRgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMAoMdW51c2VkX3NpbmNlGAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpjcmVhdGVkX2J5GAcgASgJEhIKCnByb2plY3RfaWQYCCABKAkSFAoMYWxsX3Byb2plY3RzGAkgASgIEjEKDWV4cGlyZXNfYWZ0ZXIYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEg8KB3JvdGF0ZWQYCyABKAgSEgoKbmVhcl9saW1pdBgMIAEoCBIxCg1yZWZ1c2VkX3NpbmNlGA0gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIICgZfbGltaXQiaAoQTGlzdEtleXNSZXNwb25zZRIqCghhcGlfa2V5cxgBIAMoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EhgKC25leHRfY3Vyc29yGAIgASgJSACIAQFCDgoMX25leHRfY3Vyc29yIhsKDUdldEtleVJlcXVlc3QSCgoCaWQYASABKAkiegoOR2V0S2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5Ei8KC2xpbWl0c191c2VkGAIgAygLMhouc3RyYXRob24uYXV0aC52MS5MaW1pdFVzZRIMCgRldGFnGAMgASgJIiEKEklkZW50aWZ5S2V5UmVxdWVzdBILCgNrZXkYASABKAkiQAoTSWRlbnRpZnlLZXlSZXNwb25zZRIpCgdhcGlfa2V5GAEgASgLMhguc3RyYXRob24uYXV0aC52MS5BcGlLZXki4gIKEFVwZGF0ZUtleVJlcXVlc3QSCgoCaWQYASABKAkSLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEgwKBG5hbWUYAyABKAkSDgoGc2NvcGVzGAQgAygJEi4KCmV4cGlyZXNfYXQYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC2FsbG93ZWRfaXBzGAYgAygJEkIKCG1ldGFkYXRhGAcgAygLMjAuc3RyYXRob24uYXV0aC52MS5VcGRhdGVLZXlSZXF1ZXN0Lk1ldGFkYXRhRW50cnkSEAoIZGlzYWJsZWQYCCABKAgSJwoGbGltaXRzGAkgAygLMhcuc3RyYXRob24uYXV0aC52MS5MaW1pdBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiPgoRVXBkYXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5IoYBChBSb3RhdGVLZXlSZXF1ZXN0EgoKAmlkGAEgASgJEh8KEmdyYWNlX3BlcmlvZF9ob3VycxgCIAEoAUgAiAEBEi4KCmV4cGlyZXNfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQhUKE19ncmFjZV9wZXJpb2RfaG91cnMiSwoRUm90YXRlS2V5UmVzcG9uc2USKQoHYXBpX2tleRgBIAEoCzIYLnN0cmF0aG9uLmF1dGgudjEuQXBpS2V5EgsKA2tleRgCIAEoCSIeChBSZXZva2VLZXlSZXF1ZXN0EgoKAmlkGAEgASgJIhMKEVJldm9rZUtleVJlc3BvbnNlInwKFUFkanVzdEtleUxpbWl0UmVxdWVzdBIKCgJpZBgBIAEoCRILCgNwZXIYAiABKAkSFwoKYWRkX2Ftb3VudBgDIAEoA0gAiAEBEhUKCGFkZF91c2VkGAQgASgDSAGIAQFCDQoLX2FkZF9hbW91bnRCCwoJX2FkZF91c2VkIkcKFkFkanVzdEtleUxpbWl0UmVzcG9uc2USLQoJbGltaXRfdXNlGAEgASgLMhouc3RyYXRob24uYXV0aC52MS5MaW1pdFVzZTLiBwoNQXBpS2V5U2VydmljZRJUCglWZXJpZnlLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUtleVJlc3BvbnNlEmYKD0JhdGNoVmVyaWZ5S2V5cxIoLnN0cmF0aG9uLmF1dGgudjEuQmF0Y2hWZXJpZnlLZXlzUmVxdWVzdBopLnN0cmF0aG9uLmF1dGgudjEuQmF0Y2hWZXJpZnlLZXlzUmVzcG9uc2USWgoLUmVuZXdMZWFzZXMSJC5zdHJhdGhvbi5hdXRoLnYxLlJlbmV3TGVhc2VzUmVxdWVzdBolLnN0cmF0aG9uLmF1dGgudjEuUmVuZXdMZWFzZXNSZXNwb25zZRJUCglDcmVhdGVLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLkNyZWF0ZUtleVJlc3BvbnNlElEKCExpc3RLZXlzEiEuc3RyYXRob24uYXV0aC52MS5MaXN0S2V5c1JlcXVlc3QaIi5zdHJhdGhvbi5hdXRoLnYxLkxpc3RLZXlzUmVzcG9uc2USSwoGR2V0S2V5Eh8uc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXF1ZXN0GiAuc3RyYXRob24uYXV0aC52MS5HZXRLZXlSZXNwb25zZRJaCgtJZGVudGlmeUtleRIkLnN0cmF0aG9uLmF1dGgudjEuSWRlbnRpZnlLZXlSZXF1ZXN0GiUuc3RyYXRob24uYXV0aC52MS5JZGVudGlmeUtleVJlc3BvbnNlElQKCVVwZGF0ZUtleRIiLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVxdWVzdBojLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlS2V5UmVzcG9uc2USVAoJUm90YXRlS2V5EiIuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXF1ZXN0GiMuc3RyYXRob24uYXV0aC52MS5Sb3RhdGVLZXlSZXNwb25zZRJUCglSZXZva2VLZXkSIi5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlcXVlc3QaIy5zdHJhdGhvbi5hdXRoLnYxLlJldm9rZUtleVJlc3BvbnNlEmMKDkFkanVzdEtleUxpbWl0Eicuc3RyYXRob24uYXV0aC52MS5BZGp1c3RLZXlMaW1pdFJlcXVlc3QaKC5zdHJhdGhvbi5hdXRoLnYxLkFkanVzdEtleUxpbWl0UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp]);
 
 /**
- * All that is known of a key. The key itself is not stored.
+ * A key's details. The secret itself is not stored.
  *
  * @generated from message strathon.auth.v1.ApiKey
  */
@@ -55,7 +55,7 @@ export type ApiKey = Message<"strathon.auth.v1.ApiKey"> & {
   createdAt?: Timestamp | undefined;
 
   /**
-   * Uses on other replicas show within 5 seconds.
+   * When the key was last used. A use on another replica appears here within 5 seconds.
    *
    * @generated from field: google.protobuf.Timestamp last_used_at = 7;
    */
@@ -79,7 +79,7 @@ export type ApiKey = Message<"strathon.auth.v1.ApiKey"> & {
   deprecatedAt?: Timestamp | undefined;
 
   /**
-   * The key that this one succeeds.
+   * The id of the key that was rotated to create this one.
    *
    * @generated from field: optional string rotated_from_id = 11;
    */
@@ -110,14 +110,14 @@ export type ApiKey = Message<"strathon.auth.v1.ApiKey"> & {
   limits: Limit[];
 
   /**
-   * The id of the key that minted this one. Unset if it was seeded, imported or bootstrapped.
+   * The id of the key that created this one. Unset for the dev key, and for keys from `import` or `bootstrap`.
    *
    * @generated from field: optional string created_by = 16;
    */
   createdBy?: string | undefined;
 
   /**
-   * When the key was last presented while it was revoked, expired or disabled. It shows within 10 seconds.
+   * When a request last used the key while it was revoked, expired or disabled. It appears within 10 seconds.
    *
    * @generated from field: google.protobuf.Timestamp last_refused_at = 17;
    */
@@ -132,7 +132,8 @@ export const ApiKeySchema: GenMessage<ApiKey> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_api_key, 0);
 
 /**
- * A rate limit, a quota or prepaid credits. No window admits more than `amount`, over all replicas and clients.
+ * A rate limit, a quota or prepaid credits. Time is divided into windows, such as seconds or months. The requests
+ * accepted in one window never cost more than `amount`, counted over all replicas and clients.
  *
  * @generated from message strathon.auth.v1.Limit
  */
@@ -153,9 +154,9 @@ export type Limit = Message<"strathon.auth.v1.Limit"> & {
   per: string;
 
   /**
-   * A moment, in whole seconds, at which a window starts. This and `time_zone` are only for `day`, `week` and `month`.
-   * An update that leaves either unset keeps it. A change takes effect when the current window ends, or at once if
-   * nothing is spent in it.
+   * Any moment at which a window starts, in whole seconds. For example, a subscription's start date. This field and
+   * `time_zone` apply only to `day`, `week` and `month`. If an update leaves either unset, its current value stays. A
+   * change takes effect when the current window ends, or at once if nothing has been spent in that window.
    *
    * @generated from field: google.protobuf.Timestamp anchor = 3;
    */
@@ -205,7 +206,8 @@ export type LimitUse = Message<"strathon.auth.v1.LimitUse"> & {
   per: string;
 
   /**
-   * For a second after a burst, it can include what replicas have set aside. A lowered limit can leave it above `amount`.
+   * For a second after a burst, this can include capacity that replicas have reserved but not spent. It can be above
+   * `amount` if the limit was lowered.
    *
    * @generated from field: uint64 used = 3;
    */
@@ -227,7 +229,7 @@ export const LimitUseSchema: GenMessage<LimitUse> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_api_key, 2);
 
 /**
- * Where a limit stands after a verification: the facts of the RateLimit and RateLimit-Policy headers.
+ * The state of a limit after a verification. REST sends the same values in the RateLimit and RateLimit-Policy headers.
  *
  * @generated from message strathon.auth.v1.LimitState
  */
@@ -250,7 +252,7 @@ export type LimitState = Message<"strathon.auth.v1.LimitState"> & {
   project: boolean;
 
   /**
-   * May be one lease out of date.
+   * How much is left in this window. It can be up to 500 ms out of date.
    *
    * @generated from field: uint64 remaining = 4;
    */
@@ -264,7 +266,7 @@ export type LimitState = Message<"strathon.auth.v1.LimitState"> & {
   windowSeconds?: number | undefined;
 
   /**
-   * Until the window ends, rounded up. Unset for `total`.
+   * Seconds until the window ends, rounded up. Unset for `total`.
    *
    * @generated from field: optional uint32 reset_seconds = 6;
    */
@@ -297,7 +299,7 @@ export type VerifyKeyRequest = Message<"strathon.auth.v1.VerifyKeyRequest"> & {
   authorization: string;
 
   /**
-   * The key must hold all of these.
+   * The key must have all of these scopes.
    *
    * @generated from field: repeated string required_scopes = 3;
    */
@@ -311,8 +313,8 @@ export type VerifyKeyRequest = Message<"strathon.auth.v1.VerifyKeyRequest"> & {
   clientIp: string;
 
   /**
-   * True if this stands for no request, and only fetches the next lease ahead of time. It is not counted as usage,
-   * and spends nothing.
+   * Set this if the call only refreshes your cached answer, and no request of your own is waiting for it. The call is
+   * then not counted as usage, and spends nothing.
    *
    * @generated from field: bool refresh = 5;
    */
@@ -374,9 +376,9 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
   expiresAt?: Timestamp | undefined;
 
   /**
-   * How long you may reuse this answer for the same request, at most 500. Count it on a monotonic clock from
-   * when you SENT the request. If you do, no revoked key is accepted once its revoke has returned.
-   * It is 0 for a key under any limit. Each of that key's requests then needs a verification of its own.
+   * How many milliseconds you may reuse this answer for the same request, at most 500. Count them on a monotonic clock
+   * from when you SENT the request. If you do, you will never accept a key after RevokeKey has returned for it.
+   * It is 0 if the key or its project has any limit. You must then verify each request.
    *
    * @generated from field: uint32 lease_ms = 8;
    */
@@ -390,7 +392,7 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
   limits: LimitState[];
 
   /**
-   * For receivers that keep their own row for each project. It never changes.
+   * The project's short name. It never changes, so you can use it to find your own record of the project.
    *
    * @generated from field: string project_slug = 10;
    */
@@ -404,8 +406,9 @@ export type VerifyKeyResponse = Message<"strathon.auth.v1.VerifyKeyResponse"> & 
   projectMetadata: { [key: string]: string };
 
   /**
-   * An opaque value that changes whenever this answer may have. Pass it to RenewLeases to go on using the answer.
-   * Many keys share one stamp. It is 0, which is never renewed, for a key under any limit and for the dev key.
+   * A version number for this answer. It changes whenever the answer may have changed. To keep using a cached answer,
+   * pass its stamp to RenewLeases. Many keys share one stamp. It is 0 for a key under any limit and for the dev key,
+   * and 0 is never renewed.
    *
    * @generated from field: fixed64 stamp = 12;
    */
@@ -439,29 +442,32 @@ export const RenewLeasesRequestSchema: GenMessage<RenewLeasesRequest> = /*@__PUR
   messageDesc(file_strathon_auth_v1_api_key, 6);
 
 /**
- * You may reuse each answer whose stamp is in `current`. Verify each key anew at least every ten minutes all the same.
+ * You may reuse each cached answer whose stamp is in `current`. Even so, verify each key again at least every ten
+ * minutes.
  *
  * @generated from message strathon.auth.v1.RenewLeasesResponse
  */
 export type RenewLeasesResponse = Message<"strathon.auth.v1.RenewLeasesResponse"> & {
   /**
-   * The stamps that still hold. One that is missing may only be newer than this replica's last read, so keep sending
-   * a stamp until it is missing from a call that you sent more than 500 ms after you received it.
+   * The stamps that have not changed. A stamp can also be missing because it is newer than what this replica has read
+   * from the database. So keep sending a stamp until it is missing from the answer to a call that you sent more than
+   * 500 ms after you first received it.
    *
    * @generated from field: repeated fixed64 current = 1;
    */
   current: bigint[];
 
   /**
-   * How long the renewal lasts, at most 500. Count it on a monotonic clock from when you SENT the request.
+   * How many milliseconds the renewal lasts, at most 500. Count them on a monotonic clock from when you SENT the
+   * request.
    *
    * @generated from field: uint32 lease_ms = 2;
    */
   leaseMs: number;
 
   /**
-   * The database's clock when the lease began, which was (500 - `lease_ms`) ms ago. For a key that expires, the renewal
-   * lasts no longer than its `expires_at`, less `now`, less those milliseconds.
+   * The database's time when the lease began, which was (500 - `lease_ms`) ms ago. For a key that expires, use the
+   * renewal for no longer than `expires_at` - `now` - (500 - `lease_ms`) ms.
    *
    * @generated from field: google.protobuf.Timestamp now = 3;
    */
@@ -561,14 +567,14 @@ export type Refusal = Message<"strathon.auth.v1.Refusal"> & {
   message: string;
 
   /**
-   * With `resource_exhausted`, if waiting can help.
+   * Set with `resource_exhausted`, if a later retry can succeed.
    *
    * @generated from field: optional uint32 retry_after_seconds = 3;
    */
   retryAfterSeconds?: number | undefined;
 
   /**
-   * With `resource_exhausted`.
+   * Set with `resource_exhausted`.
    *
    * @generated from field: repeated strathon.auth.v1.LimitState limits = 4;
    */
@@ -594,15 +600,15 @@ export type CreateKeyRequest = Message<"strathon.auth.v1.CreateKeyRequest"> & {
   name: string;
 
   /**
-   * Up to 100, of up to 128 characters. Empty means the service's default scopes.
-   * A caller may hand out those, and the scopes it holds.
+   * Up to 100 scopes, each of up to 128 characters. Empty means the service's default scopes. The caller may grant the
+   * default scopes, and the scopes that it has itself.
    *
    * @generated from field: repeated string scopes = 2;
    */
   scopes: string[];
 
   /**
-   * In the future. Unset means never.
+   * When the key expires, which must be in the future. Unset means never.
    *
    * @generated from field: google.protobuf.Timestamp expires_at = 3;
    */
@@ -623,7 +629,7 @@ export type CreateKeyRequest = Message<"strathon.auth.v1.CreateKeyRequest"> & {
   metadata: { [key: string]: string };
 
   /**
-   * At most one for each `per`.
+   * At most one limit for each value of `per`.
    *
    * @generated from field: repeated strathon.auth.v1.Limit limits = 6;
    */
@@ -647,7 +653,7 @@ export type CreateKeyResponse = Message<"strathon.auth.v1.CreateKeyResponse"> & 
   apiKey?: ApiKey | undefined;
 
   /**
-   * The key. It is shown only this once.
+   * The key's secret, `stra_...`. It is returned only this once.
    *
    * @generated from field: string key = 2;
    */
@@ -698,56 +704,57 @@ export type ListKeysRequest = Message<"strathon.auth.v1.ListKeysRequest"> & {
   expiresBefore?: Timestamp | undefined;
 
   /**
-   * Keys with no use after this time. One that was never used counts from its creation. A page may then be short.
+   * Only keys that have not been used since this time. A key that was never used counts from its creation. With this
+   * filter, a page can have fewer keys than `limit` even if more pages follow.
    *
    * @generated from field: google.protobuf.Timestamp unused_since = 6;
    */
   unusedSince?: Timestamp | undefined;
 
   /**
-   * Keys that this key minted. Takes an id, or up to 1,000 with commas between.
+   * Only keys that were created by the key with this id. It accepts up to 1,000 ids, separated by commas.
    *
    * @generated from field: string created_by = 7;
    */
   createdBy: string;
 
   /**
-   * In place of the metadata `strathon-project`.
+   * The project to list. It is an alternative to the metadata `strathon-project`.
    *
    * @generated from field: string project_id = 8;
    */
   projectId: string;
 
   /**
-   * Applies `created_by` to every project. Needs `projects:admin`.
+   * Searches every project for the keys that match `created_by`. Needs `projects:admin`.
    *
    * @generated from field: bool all_projects = 9;
    */
   allProjects: boolean;
 
   /**
-   * Keys that still work at this time, as far as their expiry goes. That includes those that have none.
+   * Only keys that expire after this time, or never.
    *
    * @generated from field: google.protobuf.Timestamp expires_after = 10;
    */
   expiresAfter?: Timestamp | undefined;
 
   /**
-   * Keys that have a successor.
+   * Only keys that have been rotated.
    *
    * @generated from field: bool rotated = 11;
    */
   rotated: boolean;
 
   /**
-   * Keys that have used 80% or more of one of their own limits, in its current window.
+   * Only keys that have used 80% or more of one of their own limits in its current window.
    *
    * @generated from field: bool near_limit = 12;
    */
   nearLimit: boolean;
 
   /**
-   * Keys whose `last_refused_at` is this time or later. Set `include_revoked` to get the revoked ones too.
+   * Only keys whose `last_refused_at` is this time or later. Set `include_revoked` to get the revoked ones too.
    *
    * @generated from field: google.protobuf.Timestamp refused_since = 13;
    */
@@ -870,9 +877,9 @@ export const IdentifyKeyResponseSchema: GenMessage<IdentifyKeyResponse> = /*@__P
   messageDesc(file_strathon_auth_v1_api_key, 19);
 
 /**
- * The fields have the bounds that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
- * To enable the key, put off its expiry, widen its allow-list, or raise or remove a limit, the caller must be able to
- * hand out all its scopes.
+ * The fields have the same bounds as in CreateKeyRequest. To add a scope, the caller must be allowed to grant it. To
+ * enable the key, postpone its expiry, widen its allow-list, or raise or remove a limit, the caller must be allowed to
+ * grant every scope that the key has.
  *
  * @generated from message strathon.auth.v1.UpdateKeyRequest
  */
@@ -883,7 +890,8 @@ export type UpdateKeyRequest = Message<"strathon.auth.v1.UpdateKeyRequest"> & {
   id: string;
 
   /**
-   * The fields to change, at least one. A field named here and left unset is cleared; `name` and `scopes` cannot be.
+   * The fields to change, at least one. A field that is named here and left unset is cleared. `name` and `scopes`
+   * cannot be cleared.
    *
    * @generated from field: google.protobuf.FieldMask update_mask = 2;
    */
@@ -920,7 +928,7 @@ export type UpdateKeyRequest = Message<"strathon.auth.v1.UpdateKeyRequest"> & {
   disabled: boolean;
 
   /**
-   * What is used survives a change of `amount`.
+   * Changing a limit's `amount` does not reset how much of it is used.
    *
    * @generated from field: repeated strathon.auth.v1.Limit limits = 9;
    */
@@ -956,14 +964,14 @@ export const UpdateKeyResponseSchema: GenMessage<UpdateKeyResponse> = /*@__PURE_
  */
 export type RotateKeyRequest = Message<"strathon.auth.v1.RotateKeyRequest"> & {
   /**
-   * The caller must be able to hand out all of this key's scopes.
+   * The caller must be allowed to grant every scope that this key has.
    *
    * @generated from field: string id = 1;
    */
   id: string;
 
   /**
-   * How long the old key goes on working, never past its own expiry. Unset means 72; 0 ends it now.
+   * How long the old key keeps working, but never past its own expiry. Unset means 72. With 0, it stops working now.
    *
    * @generated from field: optional double grace_period_hours = 2;
    */
@@ -989,14 +997,14 @@ export const RotateKeyRequestSchema: GenMessage<RotateKeyRequest> = /*@__PURE__*
  */
 export type RotateKeyResponse = Message<"strathon.auth.v1.RotateKeyResponse"> & {
   /**
-   * The successor.
+   * The new key's details.
    *
    * @generated from field: strathon.auth.v1.ApiKey api_key = 1;
    */
   apiKey?: ApiKey | undefined;
 
   /**
-   * The new key. It is shown only this once.
+   * The new key's secret. It is returned only this once.
    *
    * @generated from field: string key = 2;
    */
@@ -1041,7 +1049,7 @@ export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE_
   messageDesc(file_strathon_auth_v1_api_key, 25);
 
 /**
- * To raise the amount or lower what is used, the caller must be able to hand out all the key's scopes.
+ * To raise the amount or lower what is used, the caller must be allowed to grant every scope that the key has.
  *
  * @generated from message strathon.auth.v1.AdjustKeyLimitRequest
  */
@@ -1059,15 +1067,16 @@ export type AdjustKeyLimitRequest = Message<"strathon.auth.v1.AdjustKeyLimitRequ
   per: string;
 
   /**
-   * Set exactly one of these two. The result must be from 0 to 2^53 - 1.
-   * A top-up, which is added to the amount. It may be negative.
+   * Set exactly one of `add_amount` and `add_used`. The result must be from 0 to 2^53 - 1.
+   * This one is a top-up, which is added to the limit's amount. It may be negative.
    *
    * @generated from field: optional int64 add_amount = 3;
    */
   addAmount?: bigint | undefined;
 
   /**
-   * A refund if it is negative, or else a late charge. It may take what is used past the amount.
+   * This one is added to how much is used: a refund if it is negative, or else a late charge. The result may exceed the
+   * amount.
    *
    * @generated from field: optional int64 add_used = 4;
    */
@@ -1101,12 +1110,20 @@ export const AdjustKeyLimitResponseSchema: GenMessage<AdjustKeyLimitResponse> = 
 /**
  * Verifies and manages API keys.
  *
- * Management calls carry the metadata `authorization: Bearer <key>` and see only that key's project: another
- * project's id is answered exactly like an unknown id. With the metadata `strathon-project: <slug or id>`, a call of
- * any service acts in that project. For any but the caller's own, it also needs `projects:admin`.
+ * These comments use a few terms:
+ * - A project is one tenant. Every key belongs to one project.
+ * - A scope is a permission that a key has, such as `traces:write`. A caller may grant the scopes that it has itself,
+ * and the service's default scopes.
+ * - A replica is one running copy of this service.
+ * - A lease is a short time, at most 500 ms, for which a cached answer about a key may be reused.
+ * - "Metadata" on a call means gRPC metadata, or an HTTP header in the Connect protocol.
  *
- * CreateKey and RotateKey take the metadata `idempotency-key`. A repeat makes nothing, and fails with ALREADY_EXISTS,
- * naming the key that the first call made.
+ * Every call that manages keys needs the metadata `authorization: Bearer <key>`. It sees only that key's project, and
+ * an id from another project is treated exactly like an unknown id. To act in another project, add the metadata
+ * `strathon-project: <slug or id>`. That works in every service here, and needs the scope `projects:admin`.
+ *
+ * CreateKey and RotateKey accept the metadata `idempotency-key`. Repeating a call with the same value creates nothing.
+ * It fails with ALREADY_EXISTS, and the message has the id of the key that the first call created.
  *
  * Any call can fail with:
  *   UNAUTHENTICATED    the key is missing or invalid. Answer your own caller with 401.
@@ -1114,15 +1131,16 @@ export const AdjustKeyLimitResponseSchema: GenMessage<AdjustKeyLimitResponse> = 
  *   UNAVAILABLE        the service cannot tell right now. Answer 503, never 401.
  *   INVALID_ARGUMENT   the message names the field.
  *
- * UpdateKey, RotateKey and RevokeKey take about half a second: they return only when every lease on the key's
- * earlier state has run out. Give them a deadline of several seconds.
+ * UpdateKey, RotateKey and RevokeKey take about half a second. They wait until every lease on the key's old state has
+ * run out, so that no cache still uses it when they return. Give them a deadline of several seconds.
  *
  * @generated from service strathon.auth.v1.ApiKeyService
  */
 export const ApiKeyService: GenService<{
   /**
-   * Says whose key this is, and checks what it may do. Needs no metadata. A refusal is always an RPC error.
-   * RESOURCE_EXHAUSTED means a limit: answer 429. If waiting can help, it has a `google.rpc.RetryInfo` detail.
+   * Returns the project that a key belongs to, and checks the key's scopes, allowed addresses and limits. It needs no
+   * metadata. A refusal is always an RPC error. RESOURCE_EXHAUSTED means that a limit is used up: answer 429. If a
+   * later retry can succeed, that error has a `google.rpc.RetryInfo` detail.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.VerifyKey
    */
@@ -1132,7 +1150,7 @@ export const ApiKeyService: GenService<{
     output: typeof VerifyKeyResponseSchema;
   },
   /**
-   * VerifyKey for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
+   * Does what VerifyKey does, for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.BatchVerifyKeys
    */
@@ -1142,7 +1160,7 @@ export const ApiKeyService: GenService<{
     output: typeof BatchVerifyKeysResponseSchema;
   },
   /**
-   * Renews the leases of all the answers that a client has kept, with one call. Needs no metadata.
+   * Extends the leases of all the answers that a client has cached, in one call. It needs no metadata. It fails with
    * UNAVAILABLE while the service cannot reach Postgres.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.RenewLeases
@@ -1153,7 +1171,7 @@ export const ApiKeyService: GenService<{
     output: typeof RenewLeasesResponseSchema;
   },
   /**
-   * Mints a key. Needs `api_keys:write`.
+   * Creates a key. Needs `api_keys:write`.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.CreateKey
    */
@@ -1183,8 +1201,9 @@ export const ApiKeyService: GenService<{
     output: typeof GetKeyResponseSchema;
   },
   /**
-   * Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
-   * With `projects:admin` and no project named, it looks in all.
+   * Given a key's secret, returns the key's details, even if it is revoked, expired or disabled. The lookup does not
+   * count as a use of the key. Needs `api_keys:read`. If the caller has `projects:admin` and names no project, all
+   * projects are searched.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.IdentifyKey
    */
@@ -1205,9 +1224,8 @@ export const ApiKeyService: GenService<{
     output: typeof UpdateKeyResponseSchema;
   },
   /**
-   * Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
-   * what is used of their limits.
-   * Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
+   * Creates a new key with the same settings, and makes the old key expire after a grace period. Both keys spend from
+   * the same limits. Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.RotateKey
    */
@@ -1217,7 +1235,7 @@ export const ApiKeyService: GenService<{
     output: typeof RotateKeyResponseSchema;
   },
   /**
-   * Ends a key for good. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
+   * Makes a key stop working permanently. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.RevokeKey
    */
@@ -1227,9 +1245,10 @@ export const ApiKeyService: GenService<{
     output: typeof RevokeKeyResponseSchema;
   },
   /**
-   * Adds to the amount of one of a key's limits, or to what it has used, in one atomic step. Needs `api_keys:write`.
-   * NOT_FOUND if the key is revoked or rotated, or has no such limit. It takes the metadata `idempotency-key`: a repeat
-   * changes nothing and gets the first answer, and another request with that value fails with ALREADY_EXISTS.
+   * Adds to the amount of one of a key's limits, or to how much of it is used, in one atomic step. Needs
+   * `api_keys:write`. NOT_FOUND if the key is revoked or rotated, or has no such limit.
+   * It accepts the metadata `idempotency-key`. Repeating the same request changes nothing and returns the first answer.
+   * A different request with that value fails with ALREADY_EXISTS.
    *
    * @generated from rpc strathon.auth.v1.ApiKeyService.AdjustKeyLimit
    */

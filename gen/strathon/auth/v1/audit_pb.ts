@@ -15,8 +15,8 @@ export const file_strathon_auth_v1_audit: GenFile = /*@__PURE__*/
   fileDesc("ChxzdHJhdGhvbi9hdXRoL3YxL2F1ZGl0LnByb3RvEhBzdHJhdGhvbi5hdXRoLnYxIpAECgpBdWRpdEV2ZW50EgoKAmlkGAEgASgJEi8KC29jY3VycmVkX2F0GAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpwcm9qZWN0X2lkGAMgASgJEg4KBmFjdGlvbhgEIAEoCRImCgVhY3RvchgFIAEoCzIXLnN0cmF0aG9uLmF1dGgudjEuQWN0b3ISLAoIcmVzb3VyY2UYBiABKAsyGi5zdHJhdGhvbi5hdXRoLnYxLlJlc291cmNlEhcKCnJlcXVlc3RfaWQYByABKAlIAIgBARIWCglzb3VyY2VfaXAYCCABKAlIAYgBARIXCgp1c2VyX2FnZW50GAkgASgJSAKIAQESLQoMYmVmb3JlX3N0YXRlGAogASgLMhcuZ29vZ2xlLnByb3RvYnVmLlN0cnVjdBIsCgthZnRlcl9zdGF0ZRgLIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFwoPYWN0aW9uX2NhdGVnb3J5GAwgASgJEg8KB291dGNvbWUYDSABKAkSGAoLc2VxdWVuY2Vfbm8YDiABKARIA4gBARIWCglsZWFmX2hhc2gYDyABKAlIBIgBAUINCgtfcmVxdWVzdF9pZEIMCgpfc291cmNlX2lwQg0KC191c2VyX2FnZW50Qg4KDF9zZXF1ZW5jZV9ub0IMCgpfbGVhZl9oYXNoIjIKBUFjdG9yEgwKBHR5cGUYASABKAkSCgoCaWQYAiABKAkSDwoHZGlzcGxheRgDIAEoCSIkCghSZXNvdXJjZRIMCgR0eXBlGAEgASgJEgoKAmlkGAIgASgJImUKFkxpc3RBdWRpdEV2ZW50c1JlcXVlc3QSDgoGZmlsdGVyGAEgASgJEhIKBWxpbWl0GAIgASgFSACIAQESDgoGY3Vyc29yGAMgASgJEg0KBXN0cmF5GAQgASgIQggKBl9saW1pdCJxChdMaXN0QXVkaXRFdmVudHNSZXNwb25zZRIsCgZldmVudHMYASADKAsyHC5zdHJhdGhvbi5hdXRoLnYxLkF1ZGl0RXZlbnQSGAoLbmV4dF9jdXJzb3IYAiABKAlIAIgBAUIOCgxfbmV4dF9jdXJzb3IiIgoUR2V0QXVkaXRFdmVudFJlcXVlc3QSCgoCaWQYASABKAkiRAoVR2V0QXVkaXRFdmVudFJlc3BvbnNlEisKBWV2ZW50GAEgASgLMhwuc3RyYXRob24uYXV0aC52MS5BdWRpdEV2ZW50IkgKGEV4cG9ydEF1ZGl0RXZlbnRzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCUIICgZfbGltaXQiVAoZRXhwb3J0QXVkaXRFdmVudHNSZXNwb25zZRINCgVsaW5lcxgBIAMoCRIYCgtuZXh0X2N1cnNvchgCIAEoCUgAiAEBQg4KDF9uZXh0X2N1cnNvciIbChlHZXRBdWRpdENoZWNrcG9pbnRSZXF1ZXN0IjAKGkdldEF1ZGl0Q2hlY2twb2ludFJlc3BvbnNlEhIKCmNoZWNrcG9pbnQYASABKAkiYgoXTGlzdEF1ZGl0QW5jaG9yc1JlcXVlc3QSKQoFc2luY2UYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAIgASgFSACIAQFCCAoGX2xpbWl0IkcKGExpc3RBdWRpdEFuY2hvcnNSZXNwb25zZRIrCgRkYXRhGAEgAygLMh0uc3RyYXRob24uYXV0aC52MS5BdWRpdEFuY2hvciLqAQoLQXVkaXRBbmNob3ISLQoJYW5jaG9yX2F0GAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIVCg1sYXN0X3NlcXVlbmNlGAIgASgEEhUKDWxhc3Rfcm93X2hhc2gYAyABKAkSEwoLbWVya2xlX3Jvb3QYBCABKAkSEwoLZXZlbnRfY291bnQYBSABKAQSFgoJc2lnbmF0dXJlGAYgASgJSACIAQESGwoOc2lnbmluZ19rZXlfaWQYByABKAlIAYgBAUIMCgpfc2lnbmF0dXJlQhEKD19zaWduaW5nX2tleV9pZCIdChtHZXRBdWRpdEFuY2hvclN0YXR1c1JlcXVlc3QiXwocR2V0QXVkaXRBbmNob3JTdGF0dXNSZXNwb25zZRIQCghhbmNob3JlZBgBIAEoCBItCglsYXRlc3RfYXQYAiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIiUKF1ZlcmlmeUF1ZGl0RXZlbnRSZXF1ZXN0EgoKAmlkGAEgASgJIogCChhWZXJpZnlBdWRpdEV2ZW50UmVzcG9uc2USDQoFdmFsaWQYASABKAgSEAoIZXZlbnRfaWQYAiABKAkSGAoLc2VxdWVuY2Vfbm8YAyABKARIAIgBARISCgVlcnJvchgEIAEoCUgBiAEBEhYKCWxlYWZfaGFzaBgFIAEoCUgCiAEBEhYKCXRyZWVfc2l6ZRgGIAEoBEgDiAEBEhgKC21lcmtsZV9yb290GAcgASgJSASIAQESDQoFcHJvb2YYCCADKAlCDgoMX3NlcXVlbmNlX25vQggKBl9lcnJvckIMCgpfbGVhZl9oYXNoQgwKCl90cmVlX3NpemVCDgoMX21lcmtsZV9yb290IssDCgtBdWRpdFN0cmVhbRIKCgJpZBgBIAEoCRISCgpwcm9qZWN0X2lkGAIgASgJEgwKBG5hbWUYAyABKAkSCwoDdXJsGAQgASgJEhIKCmNhdGVnb3JpZXMYBSADKAkSDwoHZW5hYmxlZBgGIAEoCBItCglwYXVzZWRfYXQYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhkKDHBhdXNlX3JlYXNvbhgIIAEoCUgAiAEBEi4KCmNyZWF0ZWRfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKCmNyZWF0ZWRfYnkYCiABKAkSFAoMYWxsX3Byb2plY3RzGAsgASgIEhUKDWV2ZW50c19iZWhpbmQYDCABKAQSFwoKbGFzdF9lcnJvchgNIAEoCUgBiAEBEjEKDWxhc3RfZXJyb3JfYXQYDiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjUKEWxhc3RfZGVsaXZlcmVkX2F0GA8gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIPCg1fcGF1c2VfcmVhc29uQg0KC19sYXN0X2Vycm9yIl8KGENyZWF0ZUF1ZGl0U3RyZWFtUmVxdWVzdBIMCgRuYW1lGAEgASgJEgsKA3VybBgCIAEoCRISCgpjYXRlZ29yaWVzGAMgAygJEhQKDGFsbF9wcm9qZWN0cxgEIAEoCCJaChlDcmVhdGVBdWRpdFN0cmVhbVJlc3BvbnNlEi0KBnN0cmVhbRgBIAEoCzIdLnN0cmF0aG9uLmF1dGgudjEuQXVkaXRTdHJlYW0SDgoGc2VjcmV0GAIgASgJIhkKF0xpc3RBdWRpdFN0cmVhbXNSZXF1ZXN0IkcKGExpc3RBdWRpdFN0cmVhbXNSZXNwb25zZRIrCgRkYXRhGAEgAygLMh0uc3RyYXRob24uYXV0aC52MS5BdWRpdFN0cmVhbSJoChhVcGRhdGVBdWRpdFN0cmVhbVJlcXVlc3QSCgoCaWQYASABKAkSLwoLdXBkYXRlX21hc2sYAiABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEg8KB2VuYWJsZWQYAyABKAgiSgoZVXBkYXRlQXVkaXRTdHJlYW1SZXNwb25zZRItCgZzdHJlYW0YASABKAsyHS5zdHJhdGhvbi5hdXRoLnYxLkF1ZGl0U3RyZWFtIiYKGERlbGV0ZUF1ZGl0U3RyZWFtUmVxdWVzdBIKCgJpZBgBIAEoCSIbChlEZWxldGVBdWRpdFN0cmVhbVJlc3BvbnNlMrkJCgxBdWRpdFNlcnZpY2USZgoPTGlzdEF1ZGl0RXZlbnRzEiguc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRFdmVudHNSZXF1ZXN0Gikuc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRFdmVudHNSZXNwb25zZRJgCg1HZXRBdWRpdEV2ZW50EiYuc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdEV2ZW50UmVxdWVzdBonLnN0cmF0aG9uLmF1dGgudjEuR2V0QXVkaXRFdmVudFJlc3BvbnNlEmwKEUV4cG9ydEF1ZGl0RXZlbnRzEiouc3RyYXRob24uYXV0aC52MS5FeHBvcnRBdWRpdEV2ZW50c1JlcXVlc3QaKy5zdHJhdGhvbi5hdXRoLnYxLkV4cG9ydEF1ZGl0RXZlbnRzUmVzcG9uc2USbwoSR2V0QXVkaXRDaGVja3BvaW50Eisuc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdENoZWNrcG9pbnRSZXF1ZXN0Giwuc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdENoZWNrcG9pbnRSZXNwb25zZRJpChBMaXN0QXVkaXRBbmNob3JzEikuc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRBbmNob3JzUmVxdWVzdBoqLnN0cmF0aG9uLmF1dGgudjEuTGlzdEF1ZGl0QW5jaG9yc1Jlc3BvbnNlEnUKFEdldEF1ZGl0QW5jaG9yU3RhdHVzEi0uc3RyYXRob24uYXV0aC52MS5HZXRBdWRpdEFuY2hvclN0YXR1c1JlcXVlc3QaLi5zdHJhdGhvbi5hdXRoLnYxLkdldEF1ZGl0QW5jaG9yU3RhdHVzUmVzcG9uc2USaQoQVmVyaWZ5QXVkaXRFdmVudBIpLnN0cmF0aG9uLmF1dGgudjEuVmVyaWZ5QXVkaXRFdmVudFJlcXVlc3QaKi5zdHJhdGhvbi5hdXRoLnYxLlZlcmlmeUF1ZGl0RXZlbnRSZXNwb25zZRJsChFDcmVhdGVBdWRpdFN0cmVhbRIqLnN0cmF0aG9uLmF1dGgudjEuQ3JlYXRlQXVkaXRTdHJlYW1SZXF1ZXN0Gisuc3RyYXRob24uYXV0aC52MS5DcmVhdGVBdWRpdFN0cmVhbVJlc3BvbnNlEmkKEExpc3RBdWRpdFN0cmVhbXMSKS5zdHJhdGhvbi5hdXRoLnYxLkxpc3RBdWRpdFN0cmVhbXNSZXF1ZXN0Giouc3RyYXRob24uYXV0aC52MS5MaXN0QXVkaXRTdHJlYW1zUmVzcG9uc2USbAoRVXBkYXRlQXVkaXRTdHJlYW0SKi5zdHJhdGhvbi5hdXRoLnYxLlVwZGF0ZUF1ZGl0U3RyZWFtUmVxdWVzdBorLnN0cmF0aG9uLmF1dGgudjEuVXBkYXRlQXVkaXRTdHJlYW1SZXNwb25zZRJsChFEZWxldGVBdWRpdFN0cmVhbRIqLnN0cmF0aG9uLmF1dGgudjEuRGVsZXRlQXVkaXRTdHJlYW1SZXF1ZXN0Gisuc3RyYXRob24uYXV0aC52MS5EZWxldGVBdWRpdFN0cmVhbVJlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_struct, file_google_protobuf_timestamp]);
 
 /**
- * A change, written in the transaction that made it, or a notice from the service.
- * It never holds a key or a digest.
+ * One entry of the log. It records either a change, and is written in the same transaction, or a notice from the
+ * service, such as a nearly used limit. It never contains a key's secret or the hash of one.
  *
  * @generated from message strathon.auth.v1.AuditEvent
  */
@@ -32,7 +32,7 @@ export type AuditEvent = Message<"strathon.auth.v1.AuditEvent"> & {
   occurredAt?: Timestamp | undefined;
 
   /**
-   * Changes to projects are recorded in the default project, whose keys make them.
+   * Changes to projects are recorded in the default project, because only its keys can make them.
    *
    * @generated from field: string project_id = 3;
    */
@@ -124,7 +124,7 @@ export const AuditEventSchema: GenMessage<AuditEvent> = /*@__PURE__*/
  */
 export type Actor = Message<"strathon.auth.v1.Actor"> & {
   /**
-   * `api_key`, or `system` for a notice or a command that works straight on the database.
+   * `api_key` for a call made with a key. `system` for a notice, or for a command that works directly on the database.
    *
    * @generated from field: string type = 1;
    */
@@ -365,7 +365,7 @@ export const GetAuditCheckpointResponseSchema: GenMessage<GetAuditCheckpointResp
  */
 export type ListAuditAnchorsRequest = Message<"strathon.auth.v1.ListAuditAnchorsRequest"> & {
   /**
-   * Only those stored at this time or later.
+   * Only checkpoints stored at this time or later.
    *
    * @generated from field: google.protobuf.Timestamp since = 1;
    */
@@ -443,7 +443,8 @@ export type AuditAnchor = Message<"strathon.auth.v1.AuditAnchor"> & {
   eventCount: bigint;
 
   /**
-   * Ed25519, over the checkpoint's three lines. A checkpoint is signed when someone asks for it while it is the latest.
+   * An Ed25519 signature of the checkpoint's three lines. A checkpoint is signed only if someone asks for it while it
+   * is the latest one.
    *
    * @generated from field: optional string signature = 6;
    */
@@ -634,7 +635,7 @@ export type AuditStream = Message<"strathon.auth.v1.AuditStream"> & {
   createdAt?: Timestamp | undefined;
 
   /**
-   * The id of the key that created it. The stream goes on after that key has ended.
+   * The id of the key that created the stream. The stream keeps running if that key is revoked or expires.
    *
    * @generated from field: string created_by = 10;
    */
@@ -727,7 +728,7 @@ export type CreateAuditStreamResponse = Message<"strathon.auth.v1.CreateAuditStr
   stream?: AuditStream | undefined;
 
   /**
-   * For checking the Standard Webhooks signature of each delivery. It is shown only this once.
+   * The secret with which to check the Standard Webhooks signature of each delivery. It is returned only this once.
    *
    * @generated from field: string secret = 2;
    */
@@ -781,7 +782,7 @@ export type UpdateAuditStreamRequest = Message<"strathon.auth.v1.UpdateAuditStre
   id: string;
 
   /**
-   * Must name `enabled`, which is all that can be changed.
+   * Must name `enabled`, which is the only field that can be changed.
    *
    * @generated from field: google.protobuf.FieldMask update_mask = 2;
    */
@@ -850,10 +851,12 @@ export const DeleteAuditStreamResponseSchema: GenMessage<DeleteAuditStreamRespon
   messageDesc(file_strathon_auth_v1_audit, 26);
 
 /**
- * Reads the append-only record of changes in the caller's project, proves that it is whole, and posts it to URLs.
+ * Reads the audit log, which is the append-only record of changes in the caller's project. It also proves that the log
+ * has not been altered, and posts its events to webhook URLs.
  *
  * Soon after an event is written, it is sealed: it gets the next number in its project, and becomes a leaf of the
- * project's Merkle tree (RFC 6962). A read waits up to a second for that.
+ * project's Merkle tree (RFC 6962). A read waits up to a second for new events to be sealed. A checkpoint is the size
+ * and root hash of that tree at one moment. A stream is a subscription that posts events to one URL.
  *
  * Every call needs the metadata `authorization: Bearer <key>`. The key must hold `audit:read`, unless the call says
  * otherwise. Errors are as in ApiKeyService.
@@ -892,8 +895,9 @@ export const AuditService: GenService<{
     output: typeof ExportAuditEventsResponseSchema;
   },
   /**
-   * Gives the tree's size and root, signed if the replica has a signing key. FAILED_PRECONDITION if the tree does not
-   * extend the newest stored checkpoint that this key has signed.
+   * Returns the latest checkpoint, signed if the service has a signing key. It fails with FAILED_PRECONDITION if the
+   * tree does not extend the newest stored checkpoint that this signing key has signed, which means that the log was
+   * altered.
    *
    * @generated from rpc strathon.auth.v1.AuditService.GetAuditCheckpoint
    */
@@ -903,7 +907,7 @@ export const AuditService: GenService<{
     output: typeof GetAuditCheckpointResponseSchema;
   },
   /**
-   * Lists the stored checkpoints, newest first. A Strathon receiver calls them anchors.
+   * Lists the stored checkpoints, newest first. They are called anchors here, to match the Strathon API.
    *
    * @generated from rpc strathon.auth.v1.AuditService.ListAuditAnchors
    */
@@ -933,8 +937,8 @@ export const AuditService: GenService<{
     output: typeof VerifyAuditEventResponseSchema;
   },
   /**
-   * Starts to post the project's events to a URL. Needs `audit:read` and `audit:write`.
-   * Every call that concerns a stream with `all_projects` needs `projects:admin` too.
+   * Creates a stream, which posts the project's events to a URL. Needs `audit:read` and `audit:write`. Every call that
+   * concerns a stream with `all_projects` needs `projects:admin` too.
    *
    * @generated from rpc strathon.auth.v1.AuditService.CreateAuditStream
    */

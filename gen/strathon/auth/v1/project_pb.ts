@@ -44,7 +44,7 @@ export type Project = Message<"strathon.auth.v1.Project"> & {
   deletedAt?: Timestamp | undefined;
 
   /**
-   * Shared by all its keys.
+   * All the project's keys spend from these limits together.
    *
    * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 6;
    */
@@ -89,7 +89,7 @@ export const ProjectSchema: GenMessage<Project> = /*@__PURE__*/
  */
 export type ResourceCounts = Message<"strathon.auth.v1.ResourceCounts"> & {
   /**
-   * Those that are not revoked.
+   * How many of the project's keys are not revoked.
    *
    * @generated from field: uint32 api_keys = 1;
    */
@@ -104,32 +104,43 @@ export const ResourceCountsSchema: GenMessage<ResourceCounts> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_project, 1);
 
 /**
- * As `Limit` in api_key.proto. No file here imports another, so that each can be loaded or compiled by itself.
+ * The same as `Limit` in api_key.proto, which describes the fields in full. It is repeated so that each of these files
+ * can be loaded or compiled by itself.
  *
  * @generated from message strathon.auth.v1.ProjectLimit
  */
 export type ProjectLimit = Message<"strathon.auth.v1.ProjectLimit"> & {
   /**
+   * The most that accepted requests may cost in one window.
+   *
    * @generated from field: uint64 amount = 1;
    */
   amount: bigint;
 
   /**
+   * The length of a window: `second`, `minute`, `hour`, `day`, `week`, `month`, or `total`, which never resets.
+   *
    * @generated from field: string per = 2;
    */
   per: string;
 
   /**
+   * Any moment at which a window starts, such as a subscription's start date.
+   *
    * @generated from field: google.protobuf.Timestamp anchor = 3;
    */
   anchor?: Timestamp | undefined;
 
   /**
+   * An IANA name such as `Europe/Berlin`. The default is UTC.
+   *
    * @generated from field: optional string time_zone = 4;
    */
   timeZone?: string | undefined;
 
   /**
+   * Set these in an update to remove the anchor or the time zone.
+   *
    * @generated from field: bool clear_anchor = 5;
    */
   clearAnchor: boolean;
@@ -148,7 +159,7 @@ export const ProjectLimitSchema: GenMessage<ProjectLimit> = /*@__PURE__*/
   messageDesc(file_strathon_auth_v1_project, 2);
 
 /**
- * As `LimitUse` in api_key.proto.
+ * How much of a limit is used in its current window. The same as `LimitUse` in api_key.proto.
  *
  * @generated from message strathon.auth.v1.ProjectLimitUse
  */
@@ -207,7 +218,7 @@ export type CreateProjectRequest = Message<"strathon.auth.v1.CreateProjectReques
   apiKeyScopes: string[];
 
   /**
-   * At most one for each `per`.
+   * At most one limit for each value of `per`.
    *
    * @generated from field: repeated strathon.auth.v1.ProjectLimit limits = 4;
    */
@@ -248,7 +259,7 @@ export type CreateProjectResponse = Message<"strathon.auth.v1.CreateProjectRespo
   slug: string;
 
   /**
-   * The project's first key. It is shown only this once.
+   * The secret of the project's first key. It is returned only this once.
    *
    * @generated from field: string api_key = 4;
    */
@@ -309,7 +320,7 @@ export type ListProjectsRequest = Message<"strathon.auth.v1.ListProjectsRequest"
   search: string;
 
   /**
-   * Projects that have used 80% or more of one of their limits, in its current window.
+   * Only projects that have used 80% or more of one of their limits in its current window.
    *
    * @generated from field: bool near_limit = 5;
    */
@@ -415,7 +426,8 @@ export type UpdateProjectRequest = Message<"strathon.auth.v1.UpdateProjectReques
   limits: ProjectLimit[];
 
   /**
-   * The fields to change. Unset means those that are not empty, so name `limits` here to clear them.
+   * The fields to change. If it is unset, the fields that are not empty are changed. So to remove all limits, name
+   * `limits` here.
    *
    * @generated from field: google.protobuf.FieldMask update_mask = 4;
    */
@@ -547,15 +559,16 @@ export type AdjustProjectLimitRequest = Message<"strathon.auth.v1.AdjustProjectL
   per: string;
 
   /**
-   * Set exactly one of these two. The result must be from 0 to 2^53 - 1.
-   * A top-up, which is added to the amount. It may be negative.
+   * Set exactly one of `add_amount` and `add_used`. The result must be from 0 to 2^53 - 1.
+   * This one is a top-up, which is added to the limit's amount. It may be negative.
    *
    * @generated from field: optional int64 add_amount = 3;
    */
   addAmount?: bigint | undefined;
 
   /**
-   * A refund if it is negative, or else a late charge. It may take what is used past the amount.
+   * This one is added to how much is used: a refund if it is negative, or else a late charge. The result may exceed the
+   * amount.
    *
    * @generated from field: optional int64 add_used = 4;
    */
@@ -587,8 +600,11 @@ export const AdjustProjectLimitResponseSchema: GenMessage<AdjustProjectLimitResp
   messageDesc(file_strathon_auth_v1_project, 17);
 
 /**
- * Manages projects, the tenants that keys belong to. Every call needs the metadata `authorization: Bearer <key>`
- * with a key of the default project that holds `projects:manage`. Errors are as in ApiKeyService.
+ * Manages projects. A project is one tenant, such as one of your customers, and every key belongs to one. A slug is a
+ * project's short, permanent name. The default project is the one that a new database starts with.
+ *
+ * Every call needs the metadata `authorization: Bearer <key>`, with a key of the default project that has the scope
+ * `projects:manage`. Errors are as in ApiKeyService.
  *
  * @generated from service strathon.auth.v1.ProjectService
  */
@@ -604,7 +620,7 @@ export const ProjectService: GenService<{
     output: typeof CreateProjectResponseSchema;
   },
   /**
-   * Lists projects, newest first: a page of them, or without `limit` all of them.
+   * Lists projects, newest first. With `limit` it returns one page, and without it all projects.
    *
    * @generated from rpc strathon.auth.v1.ProjectService.ListProjects
    */
@@ -624,9 +640,10 @@ export const ProjectService: GenService<{
     output: typeof GetProjectResponseSchema;
   },
   /**
-   * Changes a project's settings, then waits out the leases. Its slug never changes. With the metadata `if-match` set
-   * to the `etag` from GetProject, it changes nothing and fails with ABORTED if the settings have changed since.
-   * Suspending the default project fails with FAILED_PRECONDITION.
+   * Changes a project's settings. Its slug never changes. The call takes about half a second, because it waits until no
+   * cache has the old settings. With the metadata `if-match` set to the `etag` from GetProject, it changes nothing and
+   * fails with ABORTED if the settings have changed since. Suspending the default project fails with
+   * FAILED_PRECONDITION.
    *
    * @generated from rpc strathon.auth.v1.ProjectService.UpdateProject
    */
@@ -636,8 +653,8 @@ export const ProjectService: GenService<{
     output: typeof UpdateProjectResponseSchema;
   },
   /**
-   * Marks a project deleted and revokes its keys, then waits out their leases.
-   * FAILED_PRECONDITION for the default project.
+   * Marks a project as deleted and revokes its keys. When the call returns, no cache accepts them any more. Deleting
+   * the default project fails with FAILED_PRECONDITION.
    *
    * @generated from rpc strathon.auth.v1.ProjectService.DeleteProject
    */

@@ -33,14 +33,15 @@ export type GetUsageRequest = Message<"strathon.auth.v1.GetUsageRequest"> & {
   interval: string;
 
   /**
-   * The first interval is the one that holds this. Unset means 24 hours or 30 days, up to `to`.
+   * The series starts with the interval that contains this time. Unset means 24 hours or 30 days before `to`.
    *
    * @generated from field: google.protobuf.Timestamp from = 3;
    */
   from?: Timestamp | undefined;
 
   /**
-   * The last interval is the last that starts before this. Unset means now. At most 5,000 intervals.
+   * The series ends with the last interval that starts before this time. Unset means now. A series has at most 5,000
+   * intervals.
    *
    * @generated from field: google.protobuf.Timestamp to = 4;
    */
@@ -59,7 +60,7 @@ export const GetUsageRequestSchema: GenMessage<GetUsageRequest> = /*@__PURE__*/
  */
 export type GetUsageResponse = Message<"strathon.auth.v1.GetUsageResponse"> & {
   /**
-   * Oldest first, and none left out.
+   * Oldest first. Intervals with no requests are included.
    *
    * @generated from field: repeated strathon.auth.v1.UsageInterval data = 1;
    */
@@ -88,14 +89,14 @@ export type UsageInterval = Message<"strathon.auth.v1.UsageInterval"> & {
   accepted: bigint;
 
   /**
-   * Refused for the address or a scope.
+   * Requests refused because of their address or a missing scope.
    *
    * @generated from field: uint64 forbidden = 3;
    */
   forbidden: bigint;
 
   /**
-   * Refused by a limit.
+   * Requests refused by a limit.
    *
    * @generated from field: uint64 limited = 4;
    */
@@ -121,14 +122,14 @@ export const UsageIntervalSchema: GenMessage<UsageInterval> = /*@__PURE__*/
  */
 export type ListKeyUsageRequest = Message<"strathon.auth.v1.ListKeyUsageRequest"> & {
   /**
-   * The first UTC day is the one that holds this. Unset means the day before the last.
+   * The count starts with the UTC day that contains this time. Unset means the day before the last day.
    *
    * @generated from field: google.protobuf.Timestamp from = 1;
    */
   from?: Timestamp | undefined;
 
   /**
-   * The last UTC day is the one that holds this. Unset means today.
+   * The count ends with the UTC day that contains this time. Unset means today.
    *
    * @generated from field: google.protobuf.Timestamp to = 2;
    */
@@ -154,7 +155,7 @@ export const ListKeyUsageRequestSchema: GenMessage<ListKeyUsageRequest> = /*@__P
  */
 export type ListKeyUsageResponse = Message<"strathon.auth.v1.ListKeyUsageResponse"> & {
   /**
-   * By the number of requests, whatever their outcome. Keys with none are left out.
+   * Sorted by the number of requests, accepted or not. Keys with no requests are left out.
    *
    * @generated from field: repeated strathon.auth.v1.KeyUsage data = 1;
    */
@@ -220,14 +221,14 @@ export const KeyUsageSchema: GenMessage<KeyUsage> = /*@__PURE__*/
  */
 export type ListProjectUsageRequest = Message<"strathon.auth.v1.ListProjectUsageRequest"> & {
   /**
-   * The first UTC day is the one that holds this. Unset means the day before the last.
+   * The count starts with the UTC day that contains this time. Unset means the day before the last day.
    *
    * @generated from field: google.protobuf.Timestamp from = 1;
    */
   from?: Timestamp | undefined;
 
   /**
-   * The last UTC day is the last that starts before this. Unset means today.
+   * The count ends with the last UTC day that starts before this time. Unset means today.
    *
    * @generated from field: google.protobuf.Timestamp to = 2;
    */
@@ -260,7 +261,7 @@ export const ListProjectUsageRequestSchema: GenMessage<ListProjectUsageRequest> 
  */
 export type ListProjectUsageResponse = Message<"strathon.auth.v1.ListProjectUsageResponse"> & {
   /**
-   * By the number of requests, whatever their outcome. Projects with none are left out.
+   * Sorted by the number of requests, accepted or not. Projects with no requests are left out.
    *
    * @generated from field: repeated strathon.auth.v1.ProjectUsage data = 1;
    */
@@ -333,7 +334,8 @@ export const ProjectUsageSchema: GenMessage<ProjectUsage> = /*@__PURE__*/
  */
 export type ListPeriodsRequest = Message<"strathon.auth.v1.ListPeriodsRequest"> & {
   /**
-   * Lists the periods of this key's own limits, in place of the project's. A key and its successors share theirs.
+   * Lists the periods of this key's own limits instead of the project's. A rotated key and its replacements share their
+   * periods.
    *
    * @generated from field: string key_id = 1;
    */
@@ -414,7 +416,7 @@ export const ListPeriodsResponseSchema: GenMessage<ListPeriodsResponse> = /*@__P
   messageDesc(file_strathon_auth_v1_usage, 10);
 
 /**
- * One window of a limit. A window in which nothing was spent has none.
+ * One day, week or month of a limit. There is no period for a window in which nothing was spent.
  *
  * @generated from message strathon.auth.v1.Period
  */
@@ -511,7 +513,7 @@ export type UsageReport = Message<"strathon.auth.v1.UsageReport"> & {
   key: string;
 
   /**
-   * Optional. With it, the report also counts if the key ended in the last 10 seconds.
+   * Optional. With the id, the report still counts if the key stopped working in the last 10 seconds.
    *
    * @generated from field: string key_id = 2;
    */
@@ -535,7 +537,7 @@ export type UsageReport = Message<"strathon.auth.v1.UsageReport"> & {
   cost?: bigint | undefined;
 
   /**
-   * True if the key was used in the last few seconds. Its `last_used_at` then moves to now, unless it has ended.
+   * True if the key was used in the last few seconds. Its `last_used_at` is then set to now, if the key still works.
    *
    * @generated from field: bool used = 6;
    */
@@ -563,13 +565,14 @@ export const ReportUsageResponseSchema: GenMessage<ReportUsageResponse> = /*@__P
   messageDesc(file_strathon_auth_v1_usage, 14);
 
 /**
- * Counts the verifications of each key. Counts show on every replica within 5 seconds. Errors are as in ApiKeyService.
+ * Reports how often each key was verified, and what was spent from limits. New counts appear on every replica (a
+ * running copy of the service) within 5 seconds. Errors are as in ApiKeyService.
  *
  * @generated from service strathon.auth.v1.UsageService
  */
 export const UsageService: GenService<{
   /**
-   * The caller's project, or one of its keys, over time. Needs `api_keys:read`.
+   * Returns usage over time for the caller's project, or for one of its keys. Needs `api_keys:read`.
    *
    * @generated from rpc strathon.auth.v1.UsageService.GetUsage
    */
@@ -579,7 +582,7 @@ export const UsageService: GenService<{
     output: typeof GetUsageResponseSchema;
   },
   /**
-   * The project's keys, busiest first. Needs `api_keys:read`.
+   * Lists the project's keys with their usage, busiest first. Needs `api_keys:read`.
    *
    * @generated from rpc strathon.auth.v1.UsageService.ListKeyUsage
    */
@@ -589,7 +592,8 @@ export const UsageService: GenService<{
     output: typeof ListKeyUsageResponseSchema;
   },
   /**
-   * The usage of every project, deleted ones too, busiest first. Needs `api_keys:read` and `projects:admin`.
+   * Lists the usage of every project, including deleted ones, busiest first. Needs `api_keys:read` and
+   * `projects:admin`.
    *
    * @generated from rpc strathon.auth.v1.UsageService.ListProjectUsage
    */
@@ -599,7 +603,8 @@ export const UsageService: GenService<{
     output: typeof ListProjectUsageResponseSchema;
   },
   /**
-   * What was spent in each window of a limit per day, week or month, newest first. Needs `api_keys:read`.
+   * Lists periods, newest first. A period is one day, week or month of a limit, with what was spent in it. Needs
+   * `api_keys:read`.
    *
    * @generated from rpc strathon.auth.v1.UsageService.ListPeriods
    */
@@ -609,8 +614,9 @@ export const UsageService: GenService<{
     output: typeof ListPeriodsResponseSchema;
   },
   /**
-   * Adds the requests that a client answered from its cache. Needs no metadata: each entry holds its own key, and is
-   * ignored if that is not valid. UNAVAILABLE from the service means that nothing was counted. Repeat no other failure.
+   * Counts requests that a client answered from its own cache. It needs no metadata: each entry contains its own key,
+   * and is ignored if that key is not valid. If the service answers UNAVAILABLE, nothing was counted and you may retry.
+   * Do not retry after any other failure, because the requests could be counted twice.
    *
    * @generated from rpc strathon.auth.v1.UsageService.ReportUsage
    */

@@ -23,7 +23,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// All that is known of a key. The key itself is not stored.
+// A key's details. The secret itself is not stored.
 type ApiKey struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Id        string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -34,13 +34,13 @@ type ApiKey struct {
 	// Each is `*` or `resource:action`.
 	Scopes    []string               `protobuf:"bytes,5,rep,name=scopes,proto3" json:"scopes,omitempty"`
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	// Uses on other replicas show within 5 seconds.
+	// When the key was last used. A use on another replica appears here within 5 seconds.
 	LastUsedAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=last_used_at,json=lastUsedAt,proto3" json:"last_used_at,omitempty"`
 	RevokedAt  *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
 	ExpiresAt  *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
 	// When the key was rotated.
 	DeprecatedAt *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=deprecated_at,json=deprecatedAt,proto3" json:"deprecated_at,omitempty"`
-	// The key that this one succeeds.
+	// The id of the key that was rotated to create this one.
 	RotatedFromId *string `protobuf:"bytes,11,opt,name=rotated_from_id,json=rotatedFromId,proto3,oneof" json:"rotated_from_id,omitempty"`
 	// Addresses and CIDR ranges that may use the key. Empty allows all.
 	AllowedIps []string          `protobuf:"bytes,12,rep,name=allowed_ips,json=allowedIps,proto3" json:"allowed_ips,omitempty"`
@@ -48,9 +48,9 @@ type ApiKey struct {
 	// A disabled key is refused until it is enabled again.
 	Disabled bool     `protobuf:"varint,14,opt,name=disabled,proto3" json:"disabled,omitempty"`
 	Limits   []*Limit `protobuf:"bytes,15,rep,name=limits,proto3" json:"limits,omitempty"`
-	// The id of the key that minted this one. Unset if it was seeded, imported or bootstrapped.
+	// The id of the key that created this one. Unset for the dev key, and for keys from `import` or `bootstrap`.
 	CreatedBy *string `protobuf:"bytes,16,opt,name=created_by,json=createdBy,proto3,oneof" json:"created_by,omitempty"`
-	// When the key was last presented while it was revoked, expired or disabled. It shows within 10 seconds.
+	// When a request last used the key while it was revoked, expired or disabled. It appears within 10 seconds.
 	LastRefusedAt *timestamppb.Timestamp `protobuf:"bytes,17,opt,name=last_refused_at,json=lastRefusedAt,proto3" json:"last_refused_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -205,7 +205,8 @@ func (x *ApiKey) GetLastRefusedAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// A rate limit, a quota or prepaid credits. No window admits more than `amount`, over all replicas and clients.
+// A rate limit, a quota or prepaid credits. Time is divided into windows, such as seconds or months. The requests
+// accepted in one window never cost more than `amount`, counted over all replicas and clients.
 type Limit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 0 to 2^53 - 1, in the units of `VerifyKeyRequest.cost`.
@@ -213,9 +214,9 @@ type Limit struct {
 	// `second`, `minute`, `hour`, `day`, `week`, `month` or `total`. Windows follow the calendar, and a week starts on
 	// Monday. `total` never resets.
 	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
-	// A moment, in whole seconds, at which a window starts. This and `time_zone` are only for `day`, `week` and `month`.
-	// An update that leaves either unset keeps it. A change takes effect when the current window ends, or at once if
-	// nothing is spent in it.
+	// Any moment at which a window starts, in whole seconds. For example, a subscription's start date. This field and
+	// `time_zone` apply only to `day`, `week` and `month`. If an update leaves either unset, its current value stays. A
+	// change takes effect when the current window ends, or at once if nothing has been spent in that window.
 	Anchor *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
 	// An IANA name such as `Europe/Berlin`, whose wall clock the windows follow. The default is UTC.
 	TimeZone *string `protobuf:"bytes,4,opt,name=time_zone,json=timeZone,proto3,oneof" json:"time_zone,omitempty"`
@@ -303,7 +304,8 @@ type LimitUse struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Amount uint64                 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
 	Per    string                 `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
-	// For a second after a burst, it can include what replicas have set aside. A lowered limit can leave it above `amount`.
+	// For a second after a burst, this can include capacity that replicas have reserved but not spent. It can be above
+	// `amount` if the limit was lowered.
 	Used uint64 `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
 	// Unset for `total`.
 	ResetsAt      *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=resets_at,json=resetsAt,proto3" json:"resets_at,omitempty"`
@@ -369,18 +371,18 @@ func (x *LimitUse) GetResetsAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// Where a limit stands after a verification: the facts of the RateLimit and RateLimit-Policy headers.
+// The state of a limit after a verification. REST sends the same values in the RateLimit and RateLimit-Policy headers.
 type LimitState struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Amount uint64                 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
 	Per    string                 `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
 	// Whether it is the project's limit, not the key's own.
 	Project bool `protobuf:"varint,3,opt,name=project,proto3" json:"project,omitempty"`
-	// May be one lease out of date.
+	// How much is left in this window. It can be up to 500 ms out of date.
 	Remaining uint64 `protobuf:"varint,4,opt,name=remaining,proto3" json:"remaining,omitempty"`
 	// The window's length. Unset for `total`.
 	WindowSeconds *uint32 `protobuf:"varint,5,opt,name=window_seconds,json=windowSeconds,proto3,oneof" json:"window_seconds,omitempty"`
-	// Until the window ends, rounded up. Unset for `total`.
+	// Seconds until the window ends, rounded up. Unset for `total`.
 	ResetSeconds  *uint32 `protobuf:"varint,6,opt,name=reset_seconds,json=resetSeconds,proto3,oneof" json:"reset_seconds,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -464,12 +466,12 @@ type VerifyKeyRequest struct {
 	Key string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	// The Authorization header as you received it, `Bearer stra_...`.
 	Authorization string `protobuf:"bytes,2,opt,name=authorization,proto3" json:"authorization,omitempty"`
-	// The key must hold all of these.
+	// The key must have all of these scopes.
 	RequiredScopes []string `protobuf:"bytes,3,rep,name=required_scopes,json=requiredScopes,proto3" json:"required_scopes,omitempty"`
 	// Your caller's IP address, without a port. Keys that have an allow-list are refused without it.
 	ClientIp string `protobuf:"bytes,4,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
-	// True if this stands for no request, and only fetches the next lease ahead of time. It is not counted as usage,
-	// and spends nothing.
+	// Set this if the call only refreshes your cached answer, and no request of your own is waiting for it. The call is
+	// then not counted as usage, and spends nothing.
 	Refresh bool `protobuf:"varint,5,opt,name=refresh,proto3" json:"refresh,omitempty"`
 	// What the request spends from each limit of the key and its project, up to 2^53 - 1. Unset means 1.
 	// 0 spends nothing, and is never limited.
@@ -559,18 +561,19 @@ type VerifyKeyResponse struct {
 	Scopes    []string               `protobuf:"bytes,5,rep,name=scopes,proto3" json:"scopes,omitempty"`
 	Metadata  map[string]string      `protobuf:"bytes,6,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
-	// How long you may reuse this answer for the same request, at most 500. Count it on a monotonic clock from
-	// when you SENT the request. If you do, no revoked key is accepted once its revoke has returned.
-	// It is 0 for a key under any limit. Each of that key's requests then needs a verification of its own.
+	// How many milliseconds you may reuse this answer for the same request, at most 500. Count them on a monotonic clock
+	// from when you SENT the request. If you do, you will never accept a key after RevokeKey has returned for it.
+	// It is 0 if the key or its project has any limit. You must then verify each request.
 	LeaseMs uint32 `protobuf:"varint,8,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
 	// The key's limits, then its project's.
 	Limits []*LimitState `protobuf:"bytes,9,rep,name=limits,proto3" json:"limits,omitempty"`
-	// For receivers that keep their own row for each project. It never changes.
+	// The project's short name. It never changes, so you can use it to find your own record of the project.
 	ProjectSlug string `protobuf:"bytes,10,opt,name=project_slug,json=projectSlug,proto3" json:"project_slug,omitempty"`
 	// The metadata of the key's project.
 	ProjectMetadata map[string]string `protobuf:"bytes,11,rep,name=project_metadata,json=projectMetadata,proto3" json:"project_metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	// An opaque value that changes whenever this answer may have. Pass it to RenewLeases to go on using the answer.
-	// Many keys share one stamp. It is 0, which is never renewed, for a key under any limit and for the dev key.
+	// A version number for this answer. It changes whenever the answer may have changed. To keep using a cached answer,
+	// pass its stamp to RenewLeases. Many keys share one stamp. It is 0 for a key under any limit and for the dev key,
+	// and 0 is never renewed.
 	Stamp         uint64 `protobuf:"fixed64,12,opt,name=stamp,proto3" json:"stamp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -735,16 +738,19 @@ func (x *RenewLeasesRequest) GetStamps() []uint64 {
 	return nil
 }
 
-// You may reuse each answer whose stamp is in `current`. Verify each key anew at least every ten minutes all the same.
+// You may reuse each cached answer whose stamp is in `current`. Even so, verify each key again at least every ten
+// minutes.
 type RenewLeasesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The stamps that still hold. One that is missing may only be newer than this replica's last read, so keep sending
-	// a stamp until it is missing from a call that you sent more than 500 ms after you received it.
+	// The stamps that have not changed. A stamp can also be missing because it is newer than what this replica has read
+	// from the database. So keep sending a stamp until it is missing from the answer to a call that you sent more than
+	// 500 ms after you first received it.
 	Current []uint64 `protobuf:"fixed64,1,rep,packed,name=current,proto3" json:"current,omitempty"`
-	// How long the renewal lasts, at most 500. Count it on a monotonic clock from when you SENT the request.
+	// How many milliseconds the renewal lasts, at most 500. Count them on a monotonic clock from when you SENT the
+	// request.
 	LeaseMs uint32 `protobuf:"varint,2,opt,name=lease_ms,json=leaseMs,proto3" json:"lease_ms,omitempty"`
-	// The database's clock when the lease began, which was (500 - `lease_ms`) ms ago. For a key that expires, the renewal
-	// lasts no longer than its `expires_at`, less `now`, less those milliseconds.
+	// The database's time when the lease began, which was (500 - `lease_ms`) ms ago. For a key that expires, use the
+	// renewal for no longer than `expires_at` - `now` - (500 - `lease_ms`) ms.
 	Now           *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=now,proto3" json:"now,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -980,9 +986,9 @@ type Refusal struct {
 	// `unauthenticated`, `permission_denied`, `resource_exhausted` or `invalid_argument`.
 	Code    string `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
 	Message string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
-	// With `resource_exhausted`, if waiting can help.
+	// Set with `resource_exhausted`, if a later retry can succeed.
 	RetryAfterSeconds *uint32 `protobuf:"varint,3,opt,name=retry_after_seconds,json=retryAfterSeconds,proto3,oneof" json:"retry_after_seconds,omitempty"`
-	// With `resource_exhausted`.
+	// Set with `resource_exhausted`.
 	Limits        []*LimitState `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1050,16 +1056,16 @@ type CreateKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 1 to 200 characters.
 	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	// Up to 100, of up to 128 characters. Empty means the service's default scopes.
-	// A caller may hand out those, and the scopes it holds.
+	// Up to 100 scopes, each of up to 128 characters. Empty means the service's default scopes. The caller may grant the
+	// default scopes, and the scopes that it has itself.
 	Scopes []string `protobuf:"bytes,2,rep,name=scopes,proto3" json:"scopes,omitempty"`
-	// In the future. Unset means never.
+	// When the key expires, which must be in the future. Unset means never.
 	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
 	// Up to 100 addresses and CIDR ranges, v4 or v6. Empty allows all.
 	AllowedIps []string `protobuf:"bytes,4,rep,name=allowed_ips,json=allowedIps,proto3" json:"allowed_ips,omitempty"`
 	// Returned with each verification. Up to 4 KiB as JSON.
 	Metadata map[string]string `protobuf:"bytes,5,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	// At most one for each `per`.
+	// At most one limit for each value of `per`.
 	Limits        []*Limit `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1140,7 +1146,7 @@ func (x *CreateKeyRequest) GetLimits() []*Limit {
 type CreateKeyResponse struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	ApiKey *ApiKey                `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
-	// The key. It is shown only this once.
+	// The key's secret, `stra_...`. It is returned only this once.
 	Key           string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1201,21 +1207,22 @@ type ListKeysRequest struct {
 	// It is plain text, with no wildcards.
 	Search        string                 `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
 	ExpiresBefore *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=expires_before,json=expiresBefore,proto3" json:"expires_before,omitempty"`
-	// Keys with no use after this time. One that was never used counts from its creation. A page may then be short.
+	// Only keys that have not been used since this time. A key that was never used counts from its creation. With this
+	// filter, a page can have fewer keys than `limit` even if more pages follow.
 	UnusedSince *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
-	// Keys that this key minted. Takes an id, or up to 1,000 with commas between.
+	// Only keys that were created by the key with this id. It accepts up to 1,000 ids, separated by commas.
 	CreatedBy string `protobuf:"bytes,7,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
-	// In place of the metadata `strathon-project`.
+	// The project to list. It is an alternative to the metadata `strathon-project`.
 	ProjectId string `protobuf:"bytes,8,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
-	// Applies `created_by` to every project. Needs `projects:admin`.
+	// Searches every project for the keys that match `created_by`. Needs `projects:admin`.
 	AllProjects bool `protobuf:"varint,9,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
-	// Keys that still work at this time, as far as their expiry goes. That includes those that have none.
+	// Only keys that expire after this time, or never.
 	ExpiresAfter *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=expires_after,json=expiresAfter,proto3" json:"expires_after,omitempty"`
-	// Keys that have a successor.
+	// Only keys that have been rotated.
 	Rotated bool `protobuf:"varint,11,opt,name=rotated,proto3" json:"rotated,omitempty"`
-	// Keys that have used 80% or more of one of their own limits, in its current window.
+	// Only keys that have used 80% or more of one of their own limits in its current window.
 	NearLimit bool `protobuf:"varint,12,opt,name=near_limit,json=nearLimit,proto3" json:"near_limit,omitempty"`
-	// Keys whose `last_refused_at` is this time or later. Set `include_revoked` to get the revoked ones too.
+	// Only keys whose `last_refused_at` is this time or later. Set `include_revoked` to get the revoked ones too.
 	RefusedSince  *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=refused_since,json=refusedSince,proto3" json:"refused_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1590,13 +1597,14 @@ func (x *IdentifyKeyResponse) GetApiKey() *ApiKey {
 	return nil
 }
 
-// The fields have the bounds that CreateKeyRequest gives. To add a scope, the caller must be able to hand it out.
-// To enable the key, put off its expiry, widen its allow-list, or raise or remove a limit, the caller must be able to
-// hand out all its scopes.
+// The fields have the same bounds as in CreateKeyRequest. To add a scope, the caller must be allowed to grant it. To
+// enable the key, postpone its expiry, widen its allow-list, or raise or remove a limit, the caller must be allowed to
+// grant every scope that the key has.
 type UpdateKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// The fields to change, at least one. A field named here and left unset is cleared; `name` and `scopes` cannot be.
+	// The fields to change, at least one. A field that is named here and left unset is cleared. `name` and `scopes`
+	// cannot be cleared.
 	UpdateMask *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	Name       string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	Scopes     []string               `protobuf:"bytes,4,rep,name=scopes,proto3" json:"scopes,omitempty"`
@@ -1604,7 +1612,7 @@ type UpdateKeyRequest struct {
 	AllowedIps []string               `protobuf:"bytes,6,rep,name=allowed_ips,json=allowedIps,proto3" json:"allowed_ips,omitempty"`
 	Metadata   map[string]string      `protobuf:"bytes,7,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	Disabled   bool                   `protobuf:"varint,8,opt,name=disabled,proto3" json:"disabled,omitempty"`
-	// What is used survives a change of `amount`.
+	// Changing a limit's `amount` does not reset how much of it is used.
 	Limits        []*Limit `protobuf:"bytes,9,rep,name=limits,proto3" json:"limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1749,9 +1757,9 @@ func (x *UpdateKeyResponse) GetApiKey() *ApiKey {
 
 type RotateKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The caller must be able to hand out all of this key's scopes.
+	// The caller must be allowed to grant every scope that this key has.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// How long the old key goes on working, never past its own expiry. Unset means 72; 0 ends it now.
+	// How long the old key keeps working, but never past its own expiry. Unset means 72. With 0, it stops working now.
 	GracePeriodHours *float64 `protobuf:"fixed64,2,opt,name=grace_period_hours,json=gracePeriodHours,proto3,oneof" json:"grace_period_hours,omitempty"`
 	// The new key's expiry. Unset keeps the old key's.
 	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
@@ -1812,9 +1820,9 @@ func (x *RotateKeyRequest) GetExpiresAt() *timestamppb.Timestamp {
 
 type RotateKeyResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The successor.
+	// The new key's details.
 	ApiKey *ApiKey `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
-	// The new key. It is shown only this once.
+	// The new key's secret. It is returned only this once.
 	Key           string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1944,16 +1952,17 @@ func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
 	return file_strathon_auth_v1_api_key_proto_rawDescGZIP(), []int{25}
 }
 
-// To raise the amount or lower what is used, the caller must be able to hand out all the key's scopes.
+// To raise the amount or lower what is used, the caller must be allowed to grant every scope that the key has.
 type AdjustKeyLimitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Which limit to adjust, such as `month` or `total`.
 	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
-	// Set exactly one of these two. The result must be from 0 to 2^53 - 1.
-	// A top-up, which is added to the amount. It may be negative.
+	// Set exactly one of `add_amount` and `add_used`. The result must be from 0 to 2^53 - 1.
+	// This one is a top-up, which is added to the limit's amount. It may be negative.
 	AddAmount *int64 `protobuf:"varint,3,opt,name=add_amount,json=addAmount,proto3,oneof" json:"add_amount,omitempty"`
-	// A refund if it is negative, or else a late charge. It may take what is used past the amount.
+	// This one is added to how much is used: a refund if it is negative, or else a late charge. The result may exceed the
+	// amount.
 	AddUsed       *int64 `protobuf:"varint,4,opt,name=add_used,json=addUsed,proto3,oneof" json:"add_used,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -24,13 +24,13 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// A change, written in the transaction that made it, or a notice from the service.
-// It never holds a key or a digest.
+// One entry of the log. It records either a change, and is written in the same transaction, or a notice from the
+// service, such as a nearly used limit. It never contains a key's secret or the hash of one.
 type AuditEvent struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Id         string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	OccurredAt *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=occurred_at,json=occurredAt,proto3" json:"occurred_at,omitempty"`
-	// Changes to projects are recorded in the default project, whose keys make them.
+	// Changes to projects are recorded in the default project, because only its keys can make them.
 	ProjectId string `protobuf:"bytes,3,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
 	// `api_key.` and one of create, update, rotate, revoke, import; `project.` and create, update, delete, import; or
 	// `audit_stream.` and create, update, delete. The notices are `limit.near`, `limit.reached` and `api_key.expiring`.
@@ -192,7 +192,7 @@ func (x *AuditEvent) GetLeafHash() string {
 
 type Actor struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// `api_key`, or `system` for a notice or a command that works straight on the database.
+	// `api_key` for a call made with a key. `system` for a notice, or for a command that works directly on the database.
 	Type string `protobuf:"bytes,1,opt,name=type,proto3" json:"type,omitempty"`
 	// The key's id, or the part of the service that acted, such as `bootstrap`, `import` or `seed`.
 	Id            string `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
@@ -713,7 +713,7 @@ func (x *GetAuditCheckpointResponse) GetCheckpoint() string {
 
 type ListAuditAnchorsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Only those stored at this time or later.
+	// Only checkpoints stored at this time or later.
 	Since *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=since,proto3" json:"since,omitempty"`
 	// 1 to 1,000. Unset means 100.
 	Limit         *int32 `protobuf:"varint,2,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
@@ -821,7 +821,8 @@ type AuditAnchor struct {
 	MerkleRoot string `protobuf:"bytes,4,opt,name=merkle_root,json=merkleRoot,proto3" json:"merkle_root,omitempty"`
 	// The size of the whole tree, which equals `last_sequence`.
 	EventCount uint64 `protobuf:"varint,5,opt,name=event_count,json=eventCount,proto3" json:"event_count,omitempty"`
-	// Ed25519, over the checkpoint's three lines. A checkpoint is signed when someone asks for it while it is the latest.
+	// An Ed25519 signature of the checkpoint's three lines. A checkpoint is signed only if someone asks for it while it
+	// is the latest one.
 	Signature *string `protobuf:"bytes,6,opt,name=signature,proto3,oneof" json:"signature,omitempty"`
 	// The four bytes that name the key in a signed note.
 	SigningKeyId  *string `protobuf:"bytes,7,opt,name=signing_key_id,json=signingKeyId,proto3,oneof" json:"signing_key_id,omitempty"`
@@ -1159,7 +1160,7 @@ type AuditStream struct {
 	PausedAt    *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=paused_at,json=pausedAt,proto3" json:"paused_at,omitempty"`
 	PauseReason *string                `protobuf:"bytes,8,opt,name=pause_reason,json=pauseReason,proto3,oneof" json:"pause_reason,omitempty"`
 	CreatedAt   *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
-	// The id of the key that created it. The stream goes on after that key has ended.
+	// The id of the key that created the stream. The stream keeps running if that key is revoked or expires.
 	CreatedBy string `protobuf:"bytes,10,opt,name=created_by,json=createdBy,proto3" json:"created_by,omitempty"`
 	// Whether it posts the events of every project.
 	AllProjects bool `protobuf:"varint,11,opt,name=all_projects,json=allProjects,proto3" json:"all_projects,omitempty"`
@@ -1382,7 +1383,7 @@ func (x *CreateAuditStreamRequest) GetAllProjects() bool {
 type CreateAuditStreamResponse struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Stream *AuditStream           `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
-	// For checking the Standard Webhooks signature of each delivery. It is shown only this once.
+	// The secret with which to check the Standard Webhooks signature of each delivery. It is returned only this once.
 	Secret        string `protobuf:"bytes,2,opt,name=secret,proto3" json:"secret,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1515,7 +1516,7 @@ func (x *ListAuditStreamsResponse) GetData() []*AuditStream {
 type UpdateAuditStreamRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Must name `enabled`, which is all that can be changed.
+	// Must name `enabled`, which is the only field that can be changed.
 	UpdateMask *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	// False pauses the stream, and true resumes it.
 	Enabled       bool `protobuf:"varint,3,opt,name=enabled,proto3" json:"enabled,omitempty"`

@@ -30,7 +30,7 @@ type Project struct {
 	Slug      string                 `protobuf:"bytes,3,opt,name=slug,proto3" json:"slug,omitempty"`
 	CreatedAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	DeletedAt *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=deleted_at,json=deletedAt,proto3" json:"deleted_at,omitempty"`
-	// Shared by all its keys.
+	// All the project's keys spend from these limits together.
 	Limits         []*ProjectLimit `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
 	ResourceCounts *ResourceCounts `protobuf:"bytes,7,opt,name=resource_counts,json=resourceCounts,proto3" json:"resource_counts,omitempty"`
 	// Returned with each verification of its keys. Up to 4 KiB as JSON.
@@ -145,7 +145,7 @@ func (x *Project) GetLimitsUsed() []*ProjectLimitUse {
 
 type ResourceCounts struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Those that are not revoked.
+	// How many of the project's keys are not revoked.
 	ApiKeys       uint32 `protobuf:"varint,1,opt,name=api_keys,json=apiKeys,proto3" json:"api_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -188,15 +188,21 @@ func (x *ResourceCounts) GetApiKeys() uint32 {
 	return 0
 }
 
-// As `Limit` in api_key.proto. No file here imports another, so that each can be loaded or compiled by itself.
+// The same as `Limit` in api_key.proto, which describes the fields in full. It is repeated so that each of these files
+// can be loaded or compiled by itself.
 type ProjectLimit struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Amount        uint64                 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
-	Per           string                 `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
-	Anchor        *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
-	TimeZone      *string                `protobuf:"bytes,4,opt,name=time_zone,json=timeZone,proto3,oneof" json:"time_zone,omitempty"`
-	ClearAnchor   bool                   `protobuf:"varint,5,opt,name=clear_anchor,json=clearAnchor,proto3" json:"clear_anchor,omitempty"`
-	ClearTimeZone bool                   `protobuf:"varint,6,opt,name=clear_time_zone,json=clearTimeZone,proto3" json:"clear_time_zone,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The most that accepted requests may cost in one window.
+	Amount uint64 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
+	// The length of a window: `second`, `minute`, `hour`, `day`, `week`, `month`, or `total`, which never resets.
+	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
+	// Any moment at which a window starts, such as a subscription's start date.
+	Anchor *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=anchor,proto3" json:"anchor,omitempty"`
+	// An IANA name such as `Europe/Berlin`. The default is UTC.
+	TimeZone *string `protobuf:"bytes,4,opt,name=time_zone,json=timeZone,proto3,oneof" json:"time_zone,omitempty"`
+	// Set these in an update to remove the anchor or the time zone.
+	ClearAnchor   bool `protobuf:"varint,5,opt,name=clear_anchor,json=clearAnchor,proto3" json:"clear_anchor,omitempty"`
+	ClearTimeZone bool `protobuf:"varint,6,opt,name=clear_time_zone,json=clearTimeZone,proto3" json:"clear_time_zone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -273,7 +279,7 @@ func (x *ProjectLimit) GetClearTimeZone() bool {
 	return false
 }
 
-// As `LimitUse` in api_key.proto.
+// How much of a limit is used in its current window. The same as `LimitUse` in api_key.proto.
 type ProjectLimitUse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Amount        uint64                 `protobuf:"varint,1,opt,name=amount,proto3" json:"amount,omitempty"`
@@ -350,7 +356,7 @@ type CreateProjectRequest struct {
 	Slug string `protobuf:"bytes,2,opt,name=slug,proto3" json:"slug,omitempty"`
 	// The first key's scopes, under the rules of CreateKeyRequest.scopes.
 	ApiKeyScopes []string `protobuf:"bytes,3,rep,name=api_key_scopes,json=apiKeyScopes,proto3" json:"api_key_scopes,omitempty"`
-	// At most one for each `per`.
+	// At most one limit for each value of `per`.
 	Limits []*ProjectLimit `protobuf:"bytes,4,rep,name=limits,proto3" json:"limits,omitempty"`
 	// Up to 4 KiB as JSON. Whoever holds one of the project's keys can read it.
 	Metadata      map[string]string `protobuf:"bytes,5,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
@@ -428,7 +434,7 @@ type CreateProjectResponse struct {
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	Name  string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Slug  string                 `protobuf:"bytes,3,opt,name=slug,proto3" json:"slug,omitempty"`
-	// The project's first key. It is shown only this once.
+	// The secret of the project's first key. It is returned only this once.
 	ApiKey        string            `protobuf:"bytes,4,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	ApiKeyScopes  []string          `protobuf:"bytes,5,rep,name=api_key_scopes,json=apiKeyScopes,proto3" json:"api_key_scopes,omitempty"`
 	Limits        []*ProjectLimit   `protobuf:"bytes,6,rep,name=limits,proto3" json:"limits,omitempty"`
@@ -526,7 +532,7 @@ type ListProjectsRequest struct {
 	// Part of a name or a slug in any case, or 8 or more characters of the start of an id.
 	// It is plain text, with no wildcards.
 	Search string `protobuf:"bytes,4,opt,name=search,proto3" json:"search,omitempty"`
-	// Projects that have used 80% or more of one of their limits, in its current window.
+	// Only projects that have used 80% or more of one of their limits in its current window.
 	NearLimit     bool `protobuf:"varint,5,opt,name=near_limit,json=nearLimit,proto3" json:"near_limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -761,7 +767,8 @@ type UpdateProjectRequest struct {
 	Slug   string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
 	Name   string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Limits []*ProjectLimit        `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
-	// The fields to change. Unset means those that are not empty, so name `limits` here to clear them.
+	// The fields to change. If it is unset, the fields that are not empty are changed. So to remove all limits, name
+	// `limits` here.
 	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,4,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
 	Metadata      map[string]string      `protobuf:"bytes,5,rep,name=metadata,proto3" json:"metadata,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	Suspended     *bool                  `protobuf:"varint,6,opt,name=suspended,proto3,oneof" json:"suspended,omitempty"`
@@ -1068,10 +1075,11 @@ type AdjustProjectLimitRequest struct {
 	Slug  string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
 	// Which limit to adjust, such as `month` or `total`.
 	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
-	// Set exactly one of these two. The result must be from 0 to 2^53 - 1.
-	// A top-up, which is added to the amount. It may be negative.
+	// Set exactly one of `add_amount` and `add_used`. The result must be from 0 to 2^53 - 1.
+	// This one is a top-up, which is added to the limit's amount. It may be negative.
 	AddAmount *int64 `protobuf:"varint,3,opt,name=add_amount,json=addAmount,proto3,oneof" json:"add_amount,omitempty"`
-	// A refund if it is negative, or else a late charge. It may take what is used past the amount.
+	// This one is added to how much is used: a refund if it is negative, or else a late charge. The result may exceed the
+	// amount.
 	AddUsed       *int64 `protobuf:"varint,4,opt,name=add_used,json=addUsed,proto3,oneof" json:"add_used,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

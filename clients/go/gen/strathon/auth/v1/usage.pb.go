@@ -28,9 +28,10 @@ type GetUsageRequest struct {
 	KeyId string `protobuf:"bytes,1,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	// `hour`, `day` or `month`, in UTC. Unset means `hour`.
 	Interval string `protobuf:"bytes,2,opt,name=interval,proto3" json:"interval,omitempty"`
-	// The first interval is the one that holds this. Unset means 24 hours or 30 days, up to `to`.
+	// The series starts with the interval that contains this time. Unset means 24 hours or 30 days before `to`.
 	From *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
-	// The last interval is the last that starts before this. Unset means now. At most 5,000 intervals.
+	// The series ends with the last interval that starts before this time. Unset means now. A series has at most 5,000
+	// intervals.
 	To            *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=to,proto3" json:"to,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -96,7 +97,7 @@ func (x *GetUsageRequest) GetTo() *timestamppb.Timestamp {
 
 type GetUsageResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Oldest first, and none left out.
+	// Oldest first. Intervals with no requests are included.
 	Data          []*UsageInterval `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -143,9 +144,9 @@ type UsageInterval struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Start    *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=start,proto3" json:"start,omitempty"`
 	Accepted uint64                 `protobuf:"varint,2,opt,name=accepted,proto3" json:"accepted,omitempty"`
-	// Refused for the address or a scope.
+	// Requests refused because of their address or a missing scope.
 	Forbidden uint64 `protobuf:"varint,3,opt,name=forbidden,proto3" json:"forbidden,omitempty"`
-	// Refused by a limit.
+	// Requests refused by a limit.
 	Limited uint64 `protobuf:"varint,4,opt,name=limited,proto3" json:"limited,omitempty"`
 	// What the accepted requests cost.
 	Cost          uint64 `protobuf:"varint,5,opt,name=cost,proto3" json:"cost,omitempty"`
@@ -220,9 +221,9 @@ func (x *UsageInterval) GetCost() uint64 {
 
 type ListKeyUsageRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The first UTC day is the one that holds this. Unset means the day before the last.
+	// The count starts with the UTC day that contains this time. Unset means the day before the last day.
 	From *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
-	// The last UTC day is the one that holds this. Unset means today.
+	// The count ends with the UTC day that contains this time. Unset means today.
 	To *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
 	// 1 to 1,000. Unset means 100.
 	Limit         *int32 `protobuf:"varint,3,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
@@ -283,7 +284,7 @@ func (x *ListKeyUsageRequest) GetLimit() int32 {
 
 type ListKeyUsageResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// By the number of requests, whatever their outcome. Keys with none are left out.
+	// Sorted by the number of requests, accepted or not. Keys with no requests are left out.
 	Data          []*KeyUsage `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -420,9 +421,9 @@ func (x *KeyUsage) GetCost() uint64 {
 
 type ListProjectUsageRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The first UTC day is the one that holds this. Unset means the day before the last.
+	// The count starts with the UTC day that contains this time. Unset means the day before the last day.
 	From *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
-	// The last UTC day is the last that starts before this. Unset means today.
+	// The count ends with the last UTC day that starts before this time. Unset means today.
 	To *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
 	// 1 to 1,000. Unset means 100.
 	Limit *int32 `protobuf:"varint,3,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
@@ -492,7 +493,7 @@ func (x *ListProjectUsageRequest) GetCursor() string {
 
 type ListProjectUsageResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// By the number of requests, whatever their outcome. Projects with none are left out.
+	// Sorted by the number of requests, accepted or not. Projects with no requests are left out.
 	Data []*ProjectUsage `protobuf:"bytes,1,rep,name=data,proto3" json:"data,omitempty"`
 	// Unset on the last page.
 	NextCursor    *string `protobuf:"bytes,2,opt,name=next_cursor,json=nextCursor,proto3,oneof" json:"next_cursor,omitempty"`
@@ -638,7 +639,8 @@ func (x *ProjectUsage) GetCost() uint64 {
 
 type ListPeriodsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Lists the periods of this key's own limits, in place of the project's. A key and its successors share theirs.
+	// Lists the periods of this key's own limits instead of the project's. A rotated key and its replacements share their
+	// periods.
 	KeyId string `protobuf:"bytes,1,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	// `day`, `week` or `month`. Unset means all.
 	Per string `protobuf:"bytes,2,opt,name=per,proto3" json:"per,omitempty"`
@@ -788,7 +790,7 @@ func (x *ListPeriodsResponse) GetNextCursor() string {
 	return ""
 }
 
-// One window of a limit. A window in which nothing was spent has none.
+// One day, week or month of a limit. There is no period for a window in which nothing was spent.
 type Period struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	ProjectId   string                 `protobuf:"bytes,1,opt,name=project_id,json=projectId,proto3" json:"project_id,omitempty"`
@@ -950,13 +952,13 @@ type UsageReport struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The bare key, `stra_...`.
 	Key string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	// Optional. With it, the report also counts if the key ended in the last 10 seconds.
+	// Optional. With the id, the report still counts if the key stopped working in the last 10 seconds.
 	KeyId     string `protobuf:"bytes,2,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
 	Accepted  uint32 `protobuf:"varint,3,opt,name=accepted,proto3" json:"accepted,omitempty"`
 	Forbidden uint32 `protobuf:"varint,4,opt,name=forbidden,proto3" json:"forbidden,omitempty"`
 	// What the accepted requests cost. Unset means 1 each.
 	Cost *uint64 `protobuf:"varint,5,opt,name=cost,proto3,oneof" json:"cost,omitempty"`
-	// True if the key was used in the last few seconds. Its `last_used_at` then moves to now, unless it has ended.
+	// True if the key was used in the last few seconds. Its `last_used_at` is then set to now, if the key still works.
 	Used          bool `protobuf:"varint,6,opt,name=used,proto3" json:"used,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

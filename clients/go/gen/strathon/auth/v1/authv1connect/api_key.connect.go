@@ -63,35 +63,37 @@ const (
 
 // ApiKeyServiceClient is a client for the strathon.auth.v1.ApiKeyService service.
 type ApiKeyServiceClient interface {
-	// Says whose key this is, and checks what it may do. Needs no metadata. A refusal is always an RPC error.
-	// RESOURCE_EXHAUSTED means a limit: answer 429. If waiting can help, it has a `google.rpc.RetryInfo` detail.
+	// Returns the project that a key belongs to, and checks the key's scopes, allowed addresses and limits. It needs no
+	// metadata. A refusal is always an RPC error. RESOURCE_EXHAUSTED means that a limit is used up: answer 429. If a
+	// later retry can succeed, that error has a `google.rpc.RetryInfo` detail.
 	VerifyKey(context.Context, *connect.Request[v1.VerifyKeyRequest]) (*connect.Response[v1.VerifyKeyResponse], error)
-	// VerifyKey for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
+	// Does what VerifyKey does, for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
 	BatchVerifyKeys(context.Context, *connect.Request[v1.BatchVerifyKeysRequest]) (*connect.Response[v1.BatchVerifyKeysResponse], error)
-	// Renews the leases of all the answers that a client has kept, with one call. Needs no metadata.
+	// Extends the leases of all the answers that a client has cached, in one call. It needs no metadata. It fails with
 	// UNAVAILABLE while the service cannot reach Postgres.
 	RenewLeases(context.Context, *connect.Request[v1.RenewLeasesRequest]) (*connect.Response[v1.RenewLeasesResponse], error)
-	// Mints a key. Needs `api_keys:write`.
+	// Creates a key. Needs `api_keys:write`.
 	CreateKey(context.Context, *connect.Request[v1.CreateKeyRequest]) (*connect.Response[v1.CreateKeyResponse], error)
 	// Lists keys, newest first. Needs `api_keys:read`.
 	ListKeys(context.Context, *connect.Request[v1.ListKeysRequest]) (*connect.Response[v1.ListKeysResponse], error)
 	// Reads one key, revoked or not. Needs `api_keys:read`.
 	GetKey(context.Context, *connect.Request[v1.GetKeyRequest]) (*connect.Response[v1.GetKeyResponse], error)
-	// Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
-	// With `projects:admin` and no project named, it looks in all.
+	// Given a key's secret, returns the key's details, even if it is revoked, expired or disabled. The lookup does not
+	// count as a use of the key. Needs `api_keys:read`. If the caller has `projects:admin` and names no project, all
+	// projects are searched.
 	IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error)
 	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked. With the metadata `if-match` set to the
 	// `etag` from GetKey, it changes nothing and fails with ABORTED if the key's settings have changed since.
 	UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error)
-	// Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
-	// what is used of their limits.
-	// Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
+	// Creates a new key with the same settings, and makes the old key expire after a grace period. Both keys spend from
+	// the same limits. Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
 	RotateKey(context.Context, *connect.Request[v1.RotateKeyRequest]) (*connect.Response[v1.RotateKeyResponse], error)
-	// Ends a key for good. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
+	// Makes a key stop working permanently. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
 	RevokeKey(context.Context, *connect.Request[v1.RevokeKeyRequest]) (*connect.Response[v1.RevokeKeyResponse], error)
-	// Adds to the amount of one of a key's limits, or to what it has used, in one atomic step. Needs `api_keys:write`.
-	// NOT_FOUND if the key is revoked or rotated, or has no such limit. It takes the metadata `idempotency-key`: a repeat
-	// changes nothing and gets the first answer, and another request with that value fails with ALREADY_EXISTS.
+	// Adds to the amount of one of a key's limits, or to how much of it is used, in one atomic step. Needs
+	// `api_keys:write`. NOT_FOUND if the key is revoked or rotated, or has no such limit.
+	// It accepts the metadata `idempotency-key`. Repeating the same request changes nothing and returns the first answer.
+	// A different request with that value fails with ALREADY_EXISTS.
 	AdjustKeyLimit(context.Context, *connect.Request[v1.AdjustKeyLimitRequest]) (*connect.Response[v1.AdjustKeyLimitResponse], error)
 }
 
@@ -247,35 +249,37 @@ func (c *apiKeyServiceClient) AdjustKeyLimit(ctx context.Context, req *connect.R
 
 // ApiKeyServiceHandler is an implementation of the strathon.auth.v1.ApiKeyService service.
 type ApiKeyServiceHandler interface {
-	// Says whose key this is, and checks what it may do. Needs no metadata. A refusal is always an RPC error.
-	// RESOURCE_EXHAUSTED means a limit: answer 429. If waiting can help, it has a `google.rpc.RetryInfo` detail.
+	// Returns the project that a key belongs to, and checks the key's scopes, allowed addresses and limits. It needs no
+	// metadata. A refusal is always an RPC error. RESOURCE_EXHAUSTED means that a limit is used up: answer 429. If a
+	// later retry can succeed, that error has a `google.rpc.RetryInfo` detail.
 	VerifyKey(context.Context, *connect.Request[v1.VerifyKeyRequest]) (*connect.Response[v1.VerifyKeyResponse], error)
-	// VerifyKey for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
+	// Does what VerifyKey does, for up to 1,000 keys. An outage fails the whole call, and never appears as a refusal.
 	BatchVerifyKeys(context.Context, *connect.Request[v1.BatchVerifyKeysRequest]) (*connect.Response[v1.BatchVerifyKeysResponse], error)
-	// Renews the leases of all the answers that a client has kept, with one call. Needs no metadata.
+	// Extends the leases of all the answers that a client has cached, in one call. It needs no metadata. It fails with
 	// UNAVAILABLE while the service cannot reach Postgres.
 	RenewLeases(context.Context, *connect.Request[v1.RenewLeasesRequest]) (*connect.Response[v1.RenewLeasesResponse], error)
-	// Mints a key. Needs `api_keys:write`.
+	// Creates a key. Needs `api_keys:write`.
 	CreateKey(context.Context, *connect.Request[v1.CreateKeyRequest]) (*connect.Response[v1.CreateKeyResponse], error)
 	// Lists keys, newest first. Needs `api_keys:read`.
 	ListKeys(context.Context, *connect.Request[v1.ListKeysRequest]) (*connect.Response[v1.ListKeysResponse], error)
 	// Reads one key, revoked or not. Needs `api_keys:read`.
 	GetKey(context.Context, *connect.Request[v1.GetKeyRequest]) (*connect.Response[v1.GetKeyResponse], error)
-	// Finds the key that a secret belongs to, in any state, and does not count as its use. Needs `api_keys:read`.
-	// With `projects:admin` and no project named, it looks in all.
+	// Given a key's secret, returns the key's details, even if it is revoked, expired or disabled. The lookup does not
+	// count as a use of the key. Needs `api_keys:read`. If the caller has `projects:admin` and names no project, all
+	// projects are searched.
 	IdentifyKey(context.Context, *connect.Request[v1.IdentifyKeyRequest]) (*connect.Response[v1.IdentifyKeyResponse], error)
 	// Changes a key. Needs `api_keys:write`. NOT_FOUND if the key is revoked. With the metadata `if-match` set to the
 	// `etag` from GetKey, it changes nothing and fails with ABORTED if the key's settings have changed since.
 	UpdateKey(context.Context, *connect.Request[v1.UpdateKeyRequest]) (*connect.Response[v1.UpdateKeyResponse], error)
-	// Mints a successor with the same settings, and lets the old key expire after a grace period. The two share
-	// what is used of their limits.
-	// Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
+	// Creates a new key with the same settings, and makes the old key expire after a grace period. Both keys spend from
+	// the same limits. Needs `api_keys:write`. NOT_FOUND if the key is revoked or already rotated.
 	RotateKey(context.Context, *connect.Request[v1.RotateKeyRequest]) (*connect.Response[v1.RotateKeyResponse], error)
-	// Ends a key for good. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
+	// Makes a key stop working permanently. Needs `api_keys:write`. NOT_FOUND if the key is already revoked.
 	RevokeKey(context.Context, *connect.Request[v1.RevokeKeyRequest]) (*connect.Response[v1.RevokeKeyResponse], error)
-	// Adds to the amount of one of a key's limits, or to what it has used, in one atomic step. Needs `api_keys:write`.
-	// NOT_FOUND if the key is revoked or rotated, or has no such limit. It takes the metadata `idempotency-key`: a repeat
-	// changes nothing and gets the first answer, and another request with that value fails with ALREADY_EXISTS.
+	// Adds to the amount of one of a key's limits, or to how much of it is used, in one atomic step. Needs
+	// `api_keys:write`. NOT_FOUND if the key is revoked or rotated, or has no such limit.
+	// It accepts the metadata `idempotency-key`. Repeating the same request changes nothing and returns the first answer.
+	// A different request with that value fails with ALREADY_EXISTS.
 	AdjustKeyLimit(context.Context, *connect.Request[v1.AdjustKeyLimitRequest]) (*connect.Response[v1.AdjustKeyLimitResponse], error)
 }
 

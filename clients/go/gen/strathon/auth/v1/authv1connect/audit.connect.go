@@ -76,17 +76,18 @@ type AuditServiceClient interface {
 	GetAuditEvent(context.Context, *connect.Request[v1.GetAuditEventRequest]) (*connect.Response[v1.GetAuditEventResponse], error)
 	// Lists sealed events in the order of their numbers, as JSON.
 	ExportAuditEvents(context.Context, *connect.Request[v1.ExportAuditEventsRequest]) (*connect.Response[v1.ExportAuditEventsResponse], error)
-	// Gives the tree's size and root, signed if the replica has a signing key. FAILED_PRECONDITION if the tree does not
-	// extend the newest stored checkpoint that this key has signed.
+	// Returns the latest checkpoint, signed if the service has a signing key. It fails with FAILED_PRECONDITION if the
+	// tree does not extend the newest stored checkpoint that this signing key has signed, which means that the log was
+	// altered.
 	GetAuditCheckpoint(context.Context, *connect.Request[v1.GetAuditCheckpointRequest]) (*connect.Response[v1.GetAuditCheckpointResponse], error)
-	// Lists the stored checkpoints, newest first. A Strathon receiver calls them anchors.
+	// Lists the stored checkpoints, newest first. They are called anchors here, to match the Strathon API.
 	ListAuditAnchors(context.Context, *connect.Request[v1.ListAuditAnchorsRequest]) (*connect.Response[v1.ListAuditAnchorsResponse], error)
 	// Says when the log was last sealed.
 	GetAuditAnchorStatus(context.Context, *connect.Request[v1.GetAuditAnchorStatusRequest]) (*connect.Response[v1.GetAuditAnchorStatusResponse], error)
 	// Checks one event against the latest checkpoint, and gives its inclusion proof. UNAVAILABLE until it is sealed.
 	VerifyAuditEvent(context.Context, *connect.Request[v1.VerifyAuditEventRequest]) (*connect.Response[v1.VerifyAuditEventResponse], error)
-	// Starts to post the project's events to a URL. Needs `audit:read` and `audit:write`.
-	// Every call that concerns a stream with `all_projects` needs `projects:admin` too.
+	// Creates a stream, which posts the project's events to a URL. Needs `audit:read` and `audit:write`. Every call that
+	// concerns a stream with `all_projects` needs `projects:admin` too.
 	CreateAuditStream(context.Context, *connect.Request[v1.CreateAuditStreamRequest]) (*connect.Response[v1.CreateAuditStreamResponse], error)
 	// Lists the project's streams, newest first.
 	ListAuditStreams(context.Context, *connect.Request[v1.ListAuditStreamsRequest]) (*connect.Response[v1.ListAuditStreamsResponse], error)
@@ -254,17 +255,18 @@ type AuditServiceHandler interface {
 	GetAuditEvent(context.Context, *connect.Request[v1.GetAuditEventRequest]) (*connect.Response[v1.GetAuditEventResponse], error)
 	// Lists sealed events in the order of their numbers, as JSON.
 	ExportAuditEvents(context.Context, *connect.Request[v1.ExportAuditEventsRequest]) (*connect.Response[v1.ExportAuditEventsResponse], error)
-	// Gives the tree's size and root, signed if the replica has a signing key. FAILED_PRECONDITION if the tree does not
-	// extend the newest stored checkpoint that this key has signed.
+	// Returns the latest checkpoint, signed if the service has a signing key. It fails with FAILED_PRECONDITION if the
+	// tree does not extend the newest stored checkpoint that this signing key has signed, which means that the log was
+	// altered.
 	GetAuditCheckpoint(context.Context, *connect.Request[v1.GetAuditCheckpointRequest]) (*connect.Response[v1.GetAuditCheckpointResponse], error)
-	// Lists the stored checkpoints, newest first. A Strathon receiver calls them anchors.
+	// Lists the stored checkpoints, newest first. They are called anchors here, to match the Strathon API.
 	ListAuditAnchors(context.Context, *connect.Request[v1.ListAuditAnchorsRequest]) (*connect.Response[v1.ListAuditAnchorsResponse], error)
 	// Says when the log was last sealed.
 	GetAuditAnchorStatus(context.Context, *connect.Request[v1.GetAuditAnchorStatusRequest]) (*connect.Response[v1.GetAuditAnchorStatusResponse], error)
 	// Checks one event against the latest checkpoint, and gives its inclusion proof. UNAVAILABLE until it is sealed.
 	VerifyAuditEvent(context.Context, *connect.Request[v1.VerifyAuditEventRequest]) (*connect.Response[v1.VerifyAuditEventResponse], error)
-	// Starts to post the project's events to a URL. Needs `audit:read` and `audit:write`.
-	// Every call that concerns a stream with `all_projects` needs `projects:admin` too.
+	// Creates a stream, which posts the project's events to a URL. Needs `audit:read` and `audit:write`. Every call that
+	// concerns a stream with `all_projects` needs `projects:admin` too.
 	CreateAuditStream(context.Context, *connect.Request[v1.CreateAuditStreamRequest]) (*connect.Response[v1.CreateAuditStreamResponse], error)
 	// Lists the project's streams, newest first.
 	ListAuditStreams(context.Context, *connect.Request[v1.ListAuditStreamsRequest]) (*connect.Response[v1.ListAuditStreamsResponse], error)

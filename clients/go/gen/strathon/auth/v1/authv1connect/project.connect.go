@@ -60,16 +60,17 @@ const (
 type ProjectServiceClient interface {
 	// Creates a project and its first key. ALREADY_EXISTS if the slug is taken, even by a deleted project.
 	CreateProject(context.Context, *connect.Request[v1.CreateProjectRequest]) (*connect.Response[v1.CreateProjectResponse], error)
-	// Lists projects, newest first: a page of them, or without `limit` all of them.
+	// Lists projects, newest first. With `limit` it returns one page, and without it all projects.
 	ListProjects(context.Context, *connect.Request[v1.ListProjectsRequest]) (*connect.Response[v1.ListProjectsResponse], error)
 	// Reads one project. NOT_FOUND if it is deleted.
 	GetProject(context.Context, *connect.Request[v1.GetProjectRequest]) (*connect.Response[v1.GetProjectResponse], error)
-	// Changes a project's settings, then waits out the leases. Its slug never changes. With the metadata `if-match` set
-	// to the `etag` from GetProject, it changes nothing and fails with ABORTED if the settings have changed since.
-	// Suspending the default project fails with FAILED_PRECONDITION.
+	// Changes a project's settings. Its slug never changes. The call takes about half a second, because it waits until no
+	// cache has the old settings. With the metadata `if-match` set to the `etag` from GetProject, it changes nothing and
+	// fails with ABORTED if the settings have changed since. Suspending the default project fails with
+	// FAILED_PRECONDITION.
 	UpdateProject(context.Context, *connect.Request[v1.UpdateProjectRequest]) (*connect.Response[v1.UpdateProjectResponse], error)
-	// Marks a project deleted and revokes its keys, then waits out their leases.
-	// FAILED_PRECONDITION for the default project.
+	// Marks a project as deleted and revokes its keys. When the call returns, no cache accepts them any more. Deleting
+	// the default project fails with FAILED_PRECONDITION.
 	DeleteProject(context.Context, *connect.Request[v1.DeleteProjectRequest]) (*connect.Response[v1.DeleteProjectResponse], error)
 	// Reads the caller's own project, with what it has used of its limits. Unlike the other calls, it needs only
 	// `api_keys:read`, on a key of any project.
@@ -184,16 +185,17 @@ func (c *projectServiceClient) AdjustProjectLimit(ctx context.Context, req *conn
 type ProjectServiceHandler interface {
 	// Creates a project and its first key. ALREADY_EXISTS if the slug is taken, even by a deleted project.
 	CreateProject(context.Context, *connect.Request[v1.CreateProjectRequest]) (*connect.Response[v1.CreateProjectResponse], error)
-	// Lists projects, newest first: a page of them, or without `limit` all of them.
+	// Lists projects, newest first. With `limit` it returns one page, and without it all projects.
 	ListProjects(context.Context, *connect.Request[v1.ListProjectsRequest]) (*connect.Response[v1.ListProjectsResponse], error)
 	// Reads one project. NOT_FOUND if it is deleted.
 	GetProject(context.Context, *connect.Request[v1.GetProjectRequest]) (*connect.Response[v1.GetProjectResponse], error)
-	// Changes a project's settings, then waits out the leases. Its slug never changes. With the metadata `if-match` set
-	// to the `etag` from GetProject, it changes nothing and fails with ABORTED if the settings have changed since.
-	// Suspending the default project fails with FAILED_PRECONDITION.
+	// Changes a project's settings. Its slug never changes. The call takes about half a second, because it waits until no
+	// cache has the old settings. With the metadata `if-match` set to the `etag` from GetProject, it changes nothing and
+	// fails with ABORTED if the settings have changed since. Suspending the default project fails with
+	// FAILED_PRECONDITION.
 	UpdateProject(context.Context, *connect.Request[v1.UpdateProjectRequest]) (*connect.Response[v1.UpdateProjectResponse], error)
-	// Marks a project deleted and revokes its keys, then waits out their leases.
-	// FAILED_PRECONDITION for the default project.
+	// Marks a project as deleted and revokes its keys. When the call returns, no cache accepts them any more. Deleting
+	// the default project fails with FAILED_PRECONDITION.
 	DeleteProject(context.Context, *connect.Request[v1.DeleteProjectRequest]) (*connect.Response[v1.DeleteProjectResponse], error)
 	// Reads the caller's own project, with what it has used of its limits. Unlike the other calls, it needs only
 	// `api_keys:read`, on a key of any project.

@@ -51,16 +51,19 @@ const (
 
 // UsageServiceClient is a client for the strathon.auth.v1.UsageService service.
 type UsageServiceClient interface {
-	// The caller's project, or one of its keys, over time. Needs `api_keys:read`.
+	// Returns usage over time for the caller's project, or for one of its keys. Needs `api_keys:read`.
 	GetUsage(context.Context, *connect.Request[v1.GetUsageRequest]) (*connect.Response[v1.GetUsageResponse], error)
-	// The project's keys, busiest first. Needs `api_keys:read`.
+	// Lists the project's keys with their usage, busiest first. Needs `api_keys:read`.
 	ListKeyUsage(context.Context, *connect.Request[v1.ListKeyUsageRequest]) (*connect.Response[v1.ListKeyUsageResponse], error)
-	// The usage of every project, deleted ones too, busiest first. Needs `api_keys:read` and `projects:admin`.
+	// Lists the usage of every project, including deleted ones, busiest first. Needs `api_keys:read` and
+	// `projects:admin`.
 	ListProjectUsage(context.Context, *connect.Request[v1.ListProjectUsageRequest]) (*connect.Response[v1.ListProjectUsageResponse], error)
-	// What was spent in each window of a limit per day, week or month, newest first. Needs `api_keys:read`.
+	// Lists periods, newest first. A period is one day, week or month of a limit, with what was spent in it. Needs
+	// `api_keys:read`.
 	ListPeriods(context.Context, *connect.Request[v1.ListPeriodsRequest]) (*connect.Response[v1.ListPeriodsResponse], error)
-	// Adds the requests that a client answered from its cache. Needs no metadata: each entry holds its own key, and is
-	// ignored if that is not valid. UNAVAILABLE from the service means that nothing was counted. Repeat no other failure.
+	// Counts requests that a client answered from its own cache. It needs no metadata: each entry contains its own key,
+	// and is ignored if that key is not valid. If the service answers UNAVAILABLE, nothing was counted and you may retry.
+	// Do not retry after any other failure, because the requests could be counted twice.
 	ReportUsage(context.Context, *connect.Request[v1.ReportUsageRequest]) (*connect.Response[v1.ReportUsageResponse], error)
 }
 
@@ -144,16 +147,19 @@ func (c *usageServiceClient) ReportUsage(ctx context.Context, req *connect.Reque
 
 // UsageServiceHandler is an implementation of the strathon.auth.v1.UsageService service.
 type UsageServiceHandler interface {
-	// The caller's project, or one of its keys, over time. Needs `api_keys:read`.
+	// Returns usage over time for the caller's project, or for one of its keys. Needs `api_keys:read`.
 	GetUsage(context.Context, *connect.Request[v1.GetUsageRequest]) (*connect.Response[v1.GetUsageResponse], error)
-	// The project's keys, busiest first. Needs `api_keys:read`.
+	// Lists the project's keys with their usage, busiest first. Needs `api_keys:read`.
 	ListKeyUsage(context.Context, *connect.Request[v1.ListKeyUsageRequest]) (*connect.Response[v1.ListKeyUsageResponse], error)
-	// The usage of every project, deleted ones too, busiest first. Needs `api_keys:read` and `projects:admin`.
+	// Lists the usage of every project, including deleted ones, busiest first. Needs `api_keys:read` and
+	// `projects:admin`.
 	ListProjectUsage(context.Context, *connect.Request[v1.ListProjectUsageRequest]) (*connect.Response[v1.ListProjectUsageResponse], error)
-	// What was spent in each window of a limit per day, week or month, newest first. Needs `api_keys:read`.
+	// Lists periods, newest first. A period is one day, week or month of a limit, with what was spent in it. Needs
+	// `api_keys:read`.
 	ListPeriods(context.Context, *connect.Request[v1.ListPeriodsRequest]) (*connect.Response[v1.ListPeriodsResponse], error)
-	// Adds the requests that a client answered from its cache. Needs no metadata: each entry holds its own key, and is
-	// ignored if that is not valid. UNAVAILABLE from the service means that nothing was counted. Repeat no other failure.
+	// Counts requests that a client answered from its own cache. It needs no metadata: each entry contains its own key,
+	// and is ignored if that key is not valid. If the service answers UNAVAILABLE, nothing was counted and you may retry.
+	// Do not retry after any other failure, because the requests could be counted twice.
 	ReportUsage(context.Context, *connect.Request[v1.ReportUsageRequest]) (*connect.Response[v1.ReportUsageResponse], error)
 }
 
