@@ -15,7 +15,7 @@ export function checkpointText({ projectId, size, root }: Checkpoint): string {
   return `${originOf(projectId)}\n${size}\n${root.toString("base64")}\n`;
 }
 
-/** Takes either half of an Ed25519 key. The id covers the name too, so one key has another id in each project. */
+/** `key` is a private or a public Ed25519 key. The id also covers the log's name, so it differs for each project. */
 export function keyIdOf(key: KeyObject, projectId: string): Buffer {
   const { x = "" } = (key.type === "public" ? key : createPublicKey(key)).export({ format: "jwk" });
   const named = Buffer.concat([Buffer.from(`${originOf(projectId)}\n`), ED25519, Buffer.from(x, "base64url")]);

@@ -4,7 +4,10 @@ import { formatTime } from "../keys/time.js";
 import type { AuditEvent, SealedEvent } from "../store/audit/events.js";
 import { leafHash } from "./tree.js";
 
-/** What a leaf covers. Saved checkpoints depend on this list, and on how each field is written, so neither may change. */
+/**
+ * The fields that a leaf's hash covers. Saved checkpoints depend on this list and on the format of each field, so
+ * neither may change.
+ */
 export const LEAF_FIELDS = [
   "id",
   "occurred_at",
@@ -21,7 +24,7 @@ export const LEAF_FIELDS = [
 
 export type EventJson = Record<string, unknown>;
 
-/** The same as REST gives. Exports and webhooks use it too, and it is much faster than going through protobuf. */
+/** Produces the same JSON as the REST API, much faster than going through protobuf. Exports and webhooks use it. */
 export function toEventJson(event: AuditEvent & Partial<SealedEvent>): EventJson {
   return {
     id: event.id,
@@ -47,7 +50,8 @@ export function leafHashOf(json: EventJson): Buffer {
   try {
     return leafHash(canonicalize(leaf) as string);
   } catch {
-    // A row that was written by hand can hold a number that is too large for JavaScript. REST gives it as null.
+    // A row that was written by hand can contain a number that is too large for JavaScript. Hash it as null, which is
+    // what the REST API returns.
     return leafHash(canonicalize(JSON.parse(JSON.stringify(leaf))) as string);
   }
 }

@@ -13,7 +13,9 @@ function readPem(setting: string, path: string): string {
   }
 }
 
-/** One half of an Ed25519 key, from a PEM file. `setting` is the variable or the flag that named the file. */
+/**
+ * Reads an Ed25519 key from a PEM file. `setting` is the variable or the flag that named the file, for error messages.
+ */
 export function readKeyFile(setting: string, path: string, half: "private" | "public"): KeyObject {
   const pem = readPem(setting, path);
   if (pem.includes("ENCRYPTED")) throw invalid(setting, `the key in ${quote(path)} must not have a passphrase`);

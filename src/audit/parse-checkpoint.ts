@@ -11,7 +11,7 @@ export interface Note extends Checkpoint {
   signatures: { name: string; bytes: Buffer }[];
 }
 
-/** Node's decoder skips what it cannot read, so the text must survive a round trip. */
+/** Node's decoder skips invalid characters, so this checks that encoding the bytes again gives the same text. */
 function fromBase64(text: string): Buffer | undefined {
   const bytes = Buffer.from(text, "base64");
   return bytes.length > 0 && bytes.toString("base64") === text ? bytes : undefined;
@@ -36,7 +36,7 @@ export function parseCheckpoint(source: string, text: string): Note {
   return { projectId, size: Number(size), root, signatures };
 }
 
-/** Undefined if this key has signed the note. */
+/** Why the note has no valid signature by this key, or undefined if it has one. */
 export function signatureProblem(note: Note, key: KeyObject): string | undefined {
   if (note.signatures.length === 0) return "the checkpoint is not signed";
   const keyId = keyIdOf(key, note.projectId);

@@ -1,11 +1,12 @@
-// Reads one line of an export. Whoever reads a verified line, with any JSON parser, must see the event that was hashed.
+// Parses one line of an export. It is strict, so that anyone who reads a verified line, with any JSON parser, sees
+// exactly the event that was hashed.
 import { quote } from "../keys/token.js";
 import { type EventJson, LEAF_FIELDS } from "./event.js";
 
 const FIELDS: string[] = [...LEAF_FIELDS, "action_category", "outcome", "sequence_no", "leaf_hash"];
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 
-/** The log or its checkpoint is not as it should be. Any other error means that the log could not be checked. */
+/** The log or its checkpoint failed verification. Any other error means that the log could not be checked. */
 export class Mismatch extends Error {}
 
 function parseObject(line: string): EventJson {
@@ -20,7 +21,10 @@ function parseObject(line: string): EventJson {
   return value as EventJson;
 }
 
-/** JSON.parse rounds numbers, and keeps only the last of two equal keys. Spacing, order and escapes may differ. */
+/**
+ * Rejects a line that JSON.parse has read inexactly, by rounding a number or dropping a duplicate key. Differences in
+ * spacing, order and escapes are allowed.
+ */
 function assertNothingLost(line: string, event: EventJson): void {
   const rewritten = JSON.stringify(event);
   if (rewritten === line) return;
@@ -37,7 +41,7 @@ export function parseEvent(line: string): EventJson {
   if (missing) throw new Mismatch(`it lacks the field ${missing}`);
   const extra = Object.keys(event).find((name) => !FIELDS.includes(name));
   if (extra !== undefined) throw new Mismatch(`it has the extra field ${quote(extra)}`);
-  // The leaf covers neither of these, but both follow from it.
+  // The leaf's hash does not cover these two fields, so check that they have the only values that they can have.
   if (event.action_category !== (event.resource as EventJson | null)?.type) {
     throw new Mismatch("its action_category differs from its resource's type");
   }

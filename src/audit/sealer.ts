@@ -1,4 +1,5 @@
-// Adds events to their projects' trees after they have committed, so that no change has to wait for another's hash.
+// Seals audit events: numbers them and adds them to their project's Merkle tree. This happens after the events have
+// committed, so that no change has to wait for another change's hash.
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { ISql, Sql } from "postgres";
 import type { Checkpoint } from "../store/audit/checkpoints.js";
@@ -11,12 +12,12 @@ import { readSubtreesOfAll } from "./stored-tree.js";
 import { append, rootOf, subtreesOf, type Tree } from "./tree.js";
 
 const PROJECTS_PER_ROUND = 100;
-/** They are shared out evenly, so that one project's flood of events does not delay the others'. */
+/** A round's events are divided evenly among its projects, so that one very busy project does not delay the others. */
 const EVENTS_PER_ROUND = 1000;
-/** Verifications get a turn after this many hashes. */
+/** The sealer yields to the event loop after hashing this many events, so that verifications are not delayed. */
 const EVENTS_PER_TURN = 50;
 
-/** Those of the projects' trees that can be extended. */
+/** Loads the projects' trees. A tree with missing hashes cannot be extended, and is left out. */
 async function loadTrees(sql: ISql, projectIds: string[]): Promise<Map<string, Tree>> {
   const sizes = await readTreeSizes(sql, projectIds);
   const stored = await readSubtreesOfAll(sql, new Map(sizes.map(({ id, size }) => [id, subtreesOf(0, size)])));
@@ -41,7 +42,7 @@ async function extend(trees: Map<string, Tree>, events: AuditEvent[]): Promise<[
   return [seals, [...grown].map(([projectId, { size, hashes }]) => ({ projectId, size, root: rootOf(hashes) }))];
 }
 
-/** Gives a function that seals one round of events, and says whether another round should follow at once. */
+/** Returns a function that seals one round of events, and reports whether another round should follow at once. */
 export function createSealer(onDamagedTree: (projectId: string) => void): (pool: Sql) => Promise<boolean> {
   /** The projects take turns, in the order of their ids. */
   let lastProjectId: string | undefined;
@@ -60,7 +61,7 @@ export function createSealer(onDamagedTree: (projectId: string) => void): (pool:
   return async (pool) => {
     if (lastProjectId === undefined) isBehind = false;
     const projectIds = await findWaitingProjects(pool, lastProjectId, PROJECTS_PER_ROUND);
-    // If another replica is sealing, it goes on until it is through.
+    // If another replica holds the lock, that replica keeps sealing until nothing is left.
     if (projectIds.length > 0 && !(await withSealingLock(pool, (sql) => seal(sql, projectIds)))) return false;
     lastProjectId = projectIds[PROJECTS_PER_ROUND - 1];
     return lastProjectId !== undefined || isBehind;

@@ -1,4 +1,4 @@
-// Signs a project's latest checkpoint, unless that would vouch for a log which contradicts an earlier signature.
+// Signs a project's latest checkpoint, unless the log contradicts a checkpoint that the same key signed earlier.
 import type { KeyObject } from "node:crypto";
 import type { Sql } from "postgres";
 import { Failure } from "../keys/failure.js";
@@ -7,7 +7,10 @@ import { isSignedBy, keyIdOf, signCheckpoint } from "./checkpoint.js";
 import { latestCheckpoint, readSubtrees } from "./stored-tree.js";
 import { append, rootOf, subtreesOf } from "./tree.js";
 
-/** The new root is worked out from the very hashes that give the old one, so no stored value has to be trusted. */
+/**
+ * Why `latest` does not extend `earlier`, or undefined if it does. The new root is computed from the same hashes that
+ * reproduce the old root, so no stored value has to be trusted.
+ */
 async function contradiction(
   sql: Sql,
   earlier: Checkpoint | undefined,
@@ -29,7 +32,8 @@ async function contradiction(
 /** Rejects with `failed_precondition` if it will not sign. The signature is stored before anyone sees it. */
 export async function signLatest(sql: Sql, projectId: string, key: KeyObject): Promise<SignedCheckpoint> {
   const keyId = keyIdOf(key, projectId);
-  // In this order, since another replica may sign a larger tree in between.
+  // Read in this order. Another replica may sign a larger tree between the reads, which in the other order would make
+  // the log seem to have shrunk.
   const earlier = await findNewestSigned(sql, projectId, keyId);
   const latest = await latestCheckpoint(sql, projectId);
   const isForged = earlier && !isSignedBy(earlier, earlier.signature, key);

@@ -6,7 +6,9 @@ import { HASH_BYTES, rootFromProof, rootOf, type Subtree, siblingsOf } from "./t
 
 export type HashOf = (subtree: Subtree) => Buffer;
 
-/** A project is left out if any of its hashes is missing, which only a change by hand can cause. */
+/**
+ * A project is left out of the result if any of its hashes is missing. Only editing the tables by hand can cause that.
+ */
 export async function readSubtreesOfAll(sql: ISql, wanted: Map<string, Subtree[]>): Promise<Map<string, HashOf>> {
   const places = [...wanted].flatMap(([projectId, subtrees]) =>
     subtrees.map(({ end }) => ({ projectId, sequenceNo: end })),
@@ -30,7 +32,10 @@ export async function latestCheckpoint(sql: ISql, projectId: string): Promise<Ch
   return (await findLatestCheckpoint(sql, projectId)) ?? { projectId, size: 0, root: rootOf([]) };
 }
 
-/** The inclusion proof for a place in the log, and whether it leads from this leaf to the checkpoint's root. */
+/**
+ * Builds the inclusion proof for the event at `sequenceNo`, and checks whether it leads from `leaf` to the checkpoint's
+ * root.
+ */
 export async function proveInclusion(
   sql: ISql,
   { projectId, size, root }: Checkpoint,

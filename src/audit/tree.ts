@@ -1,4 +1,4 @@
-// The Merkle tree of RFC 6962, section 2.1. Leaves count from 0, and a range leaves out its end.
+// The Merkle tree of RFC 6962, section 2.1. Leaves are numbered from 0, and a range excludes its end.
 import { hash } from "node:crypto";
 
 export const HASH_BYTES = 32;
@@ -33,7 +33,9 @@ export interface Tree {
   hashes: Buffer[];
 }
 
-/** Adds a leaf, or the next whole subtree. Gives its hash, and then those of the larger subtrees that it completes. */
+/**
+ * Adds a leaf, or the next whole subtree. Returns its hash, followed by those of the larger subtrees that it completes.
+ */
 export function append(tree: Tree, added: Buffer, level = 0): Buffer[] {
   const completed = [added];
   let top = added;
@@ -51,7 +53,7 @@ export function rootOf(hashes: Buffer[]): Buffer {
   return hashes.length === 0 ? sha256("") : hashes.reduceRight((right, left) => nodeHash(left, right));
 }
 
-/** One hash of an inclusion proof: the leaves beside the path from a leaf to the root. */
+/** The source of one hash in an inclusion proof: the subtrees next to one step of the path from a leaf to the root. */
 export interface Sibling {
   subtrees: Subtree[];
   isLeft: boolean;

@@ -1,5 +1,5 @@
-// Rebuilds a project's tree from its events, and compares it with a checkpoint. Only the root can make a log pass.
-// An event's own `sequence_no` and `leaf_hash` can make it fail sooner, at a place that can be named.
+// Rebuilds a project's tree from its events, and compares it with a checkpoint. A log passes only if the roots match.
+// Each event's `sequence_no` and `leaf_hash` are also checked, so that an error can name the first bad event.
 import { quote } from "../keys/token.js";
 import type { Checkpoint } from "../store/audit/checkpoints.js";
 import { type EventJson, leafHashOf } from "./event.js";
@@ -8,9 +8,9 @@ import { append, rootOf, type Tree } from "./tree.js";
 
 export interface Log {
   pages: AsyncIterable<string[]>;
-  /** How messages name a place, such as "line 7". Places count from 1. */
+  /** Describes a position for error messages, such as "line 7". Positions count from 1. */
   placeOf(position: number): string;
-  /** What it means if the log has fewer events than the checkpoint. */
+  /** The explanation to show if the log has fewer events than the checkpoint. */
   whyShort: string;
 }
 
@@ -38,7 +38,9 @@ function assertLater({ sequence_no }: EventJson, { size }: Checkpoint): void {
   throw new Mismatch(`it comes after the checkpoint's ${size} events, but has the number ${shown(sequence_no)}`);
 }
 
-/** Holds one page at a time. Resolves with the number of events after the checkpoint, or rejects with a Mismatch. */
+/**
+ * Keeps only one page in memory. Resolves with the number of events after the checkpoint, or rejects with a Mismatch.
+ */
 export async function verifyLog(log: Log, checkpoint: Checkpoint, onProgress: (done: number) => void): Promise<number> {
   const tree: Tree = { size: 0, hashes: [] };
   let position = 0;

@@ -1,7 +1,7 @@
 import { BlockList, isIP } from "node:net";
 
 const RANGE = /^([^/%]+)(?:\/(\d{1,3}))?$/;
-/** What gRPC's C core and Java put before a peer's address. */
+/** The prefix that gRPC's C core and Java libraries put before a peer's address. */
 const PEER_PREFIX = /^(?:ipv[46]:|\/)/;
 const BRACKETED = /^(?:\[|%5B)(.+)(?:\]|%5D)(?::\d{1,5})?$/i;
 const PORT = /:\d{1,5}$/;
@@ -23,7 +23,10 @@ export function isRange(entry: string): boolean {
   return parseRange(entry) !== undefined;
 }
 
-/** `::ffff:a.b.c.d` equals `a.b.c.d`. An unknown address is in no range, and a malformed range holds nothing. */
+/**
+ * Whether the address is in one of the ranges. `::ffff:a.b.c.d` equals `a.b.c.d`. An unknown address matches no range,
+ * and a malformed range matches no address.
+ */
 export function inRanges(ranges: readonly string[], address: string | undefined): boolean {
   if (ranges.length === 0 || !address) return false;
   let list = compiled.get(ranges);
@@ -36,8 +39,8 @@ export function inRanges(ranges: readonly string[], address: string | undefined)
 }
 
 /**
- * The address in a peer's name, such as `192.0.2.1:5000`, `[::1]:5000` or `ipv4:192.0.2.1:5000`. Text that is an
- * address as it stands is never taken to end in a port.
+ * Extracts the address from a peer's name, such as `192.0.2.1:5000`, `[::1]:5000` or `ipv4:192.0.2.1:5000`. Text that
+ * is already a valid address is returned whole, so the end of an IPv6 address is never mistaken for a port.
  */
 export function bareAddress(peer: string): string | undefined {
   if (peer.length > MAX_PEER_LENGTH) return undefined;
@@ -49,8 +52,9 @@ export function bareAddress(peer: string): string | undefined {
 }
 
 /**
- * Who sent a request. Each trusted proxy vouches for the X-Forwarded-For entry to its left; the entries beyond the
- * first untrusted one could be anybody's invention. Undefined if a trusted proxy wrote something unreadable.
+ * The address of the client that sent a request. X-Forwarded-For is read from right to left, and only while the current
+ * hop is a trusted proxy, because anyone could have forged the entries beyond that. Returns undefined if a trusted
+ * proxy wrote an entry that is not an address.
  */
 export function clientAddress(
   peer: string | undefined,

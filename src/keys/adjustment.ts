@@ -25,7 +25,9 @@ export function checkAdjustment(given: {
   return { per, field, change };
 }
 
-/** Throws unless the adjusted amount, or what is then used, is within bounds. */
+/**
+ * Returns `result`, which is the limit's amount or its used count after the adjustment. Throws if it is out of bounds.
+ */
 export function checkResult({ field, change }: Adjustment, result: number): number {
   const what = field === "add_amount" ? "the amount" : "what is used";
   if (result < 0) throw invalid(field, `would take ${what} below 0, since it is ${result - change}`);
@@ -33,7 +35,7 @@ export function checkResult({ field, change }: Adjustment, result: number): numb
   return result;
 }
 
-/** Whether it lets the key do more than it could. */
+/** Whether the adjustment lets the key spend more: it raises the amount, or lowers the used count. */
 export function isGenerous({ field, change }: Adjustment): boolean {
   return field === "add_amount" ? change > 0 : change < 0;
 }

@@ -1,3 +1,4 @@
+// The rules that stop a caller from creating a key, or changing one, so that it has more rights than the caller.
 import { DEV_KEY_ID } from "./dev-key.js";
 import { Failure } from "./failure.js";
 import { checkScopes } from "./input.js";
@@ -5,7 +6,7 @@ import type { KeySettings, LiveKey } from "./key.js";
 import { isLoosened } from "./limits.js";
 import { holds } from "./scopes.js";
 
-/** A caller may hand out the default scopes and the scopes it holds, nothing more. */
+/** A caller may grant only the default scopes and the scopes that it holds itself. */
 export function assertMayGrant(caller: LiveKey, scopes: string[], defaults: string[]): void {
   const beyond = scopes.find((scope) => !defaults.includes(scope) && !holds(caller, scope));
   if (beyond !== undefined) {
@@ -13,7 +14,10 @@ export function assertMayGrant(caller: LiveKey, scopes: string[], defaults: stri
   }
 }
 
-/** None requested means the defaults. The dev key's successor gets enough more to revoke it and carry on. */
+/**
+ * A request with no scopes gets the defaults. If the caller is the dev key, it also gets the scopes to manage keys, so
+ * that the new key can revoke the dev key and take its place.
+ */
 export function scopesForNewKey(field: string, requested: string[], caller: LiveKey, defaults: string[]): string[] {
   const implied = caller.id === DEV_KEY_ID ? [...defaults, "api_keys:read", "api_keys:write"] : defaults;
   const scopes = checkScopes(field, requested.length > 0 ? requested : implied);
@@ -21,7 +25,10 @@ export function scopesForNewKey(field: string, requested: string[], caller: Live
   return scopes;
 }
 
-/** The scopes that an update hands out: the added ones, or all if the key will work when, where or more than it did. */
+/**
+ * The scopes that an update grants. Normally these are the added scopes. If the update enables the key, extends its
+ * expiry, widens its allowed addresses or loosens a limit, it counts as granting all of the key's scopes.
+ */
 export function scopesGranted(before: KeySettings, after: KeySettings): string[] {
   const enabled = before.disabled && !after.disabled;
   const prolonged = before.expiresAt !== null && (after.expiresAt === null || after.expiresAt > before.expiresAt);

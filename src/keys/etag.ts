@@ -2,7 +2,7 @@
 import { hash } from "node:crypto";
 import { Failure } from "./failure.js";
 
-/** Takes what `keyState` or `projectState` gives for a stored row. Neither holds anything that changes with use. */
+/** `state` is the result of `keyState` or `projectState` for a stored row. Using a key changes neither of them. */
 export function etagOf(state: Record<string, unknown>): string {
   return hash("sha256", JSON.stringify(state)).slice(0, 32);
 }

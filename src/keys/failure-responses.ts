@@ -1,4 +1,5 @@
-// The one map from failures to statuses and codes. It is here so that the service and receivers answer alike.
+// The only mapping from failures to HTTP statuses and RPC codes. The service and the Node client share it, so that they
+// respond in the same way.
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { Code, ConnectError, encodeBinaryHeader } from "@connectrpc/connect";
 import type { Failure, FailureCode } from "./failure.js";
@@ -23,12 +24,12 @@ export const ANSWERS: Record<FailureCode, { status: number; code: Code; headers?
   unavailable: { status: 503, code: Code.Unavailable, headers: { "retry-after": "1" } },
 };
 
-/** A new object each time, to add to. Spreading a constant shows in the profile of a verification. */
+/** Returns a new object that the caller may add to. Spreading a shared constant measurably slows a verification. */
 export function jsonHeaders(): Record<string, string> {
   return { "content-type": "application/json", "cache-control": "no-store" };
 }
 
-/** Adds the headers that go with a failure, over any protocol. */
+/** Adds a failure's response headers to `headers`. They are the same for every protocol. */
 export function failureHeaders(failure: Failure, headers: Record<string, string> = {}): Record<string, string> {
   if (!(failure instanceof LimitExceeded)) return Object.assign(headers, ANSWERS[failure.code].headers);
   if (failure.retryAfterSeconds !== undefined) headers["retry-after"] = String(failure.retryAfterSeconds);
@@ -43,7 +44,7 @@ export function failureDetails(failure: Failure): { type: string; value: Uint8Ar
   return [{ type: "google.rpc.RetryInfo", value }];
 }
 
-/** Where Python's OTLP exporter looks for the RetryInfo. Others read it from the error's details. */
+/** The trailer in which Python's OTLP exporter looks for the RetryInfo. Other exporters read the error's details. */
 export const RETRY_INFO = "google.rpc.retryinfo-bin";
 
 /** The headers or trailers that go with a failure over RPC. */
@@ -54,7 +55,7 @@ export function failureMetadata(failure: Failure): Record<string, string> {
   return metadata;
 }
 
-/** A google.rpc.Status, for `grpc-status-details-bin`, if the failure has details to carry in one. */
+/** Encodes a google.rpc.Status for `grpc-status-details-bin`. Returns undefined if the failure has no details. */
 export function grpcStatusDetails(failure: Failure): Buffer | undefined {
   const details = failureDetails(failure);
   if (details.length === 0) return undefined;

@@ -1,4 +1,4 @@
-/** Spelled as Connect spells its codes. */
+/** These are spelled the same as the Connect protocol's error codes. */
 export type FailureCode =
   | "invalid_argument"
   | "unauthenticated"
@@ -11,7 +11,7 @@ export type FailureCode =
   | "unavailable"
   | "internal";
 
-/** A reason to say no, with a message that is safe to show to the caller. */
+/** The reason why a request failed or was refused. Its message is safe to show to the caller. */
 export class Failure extends Error {
   override readonly name = "Failure";
   readonly code: FailureCode;
@@ -24,7 +24,7 @@ export class Failure extends Error {
 
 export const MISSING_HEADER = new Failure("unauthenticated", "Missing or malformed Authorization header");
 
-/** One answer for every kind of bad key, so that none can be told from another. */
+/** Every kind of bad key gets this same failure, so that a caller cannot tell why a key was rejected. */
 export const INVALID_KEY = new Failure("unauthenticated", "Invalid API key");
 
 export const PROJECT_SUSPENDED = new Failure("permission_denied", "project is suspended");

@@ -4,7 +4,10 @@ export const IDEMPOTENCY_HEADER = "idempotency-key";
 export const IF_MATCH_HEADER = "if-match";
 export const MAX_IDEMPOTENCY_KEY = 255;
 
-/** On every answer. Version 0.1.0 lacks it, and silently ignores the headers above and the filters on keys. */
+/**
+ * The service sends this on every response. Version 0.1.0 does not, and it silently ignores the headers above and the
+ * filters of ListKeys.
+ */
 export const REVISION_HEADER = "strathon-revision";
 
 /**

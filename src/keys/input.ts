@@ -40,7 +40,7 @@ export function isUuid(text: string): boolean {
   return UUID.test(text);
 }
 
-/** Shorter text is too likely to be part of a name. */
+/** Whether the text could be the start of a UUID. Fewer than eight characters are too likely to be part of a name. */
 export function isStartOfId(text: string): boolean {
   return /^[0-9a-f]{8}[0-9a-f-]*$/i.test(text);
 }
@@ -78,7 +78,7 @@ export function checkMetadata(metadata: Record<string, string>): Record<string, 
   if (Buffer.byteLength(JSON.stringify(metadata)) > MAX_METADATA_BYTES) {
     throw invalid("metadata", "at most 4 KiB as JSON");
   }
-  // JavaScript's protobuf maps would drop this entry without a word.
+  // JavaScript's protobuf maps would silently drop this entry.
   if (Object.hasOwn(metadata, "__proto__")) throw invalid("metadata", '"__proto__" cannot be a name');
   for (const text of Object.entries(metadata).flat()) checkText("metadata", text);
   return metadata;

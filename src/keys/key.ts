@@ -24,15 +24,18 @@ export interface Key extends KeySettings {
   revokedAt: Micros | null;
   deprecatedAt: Micros | null;
   rotatedFromId: string | null;
-  /** The actor of its `api_key.create` event, if that is a key. */
+  /** The id of the key that created this one, according to its `api_key.create` event. Null if no key did. */
   createdBy: string | null;
-  /** When it was last presented while revoked, expired or disabled. It is no part of `keyState`. */
+  /** When it was last presented while revoked, expired or disabled. `keyState` leaves this out. */
   lastRefusedAt: Micros | null;
 }
 
 /** What verification knows of a key that is not revoked, disabled or expired. */
 export interface LiveKey extends Pick<Key, "id" | "projectId" | "keyPrefix">, Omit<KeySettings, "disabled"> {
-  /** Where its own limits are counted, if that is not under its id. A successor has its predecessor's. */
+  /**
+   * The id under which the key's limits are counted, or null if that is its own id. Rotation passes the old key's meter
+   * on to the new key, so the two share their counters.
+   */
   meterId: string | null;
   projectSlug: string;
   projectLimits: Limit[];
@@ -49,7 +52,7 @@ export type KeyCreation = Pick<Key, "id" | "createdAt" | "createdBy">;
 
 type Draft = Pick<Key, "projectId" | "name" | "scopes" | "createdAt"> & Partial<Key>;
 
-/** A key to store, and the secret to show once. */
+/** Builds a key to store, and returns it with its secret, which is shown only once. */
 export function newKey(draft: Draft, secret: string = mintKey()): NewKey & { secret: string } {
   const key: Key = {
     id: randomUUID(),
@@ -69,7 +72,9 @@ export function newKey(draft: Draft, secret: string = mintKey()): NewKey & { sec
   return { key, digest: digestOf(secret), secret };
 }
 
-/** A key by column name, as the audit log shows it. The fields are listed so that a digest cannot slip in. */
+/**
+ * A key by column name, as the audit log shows it. The fields are listed one by one so that a digest is never included.
+ */
 export function keyState(key: Key): Record<string, unknown> {
   return {
     id: key.id,

@@ -1,4 +1,4 @@
-// Where a key's limits stand after a request, and how the caller is told.
+// The state of a key's limits after a request, and the error and headers that report it to the caller.
 import { Failure } from "./failure.js";
 import type { Per } from "./limits.js";
 
@@ -12,25 +12,25 @@ export interface LimitState {
   /** Whether it is the project's limit, not the key's own. */
   readonly project: boolean;
   readonly remaining: number;
-  /** Both are undefined for `total`. */
+  /** This and `resetSeconds` are undefined for a `total` limit, which never resets. */
   readonly windowSeconds: number | undefined;
   readonly resetSeconds: number | undefined;
 }
 
-/** The length of the calendar's window that ends at `resetsAt`, in seconds since 1970. */
+/** The length in seconds of the UTC calendar window that ends at `resetsAt`, which is in seconds since 1970. */
 export function windowSecondsOf(per: Per, resetsAt: number): number | undefined {
   if (per === "total") return undefined;
   return per === "month" ? new Date((resetsAt - 1) * 1000).getUTCDate() * WINDOW_SECONDS.day : WINDOW_SECONDS[per];
 }
 
-/** The refusal behind a 429. */
+/** The failure that becomes a 429 response. */
 export class LimitExceeded extends Failure {
   readonly limits: readonly LimitState[];
   /** Undefined if waiting cannot help. */
   readonly retryAfterSeconds: number | undefined;
 
   constructor(message: string, limits: readonly LimitState[], retryAfterSeconds: number | undefined) {
-    // These come in floods, and a stack trace would cost more than the verification.
+    // These errors can be very frequent, and capturing a stack trace would cost more than the verification itself.
     const { stackTraceLimit } = Error;
     Reflect.set(Error, "stackTraceLimit", 0);
     super("resource_exhausted", message);

@@ -6,10 +6,10 @@ import { quote } from "./token.js";
 
 export const PERS = ["second", "minute", "hour", "day", "week", "month", "total"] as const;
 
-/** These windows can follow a schedule, and their counts are kept when they end. */
+/** Limits with these windows can have a schedule, and each window's count is saved as a period when it ends. */
 export const PERIOD_PERS: readonly Per[] = ["day", "week", "month"];
 
-/** A limit is near when this much of it is used. */
+/** A key or a project is "near its limit" once it has used this percentage of it. */
 export const NEAR_PERCENT = 80;
 
 export type Per = (typeof PERS)[number];
@@ -17,12 +17,12 @@ export type Per = (typeof PERS)[number];
 export interface Limit {
   amount: number;
   per: Per;
-  /** A moment at which a window starts, in seconds since 1970. With `timeZone`, it is the limit's schedule. */
+  /** A time at which one window starts, in seconds since 1970. This and `timeZone` make up the limit's schedule. */
   anchor?: number;
   timeZone?: string;
 }
 
-/** A limit as a caller gives it. For the schedule's fields, undefined keeps what is there and null clears it. */
+/** A limit as a caller sends it. For `anchor` and `timeZone`, undefined keeps the stored value and null clears it. */
 export interface LimitChange extends Pick<Limit, "amount" | "per"> {
   anchor: number | null | undefined;
   timeZone: string | null | undefined;
@@ -58,7 +58,7 @@ export function checkLimits(given: readonly LimitFields[]): LimitChange[] {
   });
 }
 
-/** The limits that result. With no changes given, they stay as they were. */
+/** Returns the limits after the changes, which replace the whole list. If `changes` is undefined, nothing changes. */
 export function changeLimits(before: Limit[], changes: LimitChange[] | undefined): Limit[] {
   if (!changes) return before;
   return changes.map((change) => {
@@ -68,13 +68,13 @@ export function changeLimits(before: Limit[], changes: LimitChange[] | undefined
   });
 }
 
-/** Whether the limit has another anchor or time zone than it had. One that is new had neither. */
+/** Whether the limit's anchor or time zone differs from before. A new limit counts as having had neither. */
 export function isRescheduled(before: readonly Limit[], { per, anchor, timeZone }: Limit): boolean {
   const old = before.find((limit) => limit.per === per);
   return old?.anchor !== anchor || old?.timeZone !== timeZone;
 }
 
-/** Whether any limit is raised or gone, or may reset sooner than it would have. */
+/** Whether any limit was raised, removed or rescheduled. A new schedule can make a limit reset sooner. */
 export function isLoosened(before: readonly Limit[], after: readonly Limit[]): boolean {
   return before.some((old) => {
     const now = after.find(({ per }) => per === old.per);
@@ -90,7 +90,7 @@ export function describeLimit({ amount, per }: Limit): string {
   return `${amount} ${perText(per)}`;
 }
 
-/** As the audit log holds them. */
+/** Formats limits as the audit log stores them, with null for an empty list. */
 export function limitsOrNull(limits: Limit[]): object[] | null {
   const shown = limits.map(({ amount, per, anchor, timeZone }) => ({
     amount,
@@ -101,7 +101,7 @@ export function limitsOrNull(limits: Limit[]): object[] | null {
   return shown.length > 0 ? shown : null;
 }
 
-/** As a key's or a project's row holds them. Schedules have a table of their own. */
+/** Formats limits as a key's or a project's row stores them. Schedules are stored in a separate table. */
 export function withoutSchedules(limits: Limit[]): Limit[] {
   return limits.map(({ amount, per }) => ({ amount, per }));
 }

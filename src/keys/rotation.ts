@@ -10,12 +10,15 @@ export function checkGrace(hours = DEFAULT_GRACE_HOURS): Micros {
   throw invalid("grace_period_hours", `must be from 0 to ${MAX_GRACE_HOURS}`);
 }
 
-/** The key with this expiry, or with its own if that comes first. */
+/** Returns the key with its expiry set to `time`, unless it already expires sooner or `time` is null. */
 export function endingBy(key: Key, time: Micros | null): Key {
   return time !== null && (key.expiresAt === null || time < key.expiresAt) ? { ...key, expiresAt: time } : key;
 }
 
-/** A grace period can be prolonged while it runs. Once it is over, the key may well be one that leaked. */
+/**
+ * A rotated key's grace period can be extended while it runs, but not after it has ended, because the key may have been
+ * rotated after a leak.
+ */
 export function assertNotRevived(before: Key, after: Key, now: Micros): void {
   const ended = before.deprecatedAt !== null && before.expiresAt !== null && before.expiresAt <= now;
   if (ended && after.expiresAt !== before.expiresAt) {
@@ -23,7 +26,7 @@ export function assertNotRevived(before: Key, after: Key, now: Micros): void {
   }
 }
 
-/** A new secret under the old key's settings. */
+/** Builds the key that replaces `old` in a rotation. It has a new secret and the same settings. */
 export function successorOf(old: Key, creation: KeyCreation, newExpiry: Micros | null): NewKey & { secret: string } {
   const expiresAt = newExpiry ?? old.expiresAt;
   if (expiresAt !== null && expiresAt <= creation.createdAt) {

@@ -3,7 +3,9 @@ import { invalid } from "./failure.js";
 import { LATEST } from "./time.js";
 import { quote } from "./token.js";
 
-/** Postgres would take a name of three letters, or an offset, for a fixed offset from UTC with no daylight saving. */
+/**
+ * Excludes offsets and other three-letter names, which Postgres would read as a fixed offset with no daylight saving.
+ */
 const ZONE_NAME = /^(?:UTC|GMT|(?![a-z]{3}$)[a-z][\w+/-]{1,63})$/i;
 
 export interface ScheduleFields {
@@ -33,7 +35,7 @@ function checkTimeZone(field: string, name: string): string {
   throw invalid(field, `${quote(name)} is not an IANA time zone such as Europe/Berlin`);
 }
 
-/** A field that is to be cleared comes back as null, and one that is left out as undefined. */
+/** In the result, a field is null if it is to be cleared, and undefined if the caller left it out. */
 export function checkSchedule(
   path: string,
   given: ScheduleFields,

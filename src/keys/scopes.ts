@@ -24,6 +24,9 @@ export interface ScopeHolder {
   scopes: readonly string[];
 }
 
+/**
+ * Whether the key has the scope. The two scopes that reach other projects work only for keys of the default project.
+ */
 export function holds({ projectId, scopes }: ScopeHolder, scope: string): boolean {
   const isOverAllProjects = scope === "projects:manage" || scope === "projects:admin";
   if (isOverAllProjects && projectId !== DEFAULT_PROJECT_ID) return false;

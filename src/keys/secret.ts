@@ -1,4 +1,4 @@
-// Making a key, and recognising it without having stored it.
+// Generates secrets, and matches a secret against stored digests. The secret itself is never stored.
 import { hash, randomBytes, timingSafeEqual } from "node:crypto";
 import { DEV_KEY } from "./dev-key.js";
 
@@ -15,7 +15,10 @@ export function digestOf(key: string): string {
 
 export const DEV_KEY_DIGEST = digestOf(DEV_KEY);
 
-/** The candidate with this digest. Compares all in constant time, and a dummy when there are none. */
+/**
+ * Returns the candidate with this digest. It compares every candidate in constant time, and compares a dummy if there
+ * are none, so that timing does not reveal whether a prefix exists.
+ */
 export function matchDigest<T extends { keyHash: Uint8Array }>(digest: string, candidates: T[] = []): T | undefined {
   const wanted = Buffer.from(digest, "hex");
   if (candidates.length === 0) timingSafeEqual(wanted, DUMMY_DIGEST);

@@ -1,4 +1,4 @@
-/** Microseconds since 1970, as Postgres keeps time. A Date would drop the last three digits. */
+/** Microseconds since 1970, which is the precision of Postgres. A Date would drop the last three digits. */
 export type Micros = bigint;
 
 export const EARLIEST: Micros = -62_135_596_800_000_000n;

@@ -11,7 +11,7 @@ export interface Counts {
 /** Counts are stored for these lengths of time. */
 export type Span = "hour" | "day";
 
-/** A series can have these steps. */
+/** The steps that a usage series can have. */
 export type Interval = Span | "month";
 
 export const SPAN_MS: Record<Span, number> = { hour: 3_600_000, day: 86_400_000 };
@@ -22,7 +22,7 @@ export const MAX_USAGE_DAYS = 3650;
 const USUAL_LENGTH: Record<Interval, number> = { hour: 24, day: 30, month: 12 };
 const MAX_INTERVALS = 5000;
 
-/** Times here are milliseconds since 1970, so spans are in UTC. */
+/** The start of the UTC hour or day that contains `time`. All times in this file are milliseconds since 1970. */
 export function startOf(span: Span, time: number): number {
   return Math.floor(time / SPAN_MS[span]) * SPAN_MS[span];
 }
@@ -67,27 +67,27 @@ export function intervalsOf(interval: Interval, period: Period): number[] {
   return Array.from({ length: Math.max(1, last - first + 1) }, (_, n) => startAt(interval, first + n));
 }
 
-/** The days from the one that holds `from` to the one that holds `to`, as far as they can have been kept. */
+/** The start of each day from `from` to `to`, leaving out the days that are too old or too new to have any counts. */
 function keptDays(from: number, to: number, now: number): number[] {
   const first = Math.max(from, now - MAX_USAGE_DAYS * SPAN_MS.day);
   return startsBetween("day", startOf("day", first), startOf("day", Math.min(to, now + SPAN_MS.day)));
 }
 
-/** The days that hold `from` and `to`, and those between. */
+/** The start of each day from the one that contains `from` to the one that contains `to`. */
 export function daysOf(period: Period): number[] {
   assertInOrder(period);
   const { now, to = now, from = to - SPAN_MS.day } = period;
   return keptDays(from, to, now);
 }
 
-/** The same, but `to` is not included. */
+/** Like `daysOf`, but the range excludes the instant `to`. */
 export function daysBefore(period: Period): number[] {
   assertInOrder(period);
   const { now, to = now + 1, from = to - 1 - SPAN_MS.day } = period;
   return keptDays(from, to - 1, now);
 }
 
-/** Months are not stored, so their counts are added up from these days. */
+/** The start of each day in these months. Monthly counts are not stored, so they are added up from the daily ones. */
 export function daysOfMonths(months: number[], now: number): number[] {
   const end = startAt("month", indexOf("month", Math.max(...months)) + 1);
   return keptDays(Math.min(...months), end - 1, now);

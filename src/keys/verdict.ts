@@ -4,7 +4,10 @@ import { Failure, invalid, PROJECT_SUSPENDED, WRONG_ADDRESS } from "./failure.js
 import type { LiveKey } from "./key.js";
 import { holds, type ScopeHolder, scopesProblem } from "./scopes.js";
 
-/** Why a live key may not make this request, if it may not. The wrong address learns nothing about scopes. */
+/**
+ * Why a live key may not make this request, or undefined if it may. The address is checked before the scopes, so that a
+ * caller at the wrong address learns nothing about them.
+ */
 export function refusalOf(key: LiveKey, scopes: readonly string[], address: string | undefined): Failure | undefined {
   if (key.projectSuspended) return PROJECT_SUSPENDED;
   if (address && !isIP(address)) return invalid("client_ip", "must be an IP address without a port");

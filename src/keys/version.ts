@@ -1,2 +1,2 @@
-/** The same as in package.json, which the console cannot read. A test holds the two equal. */
+/** A copy of the version in package.json, which the console cannot read. A test checks that the two are equal. */
 export const VERSION = "0.3.0";

@@ -2,12 +2,12 @@ import { type Failure, unavailable } from "../keys/failure.js";
 import { MAX_BATCH } from "./lease.js";
 
 export interface BatcherOptions<Item, Result> {
-  /** Gives one result for each item, in order. `sentAt` is read before it is called. */
+  /** Returns one result for each item, in order. `sentAt` is the time just before this call. */
   run(items: Item[], sentAt: number): Promise<Result[]>;
   maxInFlight: number;
-  /** A batch that has waited this long for a slot goes without one. By default it goes on waiting. */
+  /** A batch that has been queued this long is sent even if that exceeds `maxInFlight`. By default it keeps waiting. */
   maxQueueMs?: number;
-  /** A batch that has no results this long after its first item came is answered as unavailable. */
+  /** A batch fails as unavailable if it has no results this long after its first item was added. */
   deadlineMs: number;
 }
 
@@ -20,15 +20,15 @@ export interface Batch<Item, Result> {
   settle(results: Result[] | Failure): void;
 }
 
-/** An item's place in a batch. */
+/** Where to find an item's result: its batch, and its index in that batch. */
 export interface Ticket<Item, Result> {
   batch: Batch<Item, Result>;
   index: number;
 }
 
 /**
- * Sends together the items that come in one turn of the event loop, or while all slots are taken. There is no
- * batching delay, so a lone item waits for nothing.
+ * Batches the items that arrive in one turn of the event loop, or while `maxInFlight` batches are already running. It
+ * adds no delay to collect more items, so a single item is sent at once.
  */
 export function createBatcher<Item, Result>({
   run,

@@ -7,7 +7,9 @@ export interface LeaseCache<T> {
   delete(id: string): void;
 }
 
-/** Leases are short, so two generations that take turns do the work of an LRU list. */
+/**
+ * Keeps two generations of entries, and regularly drops the older one. Leases are so short that no LRU list is needed.
+ */
 export function createLeaseCache<T>(capacity: number): LeaseCache<T> {
   let young = new Map<string, Lease<T>>();
   let old = new Map<string, Lease<T>>();

@@ -3,8 +3,8 @@ const MAX_SHARED_LENGTH = 300;
 const shared = new Map<string, unknown>();
 
 /**
- * One copy of a value that many cached keys have, which saves memory and time spent fetching it. It must never be
- * changed. Only a few short values are remembered.
+ * Returns a shared copy of a value that many cached keys have, which saves memory and makes reading it faster. The
+ * caller must never modify the result. Only a limited number of short values are shared.
  */
 export function intern<T>(value: T): T {
   const text = JSON.stringify(value);

@@ -1,15 +1,19 @@
-// The lease rules, for the service (whose source is Postgres) and the client (whose source is the service).
+// The lease rules. The service uses them with Postgres as the source of answers, and the client uses them with the
+// service as the source. A lease is counted from before its lookup was sent, so a slow response never extends it.
 import { Failure, unavailable } from "../keys/failure.js";
 import { createBatcher, type Ticket } from "./batcher.js";
 import type { LeaseCache } from "./cache.js";
 import { LEASE_MS, type Lease, MAX_WAITING } from "./lease.js";
 
 const REFRESH_AHEAD_MS = 150;
-/** Short, so that one stuck lookup holds up few requests. Must not exceed LEASE_MS. */
+/**
+ * A request may join an identical lookup that was sent at most this long ago. It is short so that one stuck lookup
+ * delays few requests, and it must not exceed LEASE_MS.
+ */
 const SHARE_MS = 100;
 const OVERLOADED = unavailable(new Error(`more than ${MAX_WAITING} verifications are waiting`));
 
-/** `id` stands for the whole query in the cache, and must hold no key. */
+/** One lookup. `id` identifies the whole query in the cache, and must not contain a secret. */
 export interface Question<Query> {
   id: string;
   query: Query;
@@ -19,7 +23,7 @@ export interface Question<Query> {
 export type Answer<T> = { value: T; leaseMs: number } | Failure;
 
 export interface LeasesOptions<Query, T> {
-  /** Gives one answer for each question, in order. Rejects if the source cannot tell. */
+  /** Returns one answer for each lookup, in order. Rejects if the source cannot answer. */
   lookUp(questions: Question<Query>[]): Promise<Answer<T>[]>;
   cache: LeaseCache<T>;
   maxInFlight: number;
@@ -28,9 +32,9 @@ export interface LeasesOptions<Query, T> {
 }
 
 export interface Leases<Query, T> {
-  /** Asks the source. The result holds for this request, even if the lease has ended by the time it comes. */
+  /** Asks the source. The result is valid for this request, even if its lease has ended by the time it arrives. */
   fetch(id: string, query: Query): Promise<Lease<T> | Failure>;
-  /** The same, but never shares the answer to another request's question. */
+  /** Like `fetch`, but never joins a lookup that another request started. */
   fetchAlone(id: string, query: Query): Promise<Lease<T> | Failure>;
   /** Whether a running lease ends so soon that the next should be fetched now, in the background. */
   isDue(id: string, lease: Lease<T>, now: number): boolean;
@@ -48,7 +52,7 @@ export function createLeases<Query, T>(options: LeasesOptions<Query, T>): Leases
     return questions.map(({ id }, index) => {
       const answer = answers[index] ?? unavailable(new Error("an answer is missing"));
       if (answer instanceof Failure) {
-        // Refusals are not cached: a new key works everywhere at once, and junk cannot fill memory.
+        // Refusals are not cached, so a new key works everywhere at once, and invalid keys cannot fill memory.
         cache.delete(id);
         return answer;
       }

@@ -1,4 +1,4 @@
-// One call to Postgres: the requests that it decides, and the permits that go back and are drawn with it.
+// Builds one call to Postgres: the requests to decide, the permits to return, and the permits to reserve.
 import { emptyCall, type SpendResult } from "../store/limits/spend.js";
 import type { Counter } from "./counter.js";
 import type { AppliedLimit } from "./counters.js";
@@ -6,14 +6,17 @@ import type { AppliedLimit } from "./counters.js";
 export class Batch {
   readonly call = emptyCall();
   private readonly places = new Map<Counter, number>();
-  /** For each counter, the lowest amount among the requests. Permits are drawn ahead under that one. */
+  /** For each counter, the lowest limit amount among the batch's requests. Permits are reserved against that amount. */
   private readonly amounts: number[] = [];
 
   counters(): Iterable<Counter> {
     return this.places.keys();
   }
 
-  /** Adds the counter, with all the permits that it holds. So no request is refused for this replica's own permits. */
+  /**
+   * Adds the counter and returns its position in the call, counted from 1. All its reserved permits go back with the
+   * call, so that no request is refused because of permits that this replica holds itself.
+   */
   addCounter(counter: Counter): number {
     const known = this.places.get(counter);
     if (known) return known;
@@ -35,7 +38,7 @@ export class Batch {
     }
   }
 
-  /** Call this last. */
+  /** Asks to reserve permits for the busy counters. Call this after everything else has been added. */
   addDraws(now: number): void {
     for (const [counter, place] of this.places) {
       const amount = this.amounts[place - 1] as number;

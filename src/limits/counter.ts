@@ -1,5 +1,5 @@
-// What one replica knows of one counter in Postgres, and the permits that it holds of it.
-// Times are readings of `performance.now()`.
+// One replica's view of one limit counter in Postgres, and the permits that it has reserved from it. A permit is one
+// unit of a limit. All times are readings of `performance.now()`.
 import { windowSecondsOf } from "../keys/limit-state.js";
 import { PERIOD_PERS, type Per } from "../keys/limits.js";
 import { LEASE_MS } from "../lease/lease.js";
@@ -7,33 +7,37 @@ import type { CounterId, GiveBack, SpendResult, WindowEnd } from "../store/limit
 
 /** The database's clock may run up to 5% faster than ours. */
 const DRIFT = 0.95;
-/** A counter is busy once it has accepted this many requests in about the last lease. */
+/** A counter is busy once it has accepted this many requests within roughly the last LEASE_MS. */
 const BUSY = 4;
 
 export class Counter implements CounterId {
   readonly meterId: string;
   readonly per: Per;
 
-  /** All that follows may be relied on until then: for a lease, and never past the end of the window. */
+  /**
+   * The fields below may be relied on until this time, which is at most one lease away and never past the window's end.
+   */
   validUntil = -Infinity;
-  /** What is spent, or is held by other replicas. */
+  /** How much has been spent, plus what other replicas have reserved. */
   used = 0;
-  /** At most this much of `used` may come back from other replicas, and it will have by `heldUntil`. */
+  /**
+   * The part of `used` that other replicas have reserved. Whatever they do not spend will be returned by `heldUntil`.
+   */
   heldElsewhere = 0;
   heldUntil = 0;
   windowEnd: WindowEnd = null;
   windowSeconds: number | undefined;
-  /** The window has ended by then. */
+  /** The time by which the window will have ended. */
   resetsAt = Infinity;
-  /** When Postgres last answered, or else when this was made. */
+  /** When Postgres last answered for this counter or, before that, when this object was created. */
   updatedAt: number;
 
   /** Postgres counts these as used, so this replica may spend them without asking. */
   private permits = 0;
-  /** The amount that the permits were drawn under. They are no good for a limit with a lower one. */
+  /** The limit amount that the permits were reserved against. A limit with a lower amount cannot use them. */
   private permitsAmount = 0;
   private drawnAhead = 0;
-  /** Both fade with time. */
+  /** This and `recentRequests` measure recent traffic, and decay exponentially. */
   private recentCost = 0;
   private recentRequests = 0;
 
@@ -58,7 +62,7 @@ export class Counter implements CounterId {
     if (cost > 0) this.recentRequests++;
   }
 
-  /** How many permits to ask for ahead: about a lease of traffic if it is busy, and otherwise none. */
+  /** How many permits to reserve: enough for about one lease of traffic if the counter is busy, and otherwise none. */
   permitsWanted(now: number): number {
     const fading = Math.exp(Math.min(0, this.updatedAt - now) / LEASE_MS);
     const wanted = this.recentRequests >= BUSY && fading > 0.1 ? Math.floor(this.recentCost) : 0;
@@ -67,7 +71,9 @@ export class Counter implements CounterId {
     return wanted;
   }
 
-  /** Whether this is a day, a week or a month that is not known to be running. */
+  /**
+   * Whether spending could start a new period: the limit is daily, weekly or monthly, and has no known current window.
+   */
   mayStartPeriod(now: number): boolean {
     return (this.windowEnd === null || now >= this.resetsAt) && PERIOD_PERS.includes(this.per);
   }
@@ -76,7 +82,7 @@ export class Counter implements CounterId {
     return this.permits > 0 || this.drawnAhead > 0;
   }
 
-  /** The permits are gone from here at once, so they can be neither spent nor given back a second time. */
+  /** Gives up the reserved permits. They are cleared at once, so they cannot be spent or returned a second time. */
   release(): GiveBack {
     const { meterId, per, windowEnd, permits: unused, drawnAhead: held } = this;
     this.permits = 0;
@@ -84,7 +90,10 @@ export class Counter implements CounterId {
     return { meterId, per, windowEnd, unused, held };
   }
 
-  /** All that the call took for this replica arrives as permits. The requests that it accepted then spend theirs. */
+  /**
+   * Applies the result of a call. Everything that the call took for this replica is first added as permits, and each
+   * request that the call accepted then spends its share of them.
+   */
   update(result: SpendResult, index: number, amount: number, sentAt: number, now: number): void {
     this.used = result.usedBefore[index] as number;
     this.permits = (result.usedAfter[index] as number) - this.used;

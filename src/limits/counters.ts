@@ -1,9 +1,10 @@
-// The counters that a replica has used lately. There is one object for each row in Postgres.
+// The counters that this replica has used recently, with one object for each row in Postgres. A meter owns counters,
+// and is either a project or a key together with the keys that replaced it by rotation.
 import type { LiveKey } from "../keys/key.js";
 import type { Per } from "../keys/limits.js";
 import { Counter } from "./counter.js";
 
-/** Up to this many meters stay in memory however idle they are, which is cheaper than making their counters anew. */
+/** Up to this many meters stay in memory even when idle, because that is cheaper than creating their counters again. */
 const METERS_KEPT = 20_000;
 const FORGET_AFTER_MS = 2000;
 
@@ -16,9 +17,14 @@ export interface AppliedLimit {
 }
 
 export interface Counters {
-  /** The key's limits, then its project's. Ask again after any wait, because an idle counter is forgotten. */
+  /**
+   * The key's limits, then its project's. Call it again after any await, because idle counters may have been dropped.
+   */
   limitsOf(key: LiveKey, now: number): AppliedLimit[];
-  /** Never call this while Postgres is deciding. A counter in that call could come to exist twice. */
+  /**
+   * Drops idle counters. Never call this during a call to Postgres, or a counter in that call could get a second
+   * object.
+   */
   forgetIdle(now: number): void;
 }
 

@@ -1,11 +1,11 @@
-// What a request is told, given what is known of its counters.
+// Accepts or refuses a request, based on what this replica knows about its counters.
 import type { Failure } from "../keys/failure.js";
 import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import { describeLimit } from "../keys/limits.js";
 import type { CounterId, WindowEnd } from "../store/limits/spend.js";
 import type { AppliedLimit } from "./counters.js";
 
-/** What the caller is told of a limit, and the window that the request counted in. */
+/** A limit's state as the caller sees it, plus the counter and the window that a refund would need. */
 export interface CounterState extends LimitState, CounterId {
   readonly windowEnd: WindowEnd;
 }
@@ -13,7 +13,7 @@ export interface CounterState extends LimitState, CounterId {
 /** Where each limit stands after an accepted request, or why the request was not accepted. */
 export type Decision = CounterState[] | Failure;
 
-/** A refusal that only the permits of other replicas have caused. Those that go unused are back by `heldUntil`. */
+/** A refusal caused only by permits that other replicas have reserved. Their unused ones are back by `heldUntil`. */
 export class PermitsHeldElsewhere extends LimitExceeded {
   heldUntil = 0;
 }
@@ -30,13 +30,16 @@ function statesOf(limits: AppliedLimit[], now: number): CounterState[] {
   });
 }
 
-/** Each counter must have the permits. */
+/** Spends the cost from every counter. The caller must know that each one has enough permits. */
 export function accept(limits: AppliedLimit[], cost: number, now: number): CounterState[] {
   for (const { counter } of limits) counter.spend(cost);
   return statesOf(limits, now);
 }
 
-/** At least one limit must have too little left. If several have, the refusal names the one that resets last. */
+/**
+ * Builds the refusal. At least one limit must have less than `cost` left. If several do, the refusal names the one that
+ * resets last.
+ */
 export function refuse(limits: AppliedLimit[], cost: number, now: number): LimitExceeded {
   const mayComeBack = ({ counter, amount }: AppliedLimit): boolean =>
     counter.per !== "second" && cost <= Math.min(amount, amount - counter.used + counter.heldElsewhere);
@@ -56,7 +59,7 @@ export function refuse(limits: AppliedLimit[], cost: number, now: number): Limit
   return refusal;
 }
 
-/** The shortcut. Undefined means that Postgres has to decide. */
+/** Decides without asking Postgres, if the cached counters allow it. Returns undefined if Postgres has to decide. */
 export function decideFromMemory(limits: AppliedLimit[], cost: number, now: number): Decision | undefined {
   if (limits.some(({ counter }) => now >= counter.validUntil)) return undefined;
   if (limits.every(({ counter, amount }) => counter.hasPermits(cost, amount))) return accept(limits, cost, now);

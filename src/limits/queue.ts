@@ -1,4 +1,5 @@
-// Gathers the requests that Postgres has to decide. One call is under way at a time, and the next takes all that wait.
+// Queues the requests that Postgres has to decide. Only one call runs at a time, and the next call takes the requests
+// that have arrived in the meantime.
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { unavailable } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
@@ -11,9 +12,11 @@ import type { AppliedLimit, Counters } from "./counters.js";
 import { accept, type Decision, decideFromMemory, refuse } from "./decision.js";
 import type { Refunds } from "./refunds.js";
 
-/** With this many in each call, a full queue is decided in time though Postgres is 150 ms away. */
+/** With this many requests in each call, a full queue is decided in time even if Postgres is 150 ms away. */
 const MAX_REQUESTS = MAX_WAITING / 4;
-/** Starting a period is slow. When all months end at once, a call with many more could time out again and again. */
+/**
+ * Starting a period is slow. When all monthly limits reset at once, a much larger call could time out on every attempt.
+ */
 const MAX_NEW_PERIODS = 1000;
 const TICK_MS = 50;
 const NOT_IN_TIME = unavailable(new Error("Postgres did not decide on the limits in time"));
@@ -28,12 +31,12 @@ export interface Spending {
   cost: number;
   /** If there is no decision by then, the answer is 503. */
   deadline: number;
-  /** True if what this replica remembers is not good enough. */
+  /** If true, Postgres decides the request even if the cached counters could. */
   mustAsk: boolean;
 }
 
 interface Waiting extends Spending {
-  /** Undefined once it has been called. */
+  /** Undefined once the request has been answered. */
   resolve: ((decision: Decision) => void) | undefined;
 }
 
@@ -45,7 +48,7 @@ interface Taken {
 export interface Queue {
   /** Never rejects. */
   decide(spending: Spending): Promise<Decision>;
-  /** Gives back all the permits that are held. */
+  /** Returns all reserved permits to Postgres. */
   close(): Promise<void>;
 }
 
@@ -78,7 +81,8 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
   function gather(now: number): Batch {
     const batch = new Batch();
     const requests = takeRequests(now);
-    // The last call may have brought permits. They are used first, because a counter that joins the batch gives its own up.
+    // The previous call may have reserved permits. Spend those first, because a counter that is added to the batch
+    // gives up its permits.
     for (const { request, limits } of requests) {
       const decision = request.mustAsk ? undefined : decideFromMemory(limits, request.cost, now);
       if (decision) answer(request, decision);
@@ -91,7 +95,10 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     return batch;
   }
 
-  /** In the order in which Postgres took them, so that each request sees its counters as Postgres did. */
+  /**
+   * Replays the requests in the order in which Postgres decided them, so that each sees the same counts as it did
+   * there.
+   */
   function answerAll(batch: Batch, result: SpendResult, sentAt: number): void {
     const now = performance.now();
     batch.updateCounters(result, sentAt, now);
@@ -100,7 +107,8 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
       request,
       decision: refused.has(index + 1) ? refuse(limits, request.cost, now) : accept(limits, request.cost, now),
     }));
-    // After the next call has gone out, so that Postgres works on that one while these answers are written.
+    // Answer after the next call has been sent, so that Postgres works on that call while the responses are written. A
+    // request that has timed out by then is refunded.
     setImmediate(() => {
       for (const { request, decision } of decided) {
         if (request.resolve) answer(request, decision);
@@ -132,7 +140,7 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     running = undefined;
   }
 
-  /** Starts at the end of this turn of the event loop, so that the requests which came together go together. */
+  /** Starts sending at the end of this turn of the event loop, so that requests which arrive together share a call. */
   function run(): Promise<void> {
     running ??= nextTurn().then(sendAll);
     return running;
@@ -151,7 +159,7 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     decide({ key, cost, deadline, mustAsk }) {
       if (waiting.length >= MAX_WAITING) return Promise.resolve(NOT_IN_TIME);
       void run();
-      // A second try has little time left, so it goes first.
+      // A retry has little time left before its deadline, so it goes to the front of the queue.
       return new Promise((resolve) => waiting[mustAsk ? "unshift" : "push"]({ key, cost, deadline, mustAsk, resolve }));
     },
     async close() {

@@ -1,4 +1,5 @@
-// Returns to the counters what was taken for nothing. It has calls of its own, so that trying again fails no request.
+// Returns permits that were taken but not used. It makes its own calls to Postgres, so that retrying a refund cannot
+// make a request fail.
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
 import { emptyCall, type GiveBack, type SpendCall, spendAndDraw, wasNotCommitted } from "../store/limits/spend.js";
@@ -7,9 +8,9 @@ import type { CounterState } from "./decision.js";
 const RETRY_AFTER_MS = 2000;
 
 export interface Refunds {
-  /** For a request that was accepted, and then got a 503 all the same. */
+  /** Refunds a request that its limits accepted, but that then failed with 503. */
   refund(limits: CounterState[], cost: number): void;
-  /** For give-backs that went with a call which did not commit. */
+  /** Sends again the permits that were being returned by a call that did not commit. */
   retry(giveBacks: GiveBack[]): void;
   /** Resolves when nothing is left to give back. */
   drain(): Promise<void>;
@@ -36,7 +37,7 @@ export function createRefunds(pools: Pools, onFault: (error: unknown) => void): 
       const giveBacks = pending.splice(0);
       await spendAndDraw(pools.draws, toCall(giveBacks)).catch(async (error: unknown) => {
         onFault(error);
-        // Giving back twice would let a limit overshoot. So in doubt, the permits stay spent.
+        // Returning permits twice would let a limit be exceeded, so they stay spent if the call may have committed.
         if (wasNotCommitted(error)) pending = giveBacks.concat(pending);
         await sleep(RETRY_AFTER_MS, undefined, { ref: false });
       });

@@ -10,11 +10,11 @@ import { createRefunds, type Refunds } from "./refunds.js";
 
 export interface Spender extends Pick<Refunds, "refund"> {
   /**
-   * Gives a promise only if Postgres has to be asked, and never rejects. Only a request that came alone may wait for
-   * permits that other replicas hold. In a batch, it would keep the others waiting too.
+   * Returns a promise only if Postgres has to be asked, and never rejects. A request waits for permits that other
+   * replicas have reserved only if `isAlone`, because in a batch it would delay the other requests too.
    */
   spend(key: LiveKey, cost: number, now: number, isAlone: boolean): Decision | Promise<Decision>;
-  /** Gives back all that is held. */
+  /** Returns all reserved permits and pending refunds to Postgres. */
   close(): Promise<void>;
 }
 
@@ -28,7 +28,7 @@ export function createSpender(pools: Pools, observer: SpendObserver): Spender {
       const deadline = now + DEADLINE_MS;
       const waitOnce = (decision: Decision): Decision | Promise<Decision> => {
         if (!isAlone || !(decision instanceof PermitsHeldElsewhere)) return decision;
-        // The second try needs some of the time.
+        // Stop waiting early enough to leave time for the retry.
         const pause = Math.min(decision.heldUntil, deadline - LEASE_MS) - performance.now();
         return sleep(Math.max(0, pause)).then(() => queue.decide({ key, cost, deadline, mustAsk: true }));
       };

@@ -1,4 +1,4 @@
-// The one way from a caller's own project into another.
+// Decides which project a call acts in, when the caller names one with the Strathon-Project header or a field.
 import type { ISql } from "postgres";
 import { invalid, notFound } from "../keys/failure.js";
 import { checkText } from "../keys/input.js";
@@ -11,7 +11,10 @@ export function assertAdmin(caller: LiveKey): void {
   if (refusal) throw refusal;
 }
 
-/** The id of the project that `field` names. A caller that may not act there does not learn whether it exists. */
+/**
+ * Resolves a project's slug or id, which came from `field`. Any project but the caller's own needs `projects:admin`.
+ * That is checked first, so that a caller without it cannot learn whether the project exists.
+ */
 export async function actingProjectId(
   sql: ISql,
   caller: LiveKey,
@@ -19,7 +22,7 @@ export async function actingProjectId(
   slugOrId: string,
   includeDeleted = false,
 ): Promise<string> {
-  // Most likely a shell variable that is not set, which must not fall back to the caller's own project.
+  // An empty value most likely comes from an unset shell variable, so it must not default to the caller's own project.
   if (slugOrId === "") throw invalid(field, "must be a project's slug or id");
   if (slugOrId === caller.projectSlug || slugOrId.toLowerCase() === caller.projectId) return caller.projectId;
   assertAdmin(caller);

@@ -19,14 +19,14 @@ import { lockKey, NO_SUCH_KEY } from "./api-key.js";
 import { toLimitUse } from "./limits.js";
 import { operation, type Session } from "./operation.js";
 
-/** A limit's use as the audit log shows it, and as it is kept for a repeated call. */
+/** A limit's use, in the form that is stored in the audit log and as the response to an idempotent call. */
 type UseState = Omit<LimitUse, "resetsAt"> & { resets_at: string | null };
 
 function stateOf({ resetsAt, ...use }: LimitUse): UseState {
   return { ...use, resets_at: formatOptionalTime(resetsAt) };
 }
 
-/** Does the work once for each Idempotency-Key. A repeat of the same request gets the first answer. */
+/** Runs `work` once for each Idempotency-Key. A repeat of the same request gets the first response. */
 async function once(tx: Tx, session: Session, request: object, work: () => Promise<LimitUse>): Promise<LimitUse> {
   const { call, projectId } = session;
   if (call.idempotencyKey === undefined) return work();
@@ -48,7 +48,7 @@ async function addAmount(tx: Tx, owner: Owner, id: string, limits: Limit[], rais
   return (await readLimitUses(tx.sql, owner, id, [raised]))[0] as LimitUse;
 }
 
-/** The key or project must be locked, so that adjustments which come at the same time all count. */
+/** The caller must have locked the key or the project, so that concurrent adjustments do not overwrite each other. */
 async function adjust(
   tx: Tx,
   owner: Owner,
@@ -84,7 +84,7 @@ export const adjustKeyLimit = operation(
         // A rotated key shares its counters with a successor, which may have more scopes.
         if (key.deprecatedAt !== null) throw NO_SUCH_KEY;
         if (isGenerous(adjustment)) {
-          // An amount is the key's own, but a refund also refills the keys that it succeeds.
+          // An amount applies only to this key, but a refund also benefits the rotated keys that share its counters.
           const others = adjustment.field === "add_used" ? await scopesOfPredecessors(tx, id) : [];
           assertMayGrant(caller, [...key.scopes, ...others], session.defaultScopes);
         }

@@ -1,10 +1,10 @@
-// Reads any paged list to its end, for a caller that wants all of it in one answer.
+// Reads every page of a list, for a caller that wants the whole list in one response.
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { DescField, DescMessage, Message } from "@bufbuild/protobuf";
 import type { Backend, Call, Operation } from "./operation.js";
 import { MAX_PAGE } from "./paging.js";
 
-/** Encoding this many rows takes a few milliseconds, and verifications get their turn in between. */
+/** Encoding this many rows takes a few milliseconds. Verifications can run between one part and the next. */
 const ROWS_AT_A_TIME = 250;
 
 export type ListRequest = Message & { limit?: number | undefined };
@@ -26,8 +26,8 @@ export async function* inParts<Row>(rows: Row[]): AsyncIterable<Row[]> {
 }
 
 /**
- * Gives the rows of `first`, and then those of each later page, in parts that are never empty. Each page is
- * authenticated anew, so a caller that is revoked midway gets no more.
+ * Yields the rows of `first` and then those of each later page, in parts that are never empty. Each page is
+ * authenticated again, so a caller whose key is revoked midway gets no more rows.
  */
 export async function* allPages(
   operation: Operation,

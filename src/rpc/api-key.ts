@@ -12,9 +12,11 @@ import { toTimestamp } from "./timestamps.js";
 
 export const NO_SUCH_KEY = notFound("API key");
 
-/** The key, for a change. It must be in this project, and not revoked. */
+/**
+ * Locks and returns a key in order to change it. Throws `not_found` unless it is in this project and is not revoked.
+ */
 export async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
-  // Only the default project's keys write elsewhere.
+  // This lock waits for the key's own writes in other projects. Only keys of the default project can make any.
   if (projectId === DEFAULT_PROJECT_ID) await queueOnKey(tx, checkId(id), "change");
   const [key] = await lockKeys(tx, [checkId(id)], projectId);
   if (!key) throw NO_SUCH_KEY;

@@ -6,7 +6,10 @@ import { type Comparison, FIELDS, type Filter, OPERATORS, ORDERINGS } from "../s
 
 const MAX_COMPARISONS = 50;
 const MAX_DEPTH = 10;
-/** A quoted value, a word, or any other character. An open quote takes the rest, so that it is scanned once. */
+/**
+ * A quoted value, a word, or any other character. An unclosed quote consumes the rest, so the text is scanned only
+ * once.
+ */
 const TOKEN = /"(?:[^"\\]|\\.)*"?|'[^']*'?|\w+|\S/gs;
 
 function expected(what: string, token: string | undefined): Failure {
@@ -25,7 +28,7 @@ function unquoted(token: string | undefined): string {
   try {
     if (token?.startsWith('"')) return JSON.parse(token);
   } catch {
-    // The parser's own message quotes the input.
+    // Discard JSON.parse's message, because it quotes the input.
   }
   throw expected("a value in quotes", token);
 }
@@ -35,7 +38,7 @@ function comparisonOf([first, second, third]: string[]): Comparison {
   const operator = oneOf(field === "occurred_at" ? ORDERINGS : OPERATORS, second);
   const value = checkText("filter", unquoted(third));
   if (field === "occurred_at") return { field, operator, value: checkTime("filter", value) };
-  // A request's id is kept as its caller spelled it.
+  // UUIDs are stored in lower case, except for request ids, which are stored as the caller wrote them.
   return { field, operator, value: isUuid(value) && field !== "request_id" ? value.toLowerCase() : value };
 }
 

@@ -17,8 +17,8 @@ async function waitForSealing({ sql, projectId, seal }: Session): Promise<void> 
 }
 
 /**
- * An RPC that reads the audit log. It first waits up to a second for the project's events to be sealed, so that what the
- * caller has just done has its number. The later pages of a list do not wait.
+ * Defines an RPC that reads the audit log. It first waits up to a second for the project's pending events to be sealed,
+ * so that the caller's latest changes have sequence numbers. The later pages of a list do not wait.
  */
 export function auditRead<I extends DescMessage, O extends DescMessage>(
   method: DescMethodUnary<I, O>,

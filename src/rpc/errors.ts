@@ -1,14 +1,17 @@
 import { Failure, unavailable } from "../keys/failure.js";
 
-/** Bad data, a broken constraint, bad SQL, a raised exception or misuse of Node: trying again would not help. */
+/**
+ * Error codes for which a retry would not help: bad data, a violated constraint, bad SQL, a raised exception, or misuse
+ * of Node.
+ */
 const OUR_FAULT = /^(?:22|23|42|P0)...$|^ERR_(?!SSL|TLS|SOCKET|STREAM)/;
 
-/** Every error of the driver, of its sockets and of Postgres has a code. */
+/** Whether a retry may succeed. Every error from the driver, its sockets or Postgres has a code. */
 function isPassing(error: unknown): boolean {
   return error instanceof Error && "code" in error && typeof error.code === "string" && !OUR_FAULT.test(error.code);
 }
 
-/** What a caller may be told about an error. Anything unforeseen stays in `cause`, for the log. */
+/** Converts any error to a Failure that is safe to show. The original error stays in `cause`, for the log. */
 export function toFailure(error: unknown): Failure {
   if (error instanceof Failure) return error;
   return isPassing(error) ? unavailable(error) : new Failure("internal", "internal error", { cause: error });

@@ -20,7 +20,7 @@ import { checkTimestamp } from "./timestamps.js";
 
 const rpc = ApiKeyService.method;
 
-/** Undefined means all. */
+/** The project whose keys to list, or undefined for all projects. */
 async function projectToList(request: ListKeysRequest, session: Session): Promise<string | undefined> {
   const { sql, key, call } = session;
   if (request.allProjects) {
@@ -89,7 +89,7 @@ export const identifyKey = operation(rpc.identifyKey, "api_keys:read", "none", a
   const match = matchDigest(digestOf(secret), visible);
   const key = match && (await readKey(sql, match.projectId, match.id));
   if (!key) throw NO_SUCH_KEY;
-  // A deleted project's keys are ended before each is marked.
+  // A deleted project's keys stop working at once, but are marked as revoked later, in the background.
   const revokedAt = key.revokedAt ?? match.projectDeletedAt;
   return { apiKey: toApiKey({ ...key, revokedAt }, await usage.lastUses(sql, [key.id])) };
 });

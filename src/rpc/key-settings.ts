@@ -1,4 +1,4 @@
-// From the fields of a request to checked settings.
+// Validates the fields of a CreateKey or UpdateKey request, and turns them into a key's settings.
 import type { CreateKeyRequest, UpdateKeyRequest } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { invalid } from "../keys/failure.js";
 import { checkAllowedIps, checkMetadata, checkName, checkScopes } from "../keys/input.js";
@@ -12,7 +12,7 @@ const CHANGEABLE = "name, scopes, expires_at, allowed_ips, metadata, limits or d
 
 type KeyChanges = Partial<Omit<KeySettings, "limits"> & { limits: LimitChange[] }>;
 
-/** All but the scopes, which depend on who asks. */
+/** Leaves out the scopes, because they depend on the caller. */
 export function newSettings(request: CreateKeyRequest, now: Micros): Omit<KeySettings, "scopes" | "disabled"> {
   return {
     name: checkName(request.name),

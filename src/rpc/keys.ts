@@ -19,7 +19,10 @@ import { checkExpiry } from "./timestamps.js";
 
 const rpc = ApiKeyService.method;
 
-/** Refuses a repeat. It comes before the other checks, which the first call or the time since may have made fail. */
+/**
+ * Chooses the new key's id, and refuses an Idempotency-Key that was already used. Call this before the other checks.
+ * They may fail on a repeat, because of the first call or the time that has passed, and that would hide its success.
+ */
 async function beginMint(tx: Tx, { call: { idempotencyKey }, key, projectId }: Session): Promise<KeyCreation> {
   const creation = { id: randomUUID(), createdAt: tx.now, createdBy: key.id };
   if (idempotencyKey === undefined) return creation;

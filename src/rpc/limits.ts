@@ -1,4 +1,4 @@
-// Limits as the fields of messages. A key's and a project's have the same shape.
+// Converts limits to protobuf fields. The messages for a key's limits and a project's limits have the same shape.
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { LimitStateSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";

@@ -1,3 +1,5 @@
+// Wraps every management RPC. It authenticates the caller, opens a session for the handler, and delays the response to
+// a change until no replica or client can still be using the old state.
 import type { KeyObject } from "node:crypto";
 import {
   create,
@@ -28,7 +30,7 @@ import type { Verifier } from "../verify/verifier.js";
 import { actingProjectId } from "./acting-project.js";
 import { toFailure } from "./errors.js";
 
-/** What a management call carries besides its message. */
+/** The headers and connection details of a management call. */
 export interface Call {
   authorization: string | undefined;
   address: string | undefined;
@@ -38,7 +40,9 @@ export interface Call {
   project: string | undefined;
   idempotencyKey: string | undefined;
   ifMatch: string | undefined;
-  /** Set when the service reads a later page of a whole list. The request's `limit` is then not the caller's. */
+  /**
+   * True when the service itself reads a later page of a whole list. The request's `limit` is then not the caller's.
+   */
   isLaterPage?: boolean;
 }
 
@@ -50,7 +54,7 @@ export interface CallReport {
   ms: number;
 }
 
-/** What the handlers are built on. */
+/** The services and settings that the RPC handlers use. */
 export interface Backend {
   pools: Pools;
   keys: LiveKeys;
@@ -59,9 +63,9 @@ export interface Backend {
   usage: Usage;
   defaultScopes: string[];
   trustedProxies: string[];
-  /** Starts to mark the keys of deleted projects revoked, in the background. */
+  /** Starts the background job that marks the keys of deleted projects as revoked. */
   sweep(): void;
-  /** Starts to seal the audit events that wait, in the background. */
+  /** Starts the background job that seals pending audit events. */
   seal(): void;
   /** The private key that signs checkpoints, if this replica has one. */
   auditKey: KeyObject | undefined;
@@ -70,12 +74,16 @@ export interface Backend {
 }
 
 /**
- * What an RPC does to keys, which decides its lock and its wait. One that changes keys, in the caller's project or in
- * another, answers only when no lease on their earlier state is left.
+ * What an RPC does to keys, which decides what it locks and whether it waits. "add" creates keys in the project where
+ * the call acts, and "change" changes keys there. "change elsewhere" changes a project that the request names, which
+ * affects that project's keys. Both kinds of change respond only after every lease on the old state has ended.
  */
 type Effect = "none" | "add" | "change" | "change elsewhere";
 
-/** An earlier attempt that died or timed out may be the cause: it made, changed or ended the key, or ended the caller's own. */
+/**
+ * A retry can get these failures because an earlier attempt succeeded, though its response was lost. That attempt may
+ * have created, changed or revoked the key, or revoked the caller's own key.
+ */
 const MAYBE_ALREADY_DONE: FailureCode[] = [
   "not_found",
   "unauthenticated",
@@ -84,7 +92,7 @@ const MAYBE_ALREADY_DONE: FailureCode[] = [
   "aborted",
 ];
 
-/** A deleted project's usage and audit log stay readable, since its last invoice may still be to come. */
+/** A deleted project's usage and audit log stay readable, because its last invoice may not have been written yet. */
 const HISTORY_SERVICES: DescService[] = [UsageService, AuditService];
 
 /** An authenticated call. */
@@ -92,11 +100,14 @@ export interface Session
   extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep" | "seal" | "auditKey" | "webhookHosts"> {
   sql: Sql;
   call: Call;
-  /** The caller as it was leased. */
+  /** The caller's key as it was verified, possibly from the cache. */
   key: LiveKey;
-  /** Where the call acts, which need not be the caller's own project. */
+  /** The project that the call acts in, which may not be the caller's own. */
   projectId: string;
-  /** Runs a transaction. `caller` is the key as it is in there, which may differ from the leased one. */
+  /**
+   * Runs `work` in a transaction, after locking the caller's key and checking it again. `caller` is that current state,
+   * which may differ from `key`.
+   */
   write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>): Promise<T>;
 }
 
@@ -138,14 +149,19 @@ async function openSession(
         if (!caller) throw INVALID_KEY;
         const refusal = refusalOf(caller, [needs], call.address);
         if (refusal) throw refusal;
-        // Again, since the caller may have lost the right, or the project been deleted, while this waited for locks.
+        // Check again, because the caller may have lost its scope, or the project may have been deleted, during the
+        // wait for locks.
         await actingProjectId(tx.sql, caller, "Strathon-Project", projectId);
         return work(tx, caller);
       }),
   };
 }
 
-/** What to answer to a change that failed. A refusal that could mean "done" must be as final as a success. */
+/**
+ * Delays a failure that a retrying caller could take to mean "already done", so that it is as final as a success. It
+ * waits until earlier commits have reached the synchronous standbys and every earlier lease has ended. If it cannot
+ * confirm that, it returns the new error instead.
+ */
 async function settle(failure: Failure, { pools }: Backend): Promise<Failure> {
   if (failure === MISSING_HEADER || !MAYBE_ALREADY_DONE.includes(failure.code)) return failure;
   return Promise.all([confirmEarlierCommits(pools.management), waitOutLeases()]).then(() => failure, toFailure);

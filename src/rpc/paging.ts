@@ -18,13 +18,13 @@ interface PageOf<Row> {
   nextCursor: string | undefined;
 }
 
-/** The checksum is no secret. It makes a mangled cursor an error, and not a silent jump in the list. */
+/** The checksum is not a security measure. It makes a damaged cursor an error, instead of a silent jump in the list. */
 function encodeCursor(sortedBy: string, id: string): string {
   const text = `${sortedBy} ${id}`;
   return Buffer.from(`${text} ${hash("sha256", text).slice(0, 8)}`).toString("base64url");
 }
 
-/** Gives the value that the list is sorted by, as `parse` reads it, and the id of the row. */
+/** Returns the value that the list is sorted by, as `parse` reads it, and the row's id. */
 function decodeCursor<T>(cursor: string, parse: (text: string) => T | undefined): [sortedBy: T, id: string] {
   const [text = "", id = ""] = Buffer.from(cursor, "base64url").toString().split(" ");
   const sortedBy = parse(text);

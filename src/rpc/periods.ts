@@ -27,7 +27,7 @@ function toPeriod(row: PeriodRow): MessageInitShape<typeof PeriodSchema> {
   };
 }
 
-/** Undefined means the meter of every project. */
+/** The meter whose periods to list, or undefined for the meters of all projects. */
 async function meterToList({ allProjects, keyId }: ListPeriodsRequest, session: Session): Promise<string | undefined> {
   const { sql, key, call, projectId } = session;
   if (allProjects) {

@@ -1,4 +1,4 @@
-// From the fields of an UpdateProject request to checked settings.
+// Validates the fields of an UpdateProject request, and turns them into a project's settings.
 import type { UpdateProjectRequest } from "../../gen/strathon/auth/v1/project_pb.js";
 import { invalid } from "../keys/failure.js";
 import { checkMetadata, checkName } from "../keys/input.js";
@@ -8,7 +8,10 @@ import { quote } from "../keys/token.js";
 
 type ProjectChanges = Partial<Pick<Project, "name" | "metadata" | "suspended"> & { limits: LimitChange[] }>;
 
-/** With no mask, these are the fields that are not empty. If all are empty, the request is refused for its name. */
+/**
+ * Without an update mask, the fields that are not empty are changed. If all are empty, the request fails on its empty
+ * name.
+ */
 function pathsToChange({ name, limits, metadata, suspended, updateMask }: UpdateProjectRequest): string[] {
   if (updateMask?.paths.length) return updateMask.paths;
   const paths = [];
@@ -19,7 +22,10 @@ function pathsToChange({ name, limits, metadata, suspended, updateMask }: Update
   return paths.length > 0 ? paths : ["name"];
 }
 
-/** A client that sends null for each field that it has not set must not lift a suspension. */
+/**
+ * Requires an explicit value, so that a client which sends null for its unset fields cannot lift a suspension by
+ * accident.
+ */
 function checkSuspended(suspended: boolean | undefined): boolean {
   if (suspended === undefined) throw invalid("suspended", "must be true or false");
   return suspended;

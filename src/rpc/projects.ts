@@ -46,7 +46,7 @@ function countKeys(pools: Pools, ids: string[]): Promise<Map<string, number>> {
   return withSlowQueryRetry(pools, (sql) => store.countKeys(sql, ids));
 }
 
-/** Takes any text for a slug, since an imported one need not follow the rules for new ones. */
+/** Accepts any text as a slug, because an imported project's slug need not follow the rules for new ones. */
 async function find(slug: string, read: (slug: string) => Promise<Project | undefined>): Promise<Project> {
   const project = await read(checkText("slug", slug));
   if (!project) throw notFound("project");
@@ -73,7 +73,10 @@ export const createProject = operation(
     }),
 );
 
-/** Gives one page, also without a `limit`. The gateway and the wire then add the others, with `allPages`. */
+/**
+ * Returns one page even if the request has no `limit`. In that case the gateway or the wire adds the rest with
+ * `allPages`.
+ */
 export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { pools, call }) => {
   const { includeDeleted, nearLimit } = request;
   const filter = { includeDeleted, nearLimit, search: checkSearch(request.search) };
@@ -102,7 +105,9 @@ export const getProject = operation(rpc.getProject, "projects:manage", "none", a
   describeProject(await find(request.slug, (slug) => store.getProject(session.sql, slug)), session),
 );
 
-/** For an admin that names a project, it gives that one, as every other call with `api_keys:read` does. */
+/**
+ * If an admin names a project with Strathon-Project, this returns that project, like every other `api_keys:read` call.
+ */
 export const getOwnProject = operation(rpc.getOwnProject, "api_keys:read", "none", async (_, session) => {
   const project = await store.getProjectById(session.sql, session.projectId);
   if (!project) throw notFound("project");

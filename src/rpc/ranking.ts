@@ -1,5 +1,5 @@
-// A ranking lists the busiest first, so even one page of it has to add up every row. To give all of it, a ranking is
-// therefore read once, and not page by page as other lists are.
+// A ranking lists the busiest first, so even one page requires adding up every row. When a caller wants a whole
+// ranking, it is therefore read in one query, and not page by page like other lists.
 import {
   create,
   type DescMessage,
@@ -13,7 +13,7 @@ import { type Backend, type Call, type Operation, operation, type Session } from
 
 export interface Ranking<I extends DescMessage = DescMessage, O extends DescMessage = DescMessage>
   extends Operation<I, O> {
-  /** Authenticates as `run` does, and then gives every row, in parts that are never empty. */
+  /** Authenticates in the same way as `run`, and then yields every row, in parts that are never empty. */
   runUnpaged(backend: Backend, call: Call, read: () => Promise<MessageShape<I>>): Promise<AsyncIterable<Message[]>>;
 }
 
@@ -38,7 +38,7 @@ export function ranking<I extends DescMessage, O extends DescMessage, Row>(
   return {
     ...operation(method, "api_keys:read", "none", page),
     async runUnpaged(backend, call, read) {
-      // The rows stay out of the response, because making all their messages at once would stall verification.
+      // The rows are not put in the response, because creating all their messages at once would block verifications.
       let rows: Row[] = [];
       await operation(method, "api_keys:read", "none", async (request, session) => {
         rows = await all(request, session);

@@ -9,7 +9,7 @@ import { MAX_STAMPS } from "../lease/lease.js";
 import type { LiveKeys } from "../verify/live-keys.js";
 import { toTimestamp } from "./timestamps.js";
 
-/** It needs no key: only someone who has held a valid key can know a stamp. */
+/** This call needs no key, because only someone who has held a valid key can know a stamp. */
 export async function renewLeases(
   keys: LiveKeys,
   { stamps }: RenewLeasesRequest,

@@ -5,10 +5,10 @@ import { keyFromToken } from "../keys/token.js";
 import { whenAll } from "../verify/event-loop-turn.js";
 import type { Backend } from "./operation.js";
 
-/** The key that a report counts for: one that works, with its lease, or one that has only just ended. */
+/** The key that a report is for: a live key with its lease, or a key that has only just stopped working. */
 type Owner = Awaited<ReturnType<Backend["keys"]["find"] | Backend["findRecentlyEndedKey"]>>;
 
-/** A promise only if Postgres has to be asked. A fleet's reports are nearly all for keys that are kept. */
+/** Returns a promise only if Postgres has to be asked. Nearly all reports are for keys that are cached. */
 function ownerOf(
   { keys, findRecentlyEndedKey }: Backend,
   { key, keyId }: UsageReport,
@@ -23,7 +23,9 @@ function ownerOf(
   );
 }
 
-/** Counts all that is valid, or rejects and counts nothing. A report spends from no limit. */
+/**
+ * Counts every report that has a valid key. In an outage, it rejects and counts none. Reports never spend from limits.
+ */
 export async function reportUsage(backend: Backend, reports: UsageReport[]): Promise<void> {
   const now = performance.now();
   const owners = await whenAll(reports.map((report) => ownerOf(backend, report, now)));
@@ -34,7 +36,7 @@ export async function reportUsage(backend: Backend, reports: UsageReport[]): Pro
   for (const [index, { accepted, forbidden, cost = accepted, used }] of reports.entries()) {
     const owner = owners[index];
     if (!owner || owner instanceof Failure) continue;
-    // The last use of a key that has ended stays as it is. Otherwise it would seem to have worked after its end.
+    // Do not update the last use of a key that has stopped working, or it would appear to have worked afterwards.
     const isLive = "value" in owner;
     const key = isLive ? owner.value : owner;
     const counts = used && isLive ? usage.note(key) : usage.countsOf(key);

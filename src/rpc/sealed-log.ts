@@ -1,4 +1,4 @@
-// The RPCs that give evidence about the audit log: checkpoints, proofs and the export.
+// The RPCs that let a caller verify the audit log: checkpoints, proofs and the export.
 import { AuditService } from "../../gen/strathon/auth/v1/audit_pb.js";
 import { checkpointText, signedNote } from "../audit/checkpoint.js";
 import { leafHashOf, toEventJson } from "../audit/event.js";
@@ -25,7 +25,8 @@ export const getAuditCheckpoint = auditRead(rpc.getAuditCheckpoint, async (_, { 
 
 export const listAuditAnchors = auditRead(rpc.listAuditAnchors, async (request, { sql, projectId, auditKey }) => {
   const [since, limit] = [checkTimestamp("since", request.since), checkLimit(request)];
-  // A log that the replica refuses to sign is still listed, since that is when someone needs to look at it.
+  // List the checkpoints even if the replica refuses to sign the log, because that is when someone needs to inspect
+  // them.
   await (auditKey && signLatest(sql, projectId, auditKey))?.catch((error: unknown) => {
     if (!(error instanceof Failure)) throw error;
   });

@@ -60,7 +60,7 @@ function checkCategories(categories: string[]): string[] {
   return [...new Set(categories)];
 }
 
-/** Whoever makes events flow to a URL can read them there. */
+/** Creating or resuming a stream needs `audit:read`, because whoever controls its URL can read the events there. */
 function assertMayRead(caller: LiveKey): void {
   const refusal = scopeRefusalOf(caller, ["audit:read"]);
   if (refusal) throw refusal;
@@ -73,7 +73,7 @@ async function lockStream(tx: Tx, caller: LiveKey, projectId: string, id: string
   return stream;
 }
 
-/** After this, no attempt begins on a stream that has been paused or deleted. */
+/** Call this after pausing or deleting a stream. Once it resolves, no new delivery can begin. */
 async function waitOutDelivery({ isClaimed }: store.Stream): Promise<void> {
   if (isClaimed) await sleep(ATTEMPT_BEGINS_WITHIN_MS);
 }
@@ -127,7 +127,7 @@ export const updateAuditStream = operation(rpc.updateAuditStream, "audit:write",
     return store.setPauseReason(tx, before, enabled ? null : "paused on request");
   });
   if (!enabled) await waitOutDelivery(stream);
-  // A URL's path can be a credential, so a key that may not list streams learns only what the audit event records.
+  // A URL's path can be a credential, so a key that may not list streams sees only the origin, as in the audit log.
   const url = holds(session.key, "audit:read") ? stream.url : new URL(stream.url).origin;
   return { stream: await describeStream(session.pools, { ...stream, url }) };
 });

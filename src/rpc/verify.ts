@@ -36,7 +36,10 @@ function toVerifyRequest(request: Question): VerifyRequest {
   };
 }
 
-/** VerifyKey's one handler. The adapter, the direct path and the gateway differ only in how they write its result. */
+/**
+ * The only handler of VerifyKey. The Connect adapter, the direct path and the gateway differ only in how they send its
+ * result.
+ */
 export function verifyKey(verifier: Verifier, request: Question): Promise<Verdict> {
   return verifier.verify(toVerifyRequest(request));
 }
@@ -61,7 +64,7 @@ export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant
   });
 }
 
-/** The wire has bounded the number of requests. */
+/** The wire layer has already limited the number of requests. */
 export function batchVerifyKeys(verifier: Verifier, requests: Question[]): Promise<Verdict[] | Failure> {
   return verifier.verifyAll(requests.map(toVerifyRequest));
 }

@@ -1,4 +1,4 @@
-// A deleted project's keys no longer work. Marking and auditing each one is paperwork, done a batch at a time.
+// A deleted project's keys stop working at once. This file then marks each one as revoked and audits that, in batches.
 import type { Sql } from "postgres";
 import type { Micros } from "../keys/time.js";
 import type { AuditEvent } from "./audit/events.js";
@@ -9,14 +9,17 @@ const KEYS_PER_BATCH = 500;
 
 type Deletion = AuditEvent & { deletedAt: Micros };
 
-/** Says how many. */
+/** Marks one batch of the project's keys as revoked, and returns how many that was. */
 export async function revokeSomeKeys(tx: Tx, projectId: string, deletedAt: Micros): Promise<number> {
   const changes = (await lockSomeKeys(tx, projectId, KEYS_PER_BATCH)).map((key) => revocation(key, deletedAt));
   if (changes.length > 0) await changeKeys(tx, "revoke", changes);
   return changes.length;
 }
 
-/** A project that was marked deleted by hand has no event, and is left as it is. */
+/**
+ * The deletions of projects that still have unrevoked keys. A project that was deleted by hand has no event, and is
+ * skipped.
+ */
 function unfinishedDeletions(sql: Sql): Promise<Deletion[]> {
   return sql<Deletion[]>`
     select event.*, p.deleted_at
@@ -34,7 +37,10 @@ function originOf(event: AuditEvent): Origin {
   return { actor: { type, id, display }, requestId, sourceIp, userAgent };
 }
 
-/** Finishes every deletion, in the name of whoever made it. Any number of processes may do this at once. */
+/**
+ * Revokes the remaining keys of deleted projects, in the name of whoever deleted each. Any number of processes may run
+ * this at once.
+ */
 export async function sweepDeletedProjects(pool: Sql, stopping?: AbortSignal): Promise<void> {
   for (const deletion of await unfinishedDeletions(pool)) {
     const batch = (tx: Tx): Promise<number> => revokeSomeKeys(tx, deletion.resourceId, deletion.deletedAt);

@@ -7,12 +7,12 @@ import { newestFirst, type Page } from "./page.js";
 import { matchesSearch } from "./search.js";
 
 export interface KeyFilter {
-  /** Undefined means all. */
+  /** Undefined means all projects. */
   projectId: string | undefined;
   includeRevoked: boolean;
   search: string;
   expiresBefore: Micros | undefined;
-  /** Goes by the totals, which can lack the last minute's uses. */
+  /** This is compared with the usage totals, which may not yet include the last minute's uses. */
   unusedSince: Micros | undefined;
   refusedSince: Micros | undefined;
   createdBy: string[];
@@ -59,7 +59,10 @@ interface Digested extends Pick<Key, "id" | "projectId"> {
   projectDeletedAt: Micros | null;
 }
 
-/** In any project and any state. Each half has its own index. */
+/**
+ * The keys with this prefix, in any project and any state. Revoked and unrevoked keys have separate indexes, hence the
+ * union.
+ */
 export function digestsByPrefix(sql: ISql, prefix: string): Promise<Digested[]> {
   const half = (state: Fragment): Fragment => sql`
     select k.id, project_id, key_hash, p.deleted_at as project_deleted_at

@@ -1,4 +1,4 @@
-// The two ways to get a key without having one. Both need access to the database itself.
+// The two ways to create a key without already having one. Both need direct access to the database.
 import type { Sql } from "postgres";
 import { DEV_KEY, DEV_KEY_ID } from "../keys/dev-key.js";
 import { notFound } from "../keys/failure.js";
@@ -19,7 +19,7 @@ export function seedDevKey(pool: Sql): Promise<void> {
   });
 }
 
-/** Mints a `*` key and returns its secret. */
+/** Creates a key with the scope `*`, and returns its secret. */
 export function bootstrapKey(pool: Sql, slug: string): Promise<string> {
   return transaction(pool, systemOrigin("bootstrap"), async (tx) => {
     const project = await holdProject(tx, slug, "add");

@@ -3,9 +3,9 @@ import type { Tx } from "./transaction.js";
 
 /** What an Idempotency-Key was first used for. */
 export interface Claim {
-  /** The key that it made. For an adjustment, an id that only tells one call from another. */
+  /** The id of the key that the call created. For an adjustment, it is a random id that only identifies the call. */
   keyId: string;
-  /** Only an adjustment has these two. */
+  /** This and `answer` are set only for an adjustment. */
   request: string | null;
   answer: unknown;
 }
@@ -13,8 +13,9 @@ export interface Claim {
 const digestOf = (idempotencyKey: string): Buffer => hash("sha256", idempotencyKey, "buffer");
 
 /**
- * Ties an Idempotency-Key to a new id, unless it is tied already, and gives what it is tied to. It waits for a
- * transaction that is doing the same, and is undone with its own.
+ * Records that an Idempotency-Key belongs to `id`, unless it is already in use, and returns the stored record either
+ * way. It waits for a concurrent transaction that has the same Idempotency-Key. If this transaction rolls back, so does
+ * the record.
  */
 export async function claim(
   { sql }: Tx,

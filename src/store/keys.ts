@@ -13,7 +13,7 @@ export interface KeyChange {
   after: Key;
 }
 
-/** IS TRUE keeps the planner to the index by resource. */
+/** Selects every field of a Key. IS TRUE makes the planner use the audit log's index by resource. */
 export function keys(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
@@ -30,19 +30,22 @@ export async function getKey(sql: ISql, projectId: string, id: string): Promise<
   return key;
 }
 
-/** In any project, revoked or not. */
+/** Finds keys by id in any project, including revoked keys. */
 export function findKeys(sql: ISql, ids: string[]): Promise<Key[]> {
   return sql<Key[]>`${keys(sql)} where id = any(${ids})`;
 }
 
-/** Locks and reads those of the keys that are not revoked. Every change starts from what this returns. */
+/**
+ * Locks and returns those of the keys that are not revoked. Every change to a key must start from a locked read like
+ * this.
+ */
 export function lockKeys({ sql }: Tx, ids: string[], projectId?: string): Promise<Key[]> {
   return sql<Key[]>`
     ${keys(sql)} where id = any(${ids}) and revoked_at is null
     ${projectId === undefined ? sql`` : sql`and project_id = ${projectId}`} order by id for no key update`;
 }
 
-/** The same, for any of a project's keys that nobody else holds. */
+/** Locks and returns up to `limit` of a project's unrevoked keys, skipping any that another transaction has locked. */
 export function lockSomeKeys({ sql }: Tx, projectId: string, limit: number): Promise<Key[]> {
   return sql<Key[]>`
     ${keys(sql)} where project_id = ${projectId} and revoked_at is null ${newestFirst(sql, "created_at", { limit })}
@@ -54,7 +57,7 @@ function toRow(key: Key): object {
 }
 
 export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKey[]): Promise<void> {
-  // An import's batch can span more projects than Postgres has advisory locks.
+  // An import skips this lock, because its batch can span more projects than Postgres has room for advisory locks.
   if (verb === "create") for (const { key } of added) await queueOnSettings(tx, key.projectId, "mint");
   const rows = added.map(({ key, digest }) => ({ ...toRow(key), key_hash: `\\x${digest}` }));
   await tx.sql`insert into strathon_auth.api_keys select * from ${asRows(tx.sql, "api_keys", rows)}`;
@@ -68,7 +71,7 @@ export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKe
   await audit(tx, "api_key", verb, entries);
 }
 
-/** Whoever calls this must wait out the leases after the commit, and before reporting success. */
+/** The caller must call `waitOutLeases` after the commit, and before it reports success. */
 export async function changeKeys(tx: Tx, verb: "update" | "rotate" | "revoke", changes: KeyChange[]): Promise<void> {
   const entries = changes.map(({ before, after }) => ({
     project_id: before.projectId,

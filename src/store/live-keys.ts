@@ -1,4 +1,4 @@
-// The one definition of a key that works.
+// The queries that verification relies on. `liveKeys` is the only definition of which keys work.
 import type { Fragment, ISql } from "postgres";
 import type { LiveKey } from "../keys/key.js";
 import { stampColumns } from "./stamps.js";
@@ -14,7 +14,11 @@ export interface Candidate extends LiveKey {
   stamp: number | null;
 }
 
-/** The LIMIT keeps the planner to one probe of the index for each key, where a plain join could read every project. */
+/**
+ * Selects the keys that are not revoked, disabled or expired, and whose project is not deleted. It fails on a standby,
+ * which could have stale data. The LIMIT forces one index probe for each key, where a plain join could read every
+ * project.
+ */
 function liveKeys(sql: ISql): Fragment {
   return sql`
     select k.id, k.project_id, k.key_prefix, k.key_hash, k.name, k.scopes, k.allowed_ips, k.metadata, k.expires_at,
@@ -33,15 +37,15 @@ function liveKeys(sql: ISql): Fragment {
       and (select p.deleted_at is null from strathon_auth.projects p where p.id = k.project_id)`;
 }
 
-/** Takes no lock, so no writer can hold it up. */
+/** The live keys with any of these prefixes. It takes no row locks, so no writer can delay it. */
 export function findByPrefixes(sql: ISql, prefixes: string[]): Promise<Candidate[]> {
-  // With its type given, the driver need not ask for it first, which would be a second round trip.
+  // Giving the parameter's type saves the driver a round trip to ask for it.
   const list = sql.typed(prefixes, TEXT_ARRAY);
   // The subquery hides the batch's size from the planner, which would otherwise plan every lookup anew.
   return sql<Candidate[]>`${liveKeys(sql)} and k.key_prefix = any((select ${list})::text[])`;
 }
 
-/** The key as it is now, if it still works. Nobody can change it until the transaction ends. */
+/** Returns the key's current state if it is live, and locks it against changes until the transaction ends. */
 export async function holdLiveKey({ sql }: Tx, id: string): Promise<LiveKey | undefined> {
   const [key] = await sql<Candidate[]>`${liveKeys(sql)} and k.id = ${id} for share of k`;
   return key;

@@ -1,8 +1,12 @@
-// A request for a table's lock makes every later query of that table queue behind it. So a migration asks only briefly.
+// While a statement waits for a table's lock, every later query of that table waits behind it. A migration therefore
+// waits only briefly for each lock, and tries again later.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ISql } from "postgres";
 
-/** Locks already taken stay held during each wait. Ten waits in a row still fit in the time that a lookup is given. */
+/**
+ * A script keeps its earlier locks while it waits for the next. Ten waits in a row still fit within a lookup's
+ * deadline.
+ */
 const LOCK_TIMEOUT_MS = 100;
 const PAUSE_MS = 1000;
 
@@ -15,12 +19,12 @@ export function isLockConflict(error: unknown): boolean {
 }
 
 /**
- * Runs a script in a transaction of `commitDurably`. If the script cannot get a lock soon, this frees the locks that it has taken,
- * pauses, and rejects. The transaction's earlier locks are kept during the pause, so that replicas which queue on one of
- * them do not stall the traffic one straight after another.
+ * Runs a script inside a transaction that `commitDurably` opened. If the script cannot get a lock quickly, this frees
+ * the script's locks, pauses, and rejects. Locks that the transaction took before the script stay held during the
+ * pause, so that other replicas which are waiting for them do not stall traffic immediately afterwards.
  */
 export async function runOrGiveWay(sql: ISql, script: string): Promise<void> {
-  // In a deadlock, the script must give up before Postgres looks for a victim, which could be a request.
+  // In a deadlock, the script must time out before Postgres picks a transaction to abort, which could be a request's.
   await sql`
     select set_config('lock_timeout', least(${LOCK_TIMEOUT_MS}, greatest(1, setting::int / 4))::text, true)
     from pg_settings where name = 'deadlock_timeout'`;

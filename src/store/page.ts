@@ -12,7 +12,10 @@ export interface Page {
   after?: Position;
 }
 
-/** Ends a WHERE clause. It seeks in the index, so the last page costs what the first does. */
+/**
+ * Ends a WHERE clause with the cursor's condition, the order and the limit. It seeks in the index, so every page costs
+ * the same.
+ */
 export function newestFirst(sql: ISql, timeColumn: string, { limit, after }: Page): Fragment {
   const time = sql(timeColumn);
   const seek = after ? sql`and (${time}, id) < (${after.time}::timestamptz, ${after.id}::uuid)` : sql``;

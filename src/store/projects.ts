@@ -44,7 +44,7 @@ export async function findProjectId(sql: ISql, slugOrId: string, includeDeleted:
   return project?.id;
 }
 
-/** How many keys that are not revoked each project has. It reads an index entry for each. */
+/** Counts each project's unrevoked keys. This reads one index entry for each key. */
 export async function countKeys(sql: ISql, projectIds: string[]): Promise<Map<string, number>> {
   const rows = await sql<{ id: string; keys: number }[]>`
     select p.id, (select count(*)::int from strathon_auth.api_keys where project_id = p.id and revoked_at is null) as keys
@@ -52,16 +52,19 @@ export async function countKeys(sql: ISql, projectIds: string[]): Promise<Map<st
   return new Map(rows.map(({ id, keys }) => [id, keys]));
 }
 
-/** The project, unless it is deleted. Nobody else can change it, or mint a key in it, until the transaction ends. */
+/**
+ * Returns the project, unless it is deleted. Until the transaction ends, nobody else can change it or create a key in
+ * it.
+ */
 export async function lockProjectSettings(tx: Tx, slug: string): Promise<Project | undefined> {
-  // A statement of its own, so that the read sees the limits that whoever held the lock has set.
+  // Lock in a separate statement, so that the read below sees any limits that the lock's previous holder set.
   await tx.sql`select from strathon_auth.projects where slug = ${slug} and deleted_at is null for no key update`;
   const project = await getProject(tx.sql, slug);
   if (project) await queueOnSettings(tx, project.id, "change");
   return project;
 }
 
-/** The project, unless it is deleted, under the lock that `lockProject` takes. */
+/** Takes `lockProject`'s lock and returns the project, unless it is deleted. */
 export async function holdProject(tx: Tx, slug: string, intent: "add" | "change"): Promise<Project | undefined> {
   const project = await getProject(tx.sql, slug);
   if (!project) return undefined;
@@ -69,7 +72,10 @@ export async function holdProject(tx: Tx, slug: string, intent: "add" | "change"
   return getProject(tx.sql, slug);
 }
 
-/** Recorded in the default project: its keys manage projects, and a deleted project has no key left to read with. */
+/**
+ * Changes to projects are audited in the default project, because its keys manage projects, and because a deleted
+ * project has no key left that could read its log.
+ */
 function auditProject(tx: Tx, verb: string, after: Project, before?: Project): Promise<void> {
   const states = { before_state: before && projectState(before), after_state: projectState(after) };
   return audit(tx, "project", verb, [{ project_id: DEFAULT_PROJECT_ID, resource_id: after.id, ...states }]);
@@ -88,7 +94,7 @@ async function setSettings({ sql }: Tx, { id, metadata, suspended }: Project): P
     on conflict (project_id) do update set metadata = excluded.metadata, suspended = excluded.suspended`;
 }
 
-/** False if the slug is taken. */
+/** Returns false if the slug is taken. */
 export async function insertProject(tx: Tx, verb: "create" | "import", project: Project): Promise<boolean> {
   const { count } = await tx.sql`
     insert into strathon_auth.projects select * from ${asRows(tx.sql, "projects", [projectState(project)])}
@@ -101,7 +107,7 @@ export async function insertProject(tx: Tx, verb: "create" | "import", project: 
   return true;
 }
 
-/** Whoever calls this must wait out the leases after the commit, and before reporting success. */
+/** The caller must call `waitOutLeases` after the commit, and before it reports success. */
 export async function changeProject(tx: Tx, before: Project, after: Project): Promise<void> {
   await tx.sql`update strathon_auth.projects set name = ${after.name} where id = ${before.id}`;
   // Each of these writes makes every replica look the project's keys up again, so it is skipped if nothing differs.
@@ -113,15 +119,15 @@ export async function changeProject(tx: Tx, before: Project, after: Project): Pr
   await saveSchedules(tx, "project", before.id, before.limits, after.limits);
 }
 
-/** Only for a project that is deleted, or about to be. */
+/** Use this only on a project that is deleted, or is about to be. */
 export async function changeSlug(tx: Tx, project: Project, slug: string): Promise<void> {
   await tx.sql`update strathon_auth.projects set slug = ${slug} where id = ${project.id}`;
   await auditProject(tx, "update", { ...project, slug }, project);
 }
 
 /**
- * The project must be held for a change. This alone ends all its keys. Beyond the first few hundred, marking each one
- * revoked is left to `sweepDeletedProjects`.
+ * The caller must have locked the project for a change. Marking it as deleted is enough to stop all its keys from
+ * working. This also marks the first few hundred keys as revoked, and `sweepDeletedProjects` marks the rest.
  */
 export async function deleteProject(tx: Tx, project: Project, deletedAt: Micros): Promise<void> {
   await tx.sql`update strathon_auth.projects set deleted_at = ${deletedAt} where id = ${project.id}`;
@@ -129,7 +135,9 @@ export async function deleteProject(tx: Tx, project: Project, deletedAt: Micros)
   await revokeSomeKeys(tx, project.id, deletedAt);
 }
 
-/** When each of these projects was deleted, if it was. None can be deleted until the transaction ends. */
+/**
+ * Returns when each project was deleted, or null if it was not. None of them can be deleted until the transaction ends.
+ */
 export async function holdDeletions({ sql }: Tx, ids: string[]): Promise<Map<string, Micros | null>> {
   const held = await sql<Project[]>`${projects(sql)} where id = any(${ids}) order by id for share of p`;
   return new Map(held.map(({ id, deletedAt }) => [id, deletedAt]));

@@ -2,11 +2,14 @@ import type { ISql, Sql } from "postgres";
 
 export interface KeyRefusal {
   keyId: string;
-  /** By `performance.now()`. */
+  /** A reading of `performance.now()`. */
   refusedAt: number;
 }
 
-/** The keys with these prefixes, in any state. Each half has its own index, and the subquery keeps the planner to it. */
+/**
+ * The keys with these prefixes, in any state. Revoked and unrevoked keys have separate indexes, hence the union. The
+ * subquery makes the planner use them.
+ */
 export function findDigests(sql: ISql, prefixes: string[]): Promise<{ id: string; digest: string }[]> {
   return sql<{ id: string; digest: string }[]>`
     with wanted as materialized (select ${prefixes}::text[] as prefixes)
@@ -18,13 +21,16 @@ export function findDigests(sql: ISql, prefixes: string[]): Promise<{ id: string
 }
 
 /**
- * Records the refusals of those keys that existed, and had ended, at the time. The audit log tells of a key that has
- * been imported, enabled or prolonged since. An event can be dated a few seconds before its change took effect.
+ * Records a refusal only if the key existed, and had stopped working, at the time of the refusal. The audit log shows
+ * whether a key has since been imported, enabled or given a later expiry. The query also reads slightly older events,
+ * because an event can be dated a few seconds before its change took effect.
+ *
  * It never moves a time backwards. Rows are written in id order, so that replicas cannot deadlock.
  */
 export async function recordRefusals(pool: Sql, refusals: KeyRefusal[]): Promise<void> {
   await pool.begin("isolation level read committed", (sql) => {
-    // The times are by the database's clock, as the key's own are. Ages are taken only now, with a connection in hand.
+    // Send ages instead of times, so that the stored times use the database's clock, like the key's other times.
+    // Measure them only now, so that they include the wait for a connection.
     const now = performance.now();
     const ages = refusals.map(({ refusedAt }) => Math.round((now - refusedAt) * 1000));
     return sql`

@@ -1,6 +1,6 @@
 import type { Fragment, ISql } from "postgres";
 
-/** Rows, keyed by column name, as one parameter that reads as a table of the given table's type. */
+/** Sends rows, keyed by column name, as one JSON parameter that a query can read as a table of the given type. */
 export function asRows(sql: ISql, table: "api_keys" | "projects" | "audit_events", rows: object[]): Fragment {
   return sql`jsonb_populate_recordset(null::${sql.identifier("strathon_auth", table)}, ${JSON.stringify(rows)}::text::jsonb)`;
 }

@@ -1,4 +1,5 @@
-// Stamps tell whether keys have changed since they were read. migrations/0003_stamps.sql says how they are kept.
+// Keys are divided into shards, and a shard's stamp changes whenever one of its keys does. An unchanged stamp therefore
+// shows that a cached key is still current. migrations/0003_stamps.sql has the triggers that maintain them.
 import type { Fragment, ISql } from "postgres";
 import type { Micros } from "../keys/time.js";
 
@@ -9,9 +10,9 @@ export interface Stamps {
 }
 
 /**
- * For a select over one shard's nonces. A failover or a restore can lose a key with no trigger firing, so the server's
- * start and the table's identity are part of every stamp. It is null, and equals nothing, if rows were removed by hand.
- * It travels as JSON, since `extra_float_digits` could round a float8.
+ * Computes a stamp, in a select over one shard's nonces. A failover or a restore can lose a key without firing a
+ * trigger, so the server's start time and the table's OID are part of every stamp. If rows were removed by hand, the
+ * stamp is null and matches nothing. Callers send it as JSON, because `extra_float_digits` could round a float8.
  */
 function stamp(sql: ISql): Fragment {
   return sql`(bit_xor(nonce) # (

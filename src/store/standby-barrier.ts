@@ -4,8 +4,9 @@ import { commitDurably } from "./connection/commit.js";
 const barriers = new WeakMap<Sql, { last: Promise<unknown>; queued?: Promise<unknown> }>();
 
 /**
- * A row lock is the least that gives a commit something to replicate. The log is in order, so all before it follows.
- * The row is one that nobody changes, so this never waits for a tenant.
+ * Commits a transaction that has to wait for the synchronous standbys. Locking a row is the smallest write that gets
+ * replicated, and the WAL is replicated in order, so all earlier commits arrive first. Nothing ever changes this row,
+ * so the lock never waits for another call.
  */
 function barrier(pool: Sql): Promise<unknown> {
   return commitDurably(
@@ -17,8 +18,8 @@ function barrier(pool: Sql): Promise<unknown> {
 }
 
 /**
- * Resolves once the synchronous standbys have every commit that can be seen now. Callers share one transaction at a
- * time, so that a flood of refused calls cannot take the pool.
+ * Resolves once the synchronous standbys have every commit that is visible now. Callers share one transaction at a
+ * time, so that a flood of refused calls cannot use up the pool.
  */
 export async function confirmEarlierCommits(pool: Sql): Promise<void> {
   const state = barriers.get(pool) ?? { last: Promise.resolve() };

@@ -18,7 +18,10 @@ function underHome(env: NodeJS.ProcessEnv, path: string): string | undefined {
   }
 }
 
-/** Where this system keeps a user's files of that kind for this program. Undefined if the user has no such place. */
+/**
+ * This program's data or cache directory for the current user. Undefined if the user has no home directory to put it
+ * in.
+ */
 export function userDirectory(kind: keyof typeof PLACES, env: NodeJS.ProcessEnv): string | undefined {
   const { xdg, unix, mac, windows } = PLACES[kind];
   if (process.platform === "win32") {

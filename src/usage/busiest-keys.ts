@@ -1,4 +1,4 @@
-// Chooses the connection for a report of the busiest keys, so that no project's reports hold up a smaller project's.
+// Chooses the connection for a report of the busiest keys, so that a large project's reports never delay a small one's.
 import { unavailable } from "../keys/failure.js";
 import type { Pools } from "../store/connection/pools.js";
 import { withSlowQueryRetry } from "../store/slow-query-retry.js";
@@ -12,7 +12,10 @@ const MAX_WAIT_MS = 25_000;
 /** The end of each project's queue, for the projects that have a report under way. */
 const lastInQueue = new Map<string, Promise<unknown>>();
 
-/** A project that asks for many reports at once takes only one connection, or one place in the queue for it. */
+/**
+ * Runs a project's reports one at a time, so that it never takes more than one connection or one place in a pool's
+ * queue.
+ */
 function oneAtATime<T>(projectId: string, report: () => Promise<T>): Promise<T> {
   const deadline = performance.now() + MAX_WAIT_MS;
   const result = Promise.resolve(lastInQueue.get(projectId)).then(() => {

@@ -1,4 +1,4 @@
-// Keeps usage off the request path: it is counted in memory, and written behind once a second.
+// Counts usage in memory and writes it once a second in the background, so that no request waits for the write.
 import { randomUUID } from "node:crypto";
 import type { ISql } from "postgres";
 import type { LiveKey } from "../keys/key.js";
@@ -10,12 +10,12 @@ import { type Entry, WHOLE_PROJECT } from "../store/usage/log.js";
 import { writeUsage } from "../store/usage/write.js";
 
 const FLUSH_EVERY_MS = 1000;
-/** While Postgres takes no writes, uses of further keys go unrecorded rather than fill memory. */
+/** While writes to Postgres fail, at most this many entries stay in memory. The usage of any further keys is lost. */
 const MAX_UNWRITTEN = 200_000;
 
 type Owner = Pick<LiveKey, "id" | "projectId">;
 
-/** What is counted for one write. Once it is closed it never changes, so that a repeat of the write is the same. */
+/** The counts for one write. A closed batch never changes, so retrying its write sends the same data. */
 interface Batch {
   sequence: number;
   hour: number;
@@ -28,13 +28,13 @@ export interface UsageObserver {
 }
 
 export interface Usage {
-  /** Notes that the key was used now, and gives its counts, to be added to at once. */
+  /** Records that the key was used now, and returns its counts. The caller must add to them before any await. */
   note(key: Owner): Counts;
-  /** The same, for uses at some earlier time. */
+  /** Like `note`, but leaves the time of the last use unchanged. */
   countsOf(key: Owner): Counts;
-  /** The last use of those of the keys that have one, also if it is not yet written. */
+  /** When each key was last used, including uses that are not written yet. Keys that were never used are left out. */
   lastUses(sql: ISql, keyIds: string[]): Promise<Map<string, Micros>>;
-  /** Writes what is left. */
+  /** Writes the counts that are still in memory. */
   close(): Promise<void>;
 }
 
@@ -82,7 +82,10 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
     return entry;
   }
 
-  /** In order, and stops at the first failure. The open batch goes on gathering until those before it are through. */
+  /**
+   * Writes the batches in order, and stops at the first failure. The open batch stays open until all earlier ones are
+   * written.
+   */
   async function flush(): Promise<void> {
     if (closed.length === 0) closeBatch(open.hour);
     for (let batch = closed[0]; batch; batch = closed[0]) {
@@ -105,13 +108,13 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
     note(key) {
       const now = Date.now();
       const entry = entryOf(key, now);
-      // As a small integer, it takes no memory of its own.
+      // `| 0` makes it a small integer, which V8 stores without allocating.
       entry.usedAt = (now - open.hour) | 0;
       return entry;
     },
     countsOf: (key) => entryOf(key, Date.now()),
     async lastUses(sql, keyIds) {
-      // Taken first, since the read may miss a batch that is written meanwhile.
+      // Collect the batches before the query, because the query may miss a batch that is written while it runs.
       const batches = [...closed, open];
       const times = await readLastUses(sql, keyIds);
       for (const { hour, byKey } of batches) {

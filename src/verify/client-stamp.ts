@@ -1,4 +1,5 @@
-// The stamp that a client gets with an answer, and sends back to renew it: a shard and that shard's stamp in 64 bits.
+// The stamp that a client receives with an answer, and sends back to renew its lease. It packs a shard's number and
+// that shard's stamp into 64 bits.
 import type { StampedKey } from "./stamped-key.js";
 
 const STAMP_BITS = 52;
@@ -10,8 +11,8 @@ export function packStamp(shard: number, stamp: number): bigint {
 }
 
 /**
- * It is 0 if a client may not keep the answer. Each request under a limit has to spend, and the dev key may be refused
- * by the replica that renews.
+ * Returns 0 if a client must not cache the answer. That applies to a key with limits, because each of its requests has
+ * to spend from them, and to the dev key, because the replica that renews the lease may be one that refuses that key.
  */
 export function clientStampOf({ shard, stamp, isDevKey, limits, projectLimits }: StampedKey): bigint {
   return stamp === null || isDevKey || limits.length + projectLimits.length > 0 ? 0n : packStamp(shard, stamp);

@@ -1,17 +1,20 @@
-// Holds keys within a number of bytes. When it is full, a project can take room only from one that holds more.
+// A cache of keys with a size limit in bytes. When it is full, a project can evict only keys of a project that uses
+// more.
 import type { Lease } from "../lease/lease.js";
 import { createMaxHeap, type Sized } from "./max-heap.js";
 import { bytesOfKey, bytesOfProject, type StampedKey, shareProject } from "./stamped-key.js";
 
 export interface Entry extends Lease<StampedKey> {
   digest: string;
-  /** In whole seconds, which take no memory of their own. */
+  /**
+   * When the entry is too old to renew. It is in whole seconds, because V8 stores a small integer without allocating.
+   */
   keptUntilS: number;
-  /** Its place among its project's entries. */
+  /** The entry's index in its project's `entries`. */
   index: number;
 }
 
-/** All of a project's entries share one copy of its details, which `bytes` therefore counts once. */
+/** One project's entries. They share one copy of the project's details, so `bytes` counts that copy once. */
 interface Tenant extends Sized {
   entries: Entry[];
 }
@@ -21,7 +24,7 @@ export type Eviction = "aged" | "changed" | "displaced";
 export interface FairCache {
   entries: ReadonlyMap<string, Entry>;
   bytes(): number;
-  /** False if there is no room. The digest must not be in the cache. */
+  /** Returns false if there is no room. The digest must not already be in the cache. */
   add(digest: string, lease: Lease<StampedKey>, keptUntilS: number, now: number): boolean;
   remove(entry: Entry): void;
 }
@@ -60,7 +63,8 @@ export function createFairCache(
     onEvict?.(why);
   }
 
-  // Goes round the entries, a little way with each new key. A map's iterator survives changes to the map.
+  // Each added key moves this cursor a little further through the entries, to evict the old ones. A Map's iterator
+  // stays valid when the map changes.
   let hand = entries.values();
   function evictIfAged(now: number): void {
     const { value: entry } = hand.next();
@@ -68,7 +72,10 @@ export function createFairCache(
     else if (isAged(entry, now)) evict(entry, "aged");
   }
 
-  /** The key's project, if it has entries. If the project has changed, they all need a new lookup, so they go now. */
+  /**
+   * Returns the cached entries of the key's project, if there are any. If the project's details have changed, all those
+   * entries would need a new lookup, so they are evicted now.
+   */
   function joinTenant(key: StampedKey): Tenant | undefined {
     const tenant = tenants.get(key.projectId);
     const sibling = tenant?.entries[0];
@@ -78,8 +85,9 @@ export function createFairCache(
   }
 
   /**
-   * Takes room from the largest project, unless that would leave it smaller than the newcomer's. So no project pushes out
-   * its own keys or an equal's. With more keys in turn than fit, each would otherwise be gone before its next use.
+   * Evicts keys of the largest project, unless that would leave it smaller than the new key's project. A project
+   * therefore never evicts its own keys, or those of an equally large project. If it did, and more keys were used in
+   * rotation than fit, every key would be evicted before its next use.
    */
   function makeRoom(size: number, alreadyHeld: number): boolean {
     const lacking = bytes + size - maxBytes;

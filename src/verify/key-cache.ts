@@ -1,12 +1,15 @@
-// The service's cache. It keeps keys for minutes, and a renewal extends their leases.
+// The service's cache of keys. An entry stays for minutes, but is used only while renewal.ts keeps extending its lease.
 import type { LeaseCache } from "../lease/cache.js";
 import { createFairCache, type Entry, type Eviction } from "./fair-cache.js";
 import type { Renewal } from "./renewal.js";
 import type { StampedKey } from "./stamped-key.js";
 
-/** A key is read anew after this to twice this, whatever its stamp says. The spread keeps a fleet from ending at once. */
+/**
+ * A key is read again after one to two times this long, even if its stamp is unchanged. The random spread prevents keys
+ * that were cached together from all ageing out together.
+ */
 const MIN_AGE_MS = 300_000;
-/** The part of the memory that holds single leases, for the keys that found no room. */
+/** The share of memory for keys that do not fit in the main cache. They are cached for one lease, and never renewed. */
 const OVERFLOW_SHARE = 1 / 8;
 
 export type Drop = Eviction | "refused" | "full";
@@ -26,7 +29,7 @@ export function createKeyCache(
   const kept = createFairCache(maxBytes * (1 - OVERFLOW_SHARE), isAged, onDrop);
   const overflow = createFairCache(maxBytes * OVERFLOW_SHARE, hasLeaseEnded);
 
-  /** Gives the entry if the key was kept. */
+  /** Removes the key from both caches. Returns its entry if it was in the main one. */
   function remove(digest: string): Entry | undefined {
     const leased = overflow.entries.get(digest);
     if (leased) overflow.remove(leased);

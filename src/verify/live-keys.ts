@@ -13,7 +13,7 @@ import type { Refusals } from "./refusals.js";
 import { createRenewal, type Renewal } from "./renewal.js";
 import { type StampedKey, toStampedKey } from "./stamped-key.js";
 
-/** A prefix that no key has. */
+/** The prefix that the readiness check looks up. No key has it. */
 const PROBE = "";
 
 export type LookupResult = Lease<StampedKey> | Failure;
@@ -34,20 +34,21 @@ export interface LiveKeysOptions {
 
 export interface LiveKeys extends Pick<KeyCache, "size">, Pick<Renewal, "renew"> {
   /**
-   * A promise only if Postgres has to be asked. It never rejects. A refusal is noted only if the key `isPresented`,
-   * which it is not when a client refreshes it or reports its usage.
+   * Returns a promise only if Postgres has to be asked, and never rejects. A refusal is recorded only if `isPresented`,
+   * which is false when a client is only refreshing the key's lease or reporting its usage.
    */
   find(secret: string, now: number, isPresented: boolean): Lease<StampedKey> | Promise<LookupResult>;
-  /** Whether a lookup gets an answer now. */
+  /** Sends a lookup to Postgres, and returns whether it was answered. */
   ready(): Promise<boolean>;
-  /** Whether Postgres answered within the last lease, as far as that is known without asking. */
+  /** Whether Postgres answered a renewal within the last lease. This sends no query. */
   isRenewing(): boolean;
 }
 
 export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, observer }: LiveKeysOptions): LiveKeys {
   const renewal = createRenewal(() => readStamps(pools.lookups), observer.databaseFailed);
   const cache = createKeyCache(cacheBytes, renewal, observer.dropped);
-  // Leases go by digest, not by prefix: a wrong key then never meets the cache, and cannot time it.
+  // The cache is indexed by digest, not by prefix. A wrong key therefore never matches an entry, and its timing reveals
+  // nothing about what is cached.
   const leases = createLeases({ lookUp, cache, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: DEADLINE_MS });
 
   async function lookUp(questions: Question<string>[]): Promise<Answer<StampedKey>[]> {

@@ -1,4 +1,4 @@
-// A binary heap that always knows its largest item, while the items grow and shrink.
+// A binary max-heap whose items can change size while they are in it.
 
 export interface Sized {
   bytes: number;

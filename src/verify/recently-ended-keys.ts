@@ -1,4 +1,5 @@
-// A client serves a key for up to a lease after it is revoked, and reports that up to a second later.
+// Finds keys that have only just stopped working, so that their last usage reports still count. A client can accept a
+// key for up to a lease after it is revoked, and reports that usage up to a second later.
 import { Failure } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import { digestOf, matchDigest } from "../keys/secret.js";
@@ -7,13 +8,13 @@ import { DEADLINE_MS } from "../lease/lease.js";
 import type { Pools } from "../store/connection/pools.js";
 import { findRecentlyEndedKeys } from "../store/live-keys.js";
 
-/** Finds the key if it has this id and has only just stopped working. The Failure is an outage. */
+/** Finds the key if it has this secret and this id, and has only just stopped working. A Failure means an outage. */
 export type FindRecentlyEndedKey = (
   secret: string,
   id: string,
 ) => Promise<Pick<LiveKey, "id" | "projectId"> | Failure | undefined>;
 
-/** Anybody can ask, so all the questions share one connection, which no verification needs. */
+/** Anyone can trigger this lookup, so it uses at most one connection, from a pool that verification does not need. */
 export function createRecentlyEndedKeyFinder(pools: Pools): FindRecentlyEndedKey {
   const enqueue = createBatcher({
     async run(ids: string[]) {

@@ -1,19 +1,22 @@
-// Keeps `last_refused_at`. A lookup cannot tell an ended key from one that never existed, so that its timing gives
-// nothing away. Every refused key is therefore noted alike, and matched with the stored keys in the background.
+// Maintains `last_refused_at`. So that its timing reveals nothing, a lookup does not distinguish a key that has stopped
+// working from one that never existed. Every refused key is therefore noted in the same way, and matched against the
+// stored keys in the background.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
 import { findDigests, recordRefusals } from "../store/refusals.js";
 
 const FLUSH_EVERY_MS = 1000;
 const BATCH_SIZE = 2000;
-/** With this pause between batches, a flood makes Postgres match about 25,000 keys a second at most. */
+/**
+ * With this pause between batches, even a flood of bad keys makes Postgres match at most about 25,000 keys a second.
+ */
 const PAUSE_MS = 70;
 /** While this many batches wait, which is about 8 MB, further refusals are not noted. */
 const MAX_BATCHES = 25;
 
 interface Batch {
   prefixes: string[];
-  /** The latest refusal of each digest. A key that is tried again and again takes one place in a batch. */
+  /** The time of each digest's latest refusal. A key that is tried repeatedly has only one entry in a batch. */
   times: Map<string, number>;
 }
 
@@ -44,7 +47,7 @@ export function createRefusals(pools: Pick<Pools, "audit">, onFault: (error: unk
     if (refusals.length > 0) await recordRefusals(pools.audit, refusals);
   }
 
-  /** A batch that fails stays first in line for the next flush. */
+  /** A batch that fails stays at the front of the queue for the next flush. */
   async function flush(): Promise<void> {
     if (waiting.length < MAX_BATCHES || isClosing) closeBatch();
     for (let batch = waiting[0]; batch; batch = waiting[0]) {

@@ -1,5 +1,6 @@
-// One read of the stamps is a lease like any other, counted from before it was sent. It covers every key whose stamp it
-// finds unchanged, whether this replica keeps that key or one of its clients does.
+// Renews the leases of all cached keys with one query. Keys are divided into shards, and each shard has a stamp that
+// changes when one of its keys does. Reading the stamps grants a new lease, counted from before the query was sent, to
+// every key whose stamp is unchanged. That applies to keys cached by this replica and by its clients.
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Failure, unavailable } from "../keys/failure.js";
 import type { Micros } from "../keys/time.js";
@@ -11,7 +12,7 @@ import type { StampedKey } from "./stamped-key.js";
 const RENEW_EVERY_MS = 250;
 const NO_RECENT_READ = unavailable(new Error("the stamps could not be read within a lease"));
 
-/** What a replica tells a client about the stamps that it holds. */
+/** The response to a client that asks to renew its stamps. */
 export interface RenewedStamps {
   current: bigint[];
   /** What remains of the latest read's lease. */
@@ -20,13 +21,13 @@ export interface RenewedStamps {
   now: Micros;
 }
 
-/** Calling `leaseEnd` or `renew` keeps the reads coming. */
+/** The stamps are read regularly for as long as `leaseEnd` or `renew` keeps being called. */
 export interface Renewal {
-  /** Until when the latest read vouches for the key, which may be in the past. */
+  /** When the lease that the latest read gives this key ends. The time may be in the past. */
   leaseEnd(key: StampedKey, now: number): number;
-  /** Never rejects. The Failure is an outage. */
+  /** Returns those of a client's stamps that are still current. It never rejects, and a Failure means an outage. */
   renew(clientStamps: readonly bigint[]): Promise<RenewedStamps | Failure>;
-  /** Whether the latest read still vouches for anything. */
+  /** Whether the lease of the latest read is still running. */
   isRunning(): boolean;
 }
 
@@ -40,11 +41,11 @@ function toClientStamps({ byShard }: Stamps): Set<bigint> {
 
 export function createRenewal(read: () => Promise<Stamps>, onFault: (error: unknown) => void): Renewal {
   let stamps: Stamps = { byShard: {}, now: 0n };
-  /** The same stamps, made when a client first asks for them. */
+  /** `stamps` in the clients' format. It is computed when a client first needs it after each read. */
   let packed: Set<bigint> | undefined;
   let sentAt = -Infinity;
   let askedAt = -Infinity;
-  /** The read that is under way, or else the last one. Undefined while nobody asks. */
+  /** The read in progress, or else the latest one. Undefined while the loop is stopped for lack of requests. */
   let reading: Promise<void> | undefined;
 
   async function readOnce(now: number): Promise<void> {
@@ -72,7 +73,7 @@ export function createRenewal(read: () => Promise<Stamps>, onFault: (error: unkn
     leaseEnd({ shard, stamp, expiresAt }, now) {
       keepReading(now);
       if (stamp === null || stamps.byShard[shard] !== stamp) return -Infinity;
-      // Expiry goes by the database's clock as of this read, so no drift can build up.
+      // Expiry is measured against the database's clock at the latest read, so clock drift cannot accumulate.
       return sentAt + (expiresAt === null ? LEASE_MS : Math.min(LEASE_MS, Number(expiresAt - stamps.now) / 1000));
     },
 

@@ -3,12 +3,15 @@ import type { LiveKey } from "../keys/key.js";
 import { intern } from "../lease/intern.js";
 import type { Candidate } from "../store/live-keys.js";
 
-/** A key as a replica keeps it. */
+/** A key as a replica caches it. */
 export type StampedKey = LiveKey & Pick<Candidate, "shard" | "stamp"> & { isDevKey: boolean };
 
 const NO_METADATA = Object.freeze({});
 
-/** Leaves the rest of the row behind. A project's details are too varied for `share`, so `shareProject` sees to those. */
+/**
+ * Copies only the fields that the cache needs. Project details vary too much for `intern`, so `shareProject` shares
+ * them.
+ */
 export function toStampedKey(row: Candidate, isDevKey: boolean): StampedKey {
   return {
     id: row.id,
@@ -31,7 +34,7 @@ export function toStampedKey(row: Candidate, isDevKey: boolean): StampedKey {
   };
 }
 
-/** Makes the key use another key's copy of their project's details. False if the two saw the project differently. */
+/** Makes `key` share `sibling`'s copy of their project's details. Returns false if the two copies differ. */
 export function shareProject(key: StampedKey, sibling: StampedKey): boolean {
   const { projectId, projectSlug, projectLimits, projectMetadata, projectSuspended } = sibling;
   if (key.projectSlug !== projectSlug || key.projectSuspended !== projectSuspended) return false;
@@ -47,16 +50,18 @@ function bytesOfMetadata(metadata: Record<string, string>): number {
   return bytes;
 }
 
-/** The memory that a project's details and its place in the cache take, however many keys it has. */
+/** Estimates the memory for a project's details and its bookkeeping in the cache, not counting its keys. */
 export function bytesOfProject({ projectSlug, projectLimits, projectMetadata }: StampedKey): number {
   return 450 + 2 * projectSlug.length + 80 * projectLimits.length + bytesOfMetadata(projectMetadata);
 }
 
-/** The memory that a key takes, with its digest and its place in the cache, if it shares only its project's details. */
+/**
+ * Estimates the memory for a key, its digest and its cache entry, assuming that it shares only its project's details.
+ */
 export function bytesOfKey({ name, scopes, allowedIps, metadata, limits, meterId }: StampedKey): number {
   let bytes = 520 + 2 * name.length + 80 * limits.length + (meterId ? 56 : 0);
   for (const scope of scopes) bytes += 48 + scope.length;
-  // Each range is also compiled, outside the heap.
+  // Each range is also compiled into a BlockList, which lives outside the JavaScript heap.
   if (allowedIps.length > 0) bytes += 1000 + 500 * allowedIps.length;
   return bytes + bytesOfMetadata(metadata);
 }

@@ -1,3 +1,4 @@
+// Decides whether to accept a key. Every verification, over any protocol, goes through this file.
 import { Failure, type FailureCode, isOutage } from "../keys/failure.js";
 import { amountProblem } from "../keys/limits.js";
 import { refusalOf } from "../keys/verdict.js";
@@ -9,14 +10,17 @@ import { endOfTurn, whenAll } from "./event-loop-turn.js";
 import type { LiveKeys, LookupResult } from "./live-keys.js";
 import type { StampedKey } from "./stamped-key.js";
 
-/** What a caller wants to know. */
+/** One key to verify, and what it has to be allowed to do. */
 export interface VerifyRequest {
-  /** What `keyFromHeader` or `keyFromToken` gave. */
+  /** The result of `keyFromHeader` or `keyFromToken`. */
   secret: string | Failure;
   scopes: readonly string[];
   address: string | undefined;
   cost: number;
-  /** Only a request is counted and spends. A refresh fetches a lease ahead of time, and a management call meets no limit. */
+  /**
+   * Only a "request" is counted in usage and spends from limits. A "refresh" fetches the next lease ahead of time, and
+   * limits do not apply to a "management" call.
+   */
   purpose: "request" | "refresh" | "management";
 }
 
@@ -37,7 +41,10 @@ export interface VerifyObserver {
 /** A refusal or an outage is returned, never thrown. */
 export interface Verifier {
   verify(request: VerifyRequest): Promise<Verdict>;
-  /** An outage fails them all, and none is counted or charged. As a refusal, a caller could take it for a bad key. */
+  /**
+   * If any request meets an outage, the whole batch fails and nothing is counted or charged. If the outage were
+   * reported for that key alone, a caller could mistake it for a bad key.
+   */
   verifyAll(requests: VerifyRequest[]): Promise<Verdict[] | Failure>;
 }
 
@@ -55,7 +62,7 @@ export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, o
     return secret instanceof Failure ? secret : keys.find(secret, now, purpose !== "refresh");
   }
 
-  /** The order is key, address, scopes, limits. */
+  /** Checks the key, then its project's suspension, the address, the scopes and finally the limits. */
   function judge(
     request: VerifyRequest,
     found: LookupResult,

@@ -1,4 +1,4 @@
-// Where the service may post: the URLs that a stream can have, and the operator's list of hosts.
+// Validates webhook URLs, and checks them against the operator's list of hosts that the service may post to.
 import { isIP } from "node:net";
 import { invalid } from "../../keys/failure.js";
 import { checkText } from "../../keys/input.js";
@@ -9,13 +9,15 @@ const ENTRY = /^(\*\.)?(\[[\da-f:.]+\]|[\p{L}\p{M}\p{N}_-]+(?:\.[\p{L}\p{M}\p{N}
 
 export interface WebhookHost {
   name: string;
-  /** If true, it stands for the names under `name`, and not for `name` itself. */
+  /** If true, the entry matches the subdomains of `name`, but not `name` itself. */
   isWildcard: boolean;
   /** Undefined means any. */
   port: number | undefined;
 }
 
-/** The parser has put it in lower case and in ASCII, and has written an IP address in its one standard way. */
+/**
+ * The URL parser has already normalised the name: it is lower-case ASCII, and an IP address is in its standard form.
+ */
 function hostNameOf(url: URL): string {
   return url.hostname.replace(/\.$/, "");
 }

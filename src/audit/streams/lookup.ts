@@ -10,13 +10,16 @@ const MAX_NAMES = 10_000;
 type Resolve = (name: string) => Promise<LookupAddress[]>;
 
 interface Entry {
-  /** From the latest lookup, unless that failed. */
+  /** The result of the latest lookup. A failed lookup removes it. */
   addresses?: LookupAddress[];
   foundAt: number;
   pending?: Promise<LookupAddress[]>;
 }
 
-/** Looks up one name at a time. A name that is known gives its addresses at once, and is refreshed in the background. */
+/**
+ * Looks up one name at a time. For a cached name, it returns the addresses at once and refreshes them in the
+ * background.
+ */
 export function createCachedResolver(resolve: Resolve, refreshAfterMs = REFRESH_AFTER_MS): Resolve {
   const entries = new Map<string, Entry>();
   let lastLookup: Promise<unknown> = Promise.resolve();

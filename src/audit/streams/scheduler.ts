@@ -1,17 +1,17 @@
-// Claims the streams that are due, and gives each a turn. The turns run side by side.
+// Claims the webhook streams that are due, and gives each a turn at delivering its events. The turns run concurrently.
 import type { Sql } from "postgres";
 import { type Claim, claimDueStreams, renewClaims } from "../../store/audit/stream-claims.js";
 import type { Pools } from "../../store/connection/pools.js";
 import { type DeliveryContext, TURN_MS, takeTurn } from "./turn.js";
 
 /**
- * How many turns may be under way for prompt streams, and as many again for slow ones. A turn that has overrun its time
- * only waits for an endpoint, and takes no room. Each attempt has a time limit, so there are only so many of those.
+ * How many turns may run at once for fast streams. Slow streams get the same number. A turn that has run past TURN_MS
+ * is only waiting for its endpoint, and does not count. Such turns cannot pile up, because each attempt has a timeout.
  */
 const ROOM = 50;
 const RENEW_EVERY_MS = 500;
 
-/** Gives a function to call every second, and again whenever `onRoom` asks for it. */
+/** Returns a function to call every second, and also whenever `onRoom` reports that another turn could start. */
 export function createScheduler(
   pools: Pools,
   settings: Omit<DeliveryContext, "query">,
@@ -21,7 +21,7 @@ export function createScheduler(
   let renewedAt = 0;
   let lastQuery: Promise<unknown> = Promise.resolve();
 
-  /** One at a time, so that sealing always has a connection. */
+  /** Runs the streams' queries one at a time, so that the pool always has a connection left for sealing. */
   function query<T>(work: (pool: Sql) => Promise<T>): Promise<T> {
     const result = lastQuery.then(() => work(pools.audit));
     lastQuery = result.catch(() => {});

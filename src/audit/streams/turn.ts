@@ -9,7 +9,10 @@ import { hostRefusalOf, type WebhookHost } from "./hosts.js";
 import { type Attempt, createAgent, postEvent } from "./webhook.js";
 
 export const TURN_MS = 1000;
-/** An attempt begins within this long of the query that found its stream enabled, or not at all. */
+/**
+ * A delivery must begin within this long of the query that found its stream enabled. Pausing or deleting a stream waits
+ * this long, so no delivery begins afterwards.
+ */
 export const ATTEMPT_BEGINS_WITHIN_MS = 1000;
 const MAX_RETRY_SECONDS = 300;
 const PAUSE_AFTER_SECONDS = 3 * 86_400;
@@ -35,7 +38,7 @@ function pause(pool: Sql, claim: Claim, reason: string): Promise<void> {
   });
 }
 
-/** Gives the seconds until the next attempt. */
+/** Records a failed delivery, pauses the stream if necessary, and returns the seconds until the next attempt. */
 async function recordFailure(pool: Sql, claim: Claim, error: string, status?: number): Promise<number> {
   const failing = await markFailed(pool, claim, error);
   if (!failing) return 0;
@@ -44,7 +47,7 @@ async function recordFailure(pool: Sql, claim: Claim, error: string, status?: nu
   return Math.min(2 ** (failing.failures - 1), MAX_RETRY_SECONDS);
 }
 
-/** Gives the seconds until the stream is due again, or null if it has nothing to deliver. */
+/** Returns the seconds until the stream is due again, or null if it has nothing to deliver. */
 async function deliver(claim: Claim, url: URL, agent: Agent, context: DeliveryContext): Promise<number | null> {
   const { query, hosts, observer, stopping } = context;
   const endsAt = performance.now() + TURN_MS;
@@ -69,7 +72,7 @@ async function deliver(claim: Claim, url: URL, agent: Agent, context: DeliveryCo
   return 0;
 }
 
-/** If this rejects, the claim runs out and the stream is taken up again. */
+/** If this rejects, the claim expires and any replica can claim the stream again. */
 export async function takeTurn(claim: Claim, context: DeliveryContext): Promise<void> {
   const url = new URL(claim.url);
   const agent = createAgent(url);

@@ -1,4 +1,4 @@
-// One event as a signed POST, in the format of Standard Webhooks.
+// Sends one event as a signed POST, in the Standard Webhooks format.
 import { createHmac } from "node:crypto";
 import * as http from "node:http";
 import * as https from "node:https";
@@ -13,7 +13,10 @@ const MAX_BODY_BYTES = 65_536;
 const MAX_BODY_MS = 250;
 const MAX_INTERIM_REPLIES = 10;
 
-/** Nothing in it is the endpoint's own text, which could repeat the secret or steer a terminal. */
+/**
+ * The outcome of one POST. It contains no text from the endpoint, which could echo the secret or contain terminal
+ * escapes.
+ */
 export interface Attempt {
   status?: number;
   /** Undefined if the event was delivered. */
@@ -57,7 +60,7 @@ export function postEvent(url: URL, agent: http.Agent, secret: Buffer, event: Se
 
   return new Promise((resolve) => {
     const request = (url.protocol === "https:" ? https : http).request(url, options);
-    /** The first outcome stands, so a status counts whatever becomes of the body. */
+    /** Only the first outcome counts, so an error while reading the body does not override the status. */
     let attempt: Attempt | undefined;
     function end(error: string): void {
       attempt ??= { error };

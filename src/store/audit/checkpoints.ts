@@ -22,7 +22,9 @@ export interface StoredCheckpoint extends Checkpoint {
   signature: Buffer | null;
 }
 
-/** Newest first. One that several keys have signed is given with one of the signatures. */
+/**
+ * Lists checkpoints, newest first. If several keys have signed a checkpoint, only one of the signatures is returned.
+ */
 export function listCheckpoints(
   sql: ISql,
   projectId: string,

@@ -1,4 +1,5 @@
-// A parsed audit filter as SQL. Only its values come from the caller, and they travel as parameters.
+// Translates a parsed audit filter into SQL. Only the values are the caller's own text, and they are sent as
+// parameters.
 import type { Fragment, ISql } from "postgres";
 import type { Micros } from "../../keys/time.js";
 
@@ -48,7 +49,7 @@ function compare(sql: ISql, { operator, field, value }: Comparison): Fragment {
   }[operator];
 }
 
-/** A field that is null satisfies only `ne`, and `not` is the exact opposite of what it holds. */
+/** A null field satisfies only `ne`. Unlike in SQL, `not` matches exactly the rows that its operand does not match. */
 export function conditionOf(sql: ISql, filter: Filter): Fragment {
   if (!("parts" in filter)) return compare(sql, filter);
   const joined = (filter.operator === "or" ? sql`or` : sql`and`).join(

@@ -23,7 +23,7 @@ export interface AuditEvent {
   afterState: JsonObject | null;
 }
 
-/** An event with its seal, which is null until it has one. */
+/** An event with the fields of its seal, which are null until it has been sealed. */
 export interface SealedEvent extends AuditEvent {
   sequenceNo: number | null;
   /** In hex. */
@@ -91,7 +91,10 @@ export async function getEvent(sql: ISql, projectId: string, id: string): Promis
   return (await withSeals(sql, events))[0];
 }
 
-/** In the order of their numbers. An event that was removed by hand leaves a gap, and one that was doubled comes twice. */
+/**
+ * Lists events by sequence number. An event that was deleted by hand leaves a gap, and one that was duplicated appears
+ * twice.
+ */
 export function listSealedEvents(sql: ISql, projectId: string, after: number, limit: number): Promise<SealedEvent[]> {
   return sql<SealedEvent[]>`
     select ${sealedEventColumns(sql)} from strathon_auth.audit_seals s,

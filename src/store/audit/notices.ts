@@ -3,13 +3,16 @@ import type { ISql, Sql } from "postgres";
 import { evaluateDurably } from "../connection/commit.js";
 import { LOCK_SPACE } from "../transaction.js";
 
-/** A counter whose amount has changed stays locked for as long as this many take. */
+/** A counter whose amount has changed stays locked for as long as it takes to check this many. */
 const LIMITS_PER_STEP = 50;
 const EXPIRIES_PER_STEP = 200;
 const OLD_KEYS_PER_STEP = 5000;
 const NOTICES_PER_DELETE = 5000;
 
-/** Each step is one statement, so a replica that hangs keeps no lock. False if another replica is taking this step. */
+/**
+ * Runs one step, and returns whether there may be more to do. It returns false if another replica is running the same
+ * step. Each step is a single statement, so a replica that hangs does not keep a lock.
+ */
 function step(
   pool: Sql,
   name: "check_limits" | "check_expiries" | "queue_old_expiries",
@@ -22,7 +25,7 @@ function step(
   );
 }
 
-/** Gives some of the notices that are due, and says whether there may be more. */
+/** Records some of the notices that are due as audit events, and returns whether there may be more. */
 export async function giveNotices(pool: Sql): Promise<boolean> {
   const hasMore = [
     await step(pool, "check_limits", LIMITS_PER_STEP),

@@ -1,4 +1,5 @@
-// The events that wait to be sealed: first a project's backlog from before the upgrade, and then its queue.
+// The events that are waiting to be sealed. A project's backlog comes first, which is its events from before the
+// upgrade that introduced sealing. Its queue of newer events follows.
 import type { ISql, Sql } from "postgres";
 import { commitDurably } from "../connection/commit.js";
 import { LOCK_SPACE } from "../transaction.js";
@@ -6,7 +7,10 @@ import type { AuditEvent } from "./events.js";
 
 const BEFORE_ALL_IDS = "00000000-0000-0000-0000-000000000000";
 
-/** `isNew` is false for an event that is sealed already or is gone, as after a change by hand. */
+/**
+ * `isNew` is false if the event is already sealed or no longer exists, which can happen after the tables are edited by
+ * hand.
+ */
 type Row = AuditEvent & { isNew: boolean };
 
 export interface Waiting {
@@ -14,12 +18,15 @@ export interface Waiting {
   events: AuditEvent[];
   /** Whether these projects may have more. */
   hasMore: boolean;
-  /** For each project that has a backlog, the last event that was read, or undefined if that was all. */
+  /** For each project that has a backlog, the last event that was read, or undefined if the backlog is now finished. */
   backlogs: Map<string, AuditEvent | undefined>;
   queued: { queuedIn: string; position: string }[];
 }
 
-/** In the order of their ids. It probes the index once for each project, however many events wait. */
+/**
+ * The projects that have unsealed events, in id order. It probes the index once for each project, however many events
+ * wait.
+ */
 export async function findWaitingProjects(sql: ISql, after = BEFORE_ALL_IDS, limit: number): Promise<string[]> {
   const rows = await sql<{ id: string }[]>`
     with recursive queued (id) as (
@@ -34,10 +41,10 @@ export async function findWaitingProjects(sql: ISql, after = BEFORE_ALL_IDS, lim
   return rows.map(({ id }) => id);
 }
 
-/** Runs `work` in a durable transaction. False, with nothing done, if another replica is sealing. */
+/** Runs `work` in a durable transaction. Returns false without running it if another replica is sealing. */
 export function withSealingLock(pool: Sql, work: (sql: ISql) => Promise<void>): Promise<boolean> {
   return commitDurably(pool, async (sql) => {
-    // Statistics lag far behind a queue, so the planner is kept to the indexes.
+    // A queue's statistics are always out of date, so force the planner to use the indexes.
     const [{ isLocked }] = await sql<[{ isLocked: boolean }]>`
       select pg_try_advisory_xact_lock(${LOCK_SPACE}, hashtext('sealing')) as is_locked,
         set_config('enable_seqscan', 'off', true) as scans, set_config('enable_bitmapscan', 'off', true) as bitmaps,
@@ -47,7 +54,7 @@ export function withSealingLock(pool: Sql, work: (sql: ISql) => Promise<void>): 
   });
 }
 
-/** The next events of each project, at most `each`. */
+/** Reads each project's next unsealed events, up to `each` of them. */
 export async function readWaiting(sql: ISql, projectIds: string[], each: number): Promise<Waiting> {
   const isNew = sql`e.id is not null and (select true from strathon_auth.audit_seals where event_id = e.id) is null as is_new`;
   const earlier = await sql<(Row & { backlogOf: string; place: number | null })[]>`
@@ -91,7 +98,10 @@ export async function removeWaiting(sql: ISql, { backlogs, queued }: Waiting): P
         done (id, position)))`;
 }
 
-/** The first and the last position at which one of a project's events waits. A backlog is at 0. Null if none waits. */
+/**
+ * The first and last queue positions of a project's unsealed events. A backlog counts as 0, and `first` is null if none
+ * waits.
+ */
 export async function waitingPositions(sql: ISql, projectId: string): Promise<{ first: number | null; last: number }> {
   const [positions] = await sql<[{ first: number | null; last: number }]>`
     select coalesce((select 0 from strathon_auth.audit_backlog where project_id = ${projectId}), min(position))::float8 as first,

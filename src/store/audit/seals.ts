@@ -12,7 +12,10 @@ export interface Seal {
 
 type Place = Pick<Seal, "projectId" | "sequenceNo">;
 
-/** The two agree unless rows were removed by hand. The larger is taken, so that no number is ever given out twice. */
+/**
+ * Takes the larger of the last seal's number and the last checkpoint's size, so that no number is ever used twice. The
+ * two are equal unless rows were removed by hand.
+ */
 export function readTreeSizes(sql: ISql, projectIds: string[]): Promise<{ id: string; size: number }[]> {
   return sql<{ id: string; size: number }[]>`
     select id, greatest(0,

@@ -1,11 +1,11 @@
-// Which streams are due, and which replica has each. Only `wakeStreams` waits for a row while it holds another, and one
-// replica seals at a time, so these statements cannot deadlock.
+// Tracks which streams are due, and which replica has claimed each one. These statements cannot deadlock, because only
+// `wakeStreams` waits for a row while it holds another, and only the one replica that is sealing calls it.
 import type { ISql } from "postgres";
 import type { StreamSettings } from "./streams.js";
 
 const CLAIM_SECONDS = 5;
 
-/** A replica's right to deliver a stream. It runs out unless it is renewed. */
+/** A replica's exclusive right to deliver a stream. It expires unless it is renewed. */
 export interface Claim extends Pick<StreamSettings, "id" | "projectId" | "url" | "allProjects"> {
   token: string;
   secret: Buffer;
@@ -13,7 +13,10 @@ export interface Claim extends Pick<StreamSettings, "id" | "projectId" | "url" |
   wakeups: number;
 }
 
-/** For the transaction that seals these projects' events. No replica looks at a stream that has not been woken. */
+/**
+ * Marks these projects' streams as due. Call it in the transaction that seals their events, because idle streams are
+ * not polled.
+ */
 export async function wakeStreams(sql: ISql, projectIds: string[]): Promise<void> {
   await sql`
     update strathon_auth.audit_streams set wakeups = wakeups + 1, due_at = coalesce(due_at, now())
@@ -22,7 +25,7 @@ export async function wakeStreams(sql: ISql, projectIds: string[]): Promise<void
       union all select id from strathon_auth.audit_streams where all_projects))`;
 }
 
-/** Claims those that have been due for longest, up to a number of each kind. */
+/** Claims the streams that have been due for longest. `room` limits how many fast and how many slow ones it takes. */
 export function claimDueStreams(sql: ISql, room: { prompt: number; slow: number }): Promise<Claim[]> {
   return sql<Claim[]>`
     update strathon_auth.audit_streams
@@ -44,7 +47,10 @@ export async function renewClaims(sql: ISql, claims: Claim[]): Promise<void> {
       for update skip locked))`;
 }
 
-/** The stream is due again after `seconds`. With null it waits to be woken, unless that has happened since the claim. */
+/**
+ * Makes the stream due again after `seconds`. With null, it stays idle until `wakeStreams` wakes it, or is due at once
+ * if it was woken while it was claimed.
+ */
 export async function releaseClaim(sql: ISql, { id, token, wakeups }: Claim, seconds: number | null): Promise<void> {
   await sql`
     update strathon_auth.audit_streams set claim = null,
@@ -52,7 +58,10 @@ export async function releaseClaim(sql: ISql, { id, token, wakeups }: Claim, sec
     where id = ${id} and claim = ${token}`;
 }
 
-/** Says how often in a row, and for how long, the stream has failed. Undefined if the claim is lost. */
+/**
+ * Records a failure, and returns how many times in a row and for how long the stream has failed. Undefined if the claim
+ * is lost.
+ */
 export async function markFailed(
   sql: ISql,
   { id, token }: Claim,
@@ -67,7 +76,7 @@ export async function markFailed(
   return failing;
 }
 
-/** Those that are not paused, and whose last attempt failed. */
+/** Counts the streams that are not paused and whose last attempt failed. */
 export async function countFailingStreams(sql: ISql): Promise<number> {
   const [{ count }] = await sql<[{ count: number }]>`
     select count(*)::int from strathon_auth.audit_streams

@@ -1,5 +1,6 @@
-// A stream's place in the sealed log. The cursor never leaves the database, and each statement moves it only over rows
-// that the statement itself sees. So a failover that loses sealed events cannot make a stream skip those that follow.
+// A stream's position in the sealed log. The cursor is never read into the service, and each statement advances it only
+// over rows that the statement itself can see. A failover that loses sealed events therefore cannot make a stream skip
+// later ones.
 import type { Fragment, ISql } from "postgres";
 import { type SealedEvent, sealedEventColumns } from "./events.js";
 import type { Claim } from "./stream-claims.js";
@@ -10,7 +11,7 @@ const MAX_COUNTED = 10_000;
 
 type Source = Pick<StreamSettings, "id" | "allProjects">;
 
-/** The seals after the cursor of the stream `t`. A seal's `place` is the number that the cursor follows. */
+/** Selects the seals after the cursor of the stream `t`. `place` is the number that the cursor is compared with. */
 function sealsAhead(sql: ISql, { allProjects }: Source, limit: number): Fragment {
   const place = sql(allProjects ? "position" : "sequence_no");
   return sql`
@@ -19,7 +20,9 @@ function sealsAhead(sql: ISql, { allProjects }: Source, limit: number): Fragment
     order by ${place} limit ${limit}`;
 }
 
-/** The event of the seal `s`, if the stream `t` posts it. */
+/**
+ * Selects the event of the seal `s`, if it is in a category of the stream `t` and came after that stream's creation.
+ */
 function wantedEvent(sql: ISql): Fragment {
   return sql`
     select * from strathon_auth.audit_events
@@ -40,8 +43,9 @@ export async function countEventsBehind(sql: ISql, stream: Source): Promise<numb
 }
 
 /**
- * Moves the cursor past events that the stream does not post, and gives the next one that it does. "more" means that
- * there is more to skip, and "none" that the stream has caught up, is paused or deleted, or is another replica's now.
+ * Advances the cursor past the events that the stream does not post, and returns the next event that it does. "more"
+ * means that there is more to skip. "none" means that the stream has caught up, is paused or deleted, or has been
+ * claimed again.
  */
 export async function nextEvent(sql: ISql, claim: Claim): Promise<SealedEvent | "more" | "none"> {
   const ahead = (): Fragment => sealsAhead(sql, claim, MAX_SKIPPED_AT_ONCE);

@@ -1,4 +1,4 @@
-// Streams as their owners see and change them.
+// The queries that list, create, pause and delete webhook streams.
 import type { Fragment, ISql } from "postgres";
 import { formatOptionalTime, type Micros } from "../../keys/time.js";
 import { LOCK_SPACE, type Tx } from "../transaction.js";
@@ -26,7 +26,7 @@ export interface Stream extends StreamSettings {
   lastDeliveredAt: Micros | null;
 }
 
-/** All but the secret. */
+/** Selects every field of a Stream. It leaves out the signing secret. */
 function streams(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, url, categories, all_projects, created_at, created_by, paused_at, pause_reason,
@@ -75,7 +75,7 @@ export async function lockAndCountStreams({ sql }: Tx, projectId: string): Promi
   return (await listStreams(sql, projectId)).length;
 }
 
-/** It starts at the end of what is sealed, and sealing its own event wakes it. */
+/** The stream starts at the current end of the sealed log. It is first woken when its own creation event is sealed. */
 export async function insertStream(tx: Tx, stream: StreamSettings, secret: Buffer): Promise<void> {
   const { sql } = tx;
   const { id, projectId, name, url, categories, allProjects, createdAt, createdBy, pausedAt, pauseReason } = stream;
@@ -91,7 +91,7 @@ export async function insertStream(tx: Tx, stream: StreamSettings, secret: Buffe
       (select id from strathon_auth.audit_events where resource_id = ${id}))`;
 }
 
-/** Pauses a locked stream, or resumes it if the reason is null. Its failures are then counted anew. */
+/** Pauses a locked stream, or resumes it if the reason is null. Either resets its count of failures. */
 export async function setPauseReason(tx: Tx, before: Stream, pauseReason: string | null): Promise<Stream> {
   const after = { ...before, pauseReason, pausedAt: pauseReason === null ? null : tx.now };
   await tx.sql`

@@ -35,7 +35,10 @@ async function packagedRoot(): Promise<string> {
   return dirname(dirname(postgres));
 }
 
-/** Copies beside its place and moves in, so that a crash or a rival leaves no half of a copy. */
+/**
+ * Copies to a temporary directory and then renames it, so that a crash or a concurrent process never leaves a partial
+ * copy.
+ */
 async function copyInto(cache: string, root: string, account: Account | undefined): Promise<string> {
   const { version }: { version: string } = JSON.parse(await readFile(join(root, "../package.json"), "utf8"));
   const copy = join(cache, `postgres-${version}`);
@@ -56,8 +59,9 @@ async function copyInto(cache: string, root: string, account: Account | undefine
 }
 
 /**
- * The directory of initdb and pg_ctl. Postgres reads its own files for as long as it runs, so it runs from a copy,
- * which `npm ci` cannot take away and which the account can reach. Where no copy will run, it runs from the package.
+ * The directory that contains initdb and pg_ctl. Postgres reads its own files for as long as it runs, so it runs from a
+ * copy, which `npm ci` cannot delete and which the account can read. If the copy cannot be made or run, it runs from
+ * the package.
  */
 export async function binaryDirectory(account: Account | undefined): Promise<string> {
   const root = await packagedRoot();

@@ -13,7 +13,7 @@ const STOP_MS = 60_000;
 /** A Postgres data directory, and the means to run a server on it. */
 export interface Cluster {
   password: string;
-  /** The port of the server that runs here, or that last did and crashed. */
+  /** The port of the server that is running on this directory, or of the last one if it crashed. */
   lastPort(): Promise<number | undefined>;
   start(port: number): Promise<void>;
   stop(): Promise<void>;
@@ -27,7 +27,7 @@ async function accountFor(home: string): Promise<Account | undefined> {
   for (const name of ["postgres", "nobody"]) {
     const [uid, gid] = ["-u", "-g"].map((flag) => Number(spawnSync("id", [flag, name], { encoding: "utf8" }).stdout));
     if (!uid || gid === undefined) continue;
-    // As after a restore by root.
+    // The directory belongs to root, for example because root restored it from a backup.
     if (owner) spawnSync("chown", ["-R", `${uid}:${gid}`, home]);
     return { uid, gid };
   }
@@ -35,8 +35,8 @@ async function accountFor(home: string): Promise<Account | undefined> {
 }
 
 /**
- * Runs a Postgres program on a directory. The account may have no right to walk there, as under /root, so on Linux
- * the program inherits the open directory and reaches it through /proc. `args` is given the path to use.
+ * Runs a Postgres program on a directory. The account may not be allowed to traverse its parents, such as /root, so on
+ * Linux the program inherits the open directory and reaches it through /proc. `args` receives the path to use.
  */
 async function run(program: string, home: string, account: Account | undefined, args: (path: string) => string[]) {
   const handle = account && process.platform === "linux" ? await open(home) : undefined;
@@ -57,7 +57,10 @@ async function run(program: string, home: string, account: Account | undefined, 
   if (status !== 0) throw new Error(errors.trim().replace(/\s+/g, " ") || `${program} failed`);
 }
 
-/** Builds the cluster beside its place and moves it in, so that a crash or a rival leaves no half of one. */
+/**
+ * Creates the cluster in a temporary directory and then renames it, so that a crash or a concurrent process never
+ * leaves a partial one.
+ */
 async function initialise(bin: string, home: string, account: Account | undefined): Promise<void> {
   const staging = await mkdtemp(`${home}.new-`);
   try {
@@ -116,7 +119,8 @@ export async function openCluster(dataDir: string): Promise<Cluster> {
     },
     async stop() {
       const [pid] = await lockFile();
-      // pg_ctl would go on to wait for the next server, if a rival starts one at once.
+      // Do not let pg_ctl wait. If another process starts a new server at once, pg_ctl would wait for that one to stop
+      // too.
       await control(() => ["stop", "--mode=fast", "--no-wait"]);
       for (const until = Date.now() + STOP_MS; (await lockFile())[0] === pid; await sleep(25)) {
         if (Date.now() > until) throw new Error(`the embedded Postgres did not stop. See ${join(home, "log")}`);

@@ -25,15 +25,16 @@ async function freePort(): Promise<number> {
 }
 
 /**
- * Joins the Postgres that runs on this data directory, or starts it. Each user holds a shared lock in it, and the
- * last one out stops it. So `bootstrap` can run beside `serve`, and a server left by a killed process is adopted.
+ * Connects to the Postgres that is running on this data directory, or starts it. Each process holds a shared advisory
+ * lock, and the last one to leave stops the server. So `bootstrap` can run beside `serve`, and a server that a killed
+ * process left running is reused.
  */
 export async function useEmbedded(dataDir: string): Promise<Embedded> {
   const cluster = await openCluster(dataDir);
-  // A stranger on a stale port must not be able to ask for the password in the clear.
+  // Require SCRAM, so that another program which has taken over a stale port cannot ask for the password in clear text.
   const urlFor = (port: number): string =>
     `postgres://postgres:${cluster.password}@127.0.0.1:${port}/postgres?sslmode=disable&require_auth=scram-sha-256`;
-  // The PG* variables are meant for some other Postgres.
+  // Ignore the PG* environment variables, which are meant for some other Postgres.
   const targetFor = (port: number): Target => readPrimaryTarget("STRATHON_AUTH_DATA_DIR", urlFor(port), {});
   let holder: Sql | undefined;
   let reviving: Promise<void> | undefined;
@@ -60,7 +61,7 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
     }
   }
 
-  /** Brings Postgres back after a crash, on the port that the pools know. */
+  /** Restarts Postgres after a crash, on the same port, because the pools are configured with it. */
   async function revive(port: number): Promise<void> {
     holder = undefined;
     while (!released && !(await join(port))) await cluster.start(port).catch(() => sleep(500));
@@ -81,7 +82,7 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
     }
   }
 
-  // A start can fail because a rival is starting or stopping the same server.
+  // A start can fail because another process is starting or stopping the same server.
   let failure: unknown = new Error(`cannot log in to the embedded Postgres in ${dataDir}`);
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
     const port = await cluster.lastPort();

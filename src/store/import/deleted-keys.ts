@@ -1,4 +1,5 @@
-// Revokes the keys whose rows were deleted at the source. A revocation is final, so a doubtful key is only reported.
+// Revokes the keys whose rows were deleted at the source. A revocation cannot be undone, so a key that might have come
+// from a different source is only reported.
 import type { Fragment, ISql, Sql } from "postgres";
 import type { Micros } from "../../keys/time.js";
 import { changeKeys, lockKeys, revocation } from "../keys.js";
@@ -13,8 +14,9 @@ interface ImportedKey {
 }
 
 /**
- * Of the key `k`. A key that was created here is not imported, even if someone has copied its row to a source.
- * IS TRUE and OFFSET keep the planner to the index by resource, so that no batch reads the whole log.
+ * A condition: the key `k` was imported at or before `time`. A key that was created here never counts as imported, even
+ * if someone has copied its row to a source. IS TRUE and OFFSET make the planner use the index by resource, so that no
+ * batch reads the whole audit log.
  */
 function wasImportedBefore(sql: ISql, time: Fragment): Fragment {
   return sql`exists (
@@ -44,14 +46,17 @@ async function* unrevokedImportedKeys(sql: Sql, before: Micros): AsyncIterable<I
   } while (last);
 }
 
-/** Sorts the imported keys that the source lacks. Those of an unrelated source are in neither list. */
+/**
+ * Finds the imported keys that the source no longer has. A key is `deleted` if it came from this source, and `doubtful`
+ * if its source is unknown or related to this one. Keys from an unrelated source are in neither list.
+ */
 async function findMissing(
   pool: Sql,
   source: Source,
   before: Micros,
 ): Promise<Record<"deleted" | "doubtful", string[]>> {
   const missing: ImportedKey[] = [];
-  // Sources that share a key with this one. It may be a restored copy of one of them.
+  // The sources that share a key with this one. This source may be a restored copy of one of them.
   const related = new Set<string>();
   for await (const page of unrevokedImportedKeys(pool, before)) {
     const present = await source.findIds(page.map(({ id }) => id));

@@ -12,7 +12,10 @@ import { carryDeletion, importProjects } from "./projects.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import { readSource, type SourceKey } from "./source.js";
 
-/** Copies a Strathon receiver's projects and keys. Each batch commits whole, so a run that is cut off can be repeated. */
+/**
+ * Copies a Strathon receiver's projects and keys. Each batch commits atomically, so an interrupted import can be run
+ * again.
+ */
 export async function importFromReceiver(from: Sql, to: Sql, options: ImportOptions): Promise<ImportReport> {
   const report: ImportReport = {
     projects: { added: 0, deleted: 0, unchanged: 0, skipped: 0 },
@@ -34,7 +37,8 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
       );
       done += batch.length;
       options.onProgress(done, source.keyCount);
-      // Running replicas may hold plans that suited a table of a few rows.
+      // Refresh the statistics as the table grows, because running replicas may have cached query plans for a tiny
+      // table.
       if (!options.dryRun && report.keys.added > 10 * analyzed) {
         analyzed = report.keys.added;
         await to`analyze strathon_auth.api_keys`;
@@ -43,7 +47,7 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     // Two at a time, so that one is prepared here while Postgres writes the other.
     await Readable.from(source.keys, { highWaterMark: 1 }).forEach(copy, { concurrency: 2 });
     await revokeDeletedKeys(to, source, startedAt, options, report.keys);
-    // After the keys, so that a dry run counts their revocations as the real one does.
+    // Delete projects after importing the keys, so that a dry run and a real run count the same revocations.
     if (!options.dryRun) for (const project of ended) await carryDeletion(to, project);
   });
   if (options.dryRun) return report;

@@ -14,10 +14,13 @@ import { recordSource } from "./deleted-keys.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import type { SourceKey } from "./source.js";
 
-/** The ways a key can end, by their name in the report, with their verb in the audit log. */
+/** The ways in which an import can end a key. Each maps its name in the report to its verb in the audit log. */
 const ENDINGS = { revoked: "revoke", rotated: "rotate", shortened: "update" } as const;
 
-/** Only endings carry over to a key that is already here, so a later run can never bring one back. */
+/**
+ * For a key that was already imported, only a revocation, a rotation or an earlier expiry is copied. A later import can
+ * therefore never make a key work again. `here` is the key in this database, and `there` is the key at the source.
+ */
 function endingOf(here: Key, there: Key): (KeyChange & { kind: keyof typeof ENDINGS }) | undefined {
   if (here.revokedAt !== null) return undefined;
   if (there.revokedAt !== null) return { kind: "revoked", ...revocation(here, there.revokedAt) };
@@ -34,7 +37,10 @@ function flawOf(there: SourceKey, here: Key | undefined): string | undefined {
   return undefined;
 }
 
-/** The source compares the caller's address with each entry as text, so a range or an unusual spelling matches nothing. */
+/**
+ * Whether an allow-list entry matches addresses here but none at the source. The source compares addresses as text, so
+ * a range or an unusual spelling matches nothing there.
+ */
 function matchesOnlyHere(entry: string): boolean {
   if (isIPv6(entry)) return isRange(entry) && new SocketAddress({ address: entry, family: "ipv6" }).address !== entry;
   return isRange(entry) && entry.includes("/");
@@ -46,7 +52,7 @@ function widenedEntries(there: Key, here: Key = there): string[] {
 }
 
 async function carryEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void> {
-  // Worked out again from the locked rows, so that a change made meanwhile is kept.
+  // Compute the changes again from the locked rows, so that a concurrent change is not overwritten.
   const locked = await lockKeys(tx, [...ended.keys()]);
   const endings = locked.flatMap((here) => endingOf(here, ended.get(here.id) ?? here) ?? []);
   for (const [kind, verb] of Object.entries(ENDINGS)) {

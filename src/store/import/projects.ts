@@ -6,18 +6,21 @@ import { systemOrigin, transaction } from "../transaction.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 
 export interface ImportedProjects {
-  /** The ids of the projects whose keys may follow. */
+  /** The ids of the projects whose keys may be imported. */
   accepted: Set<string>;
-  /** Live here but deleted at the source, each with its slug here and its time of deletion there. */
+  /**
+   * The projects that are live here but deleted at the source. Each has its slug from here and its `deletedAt` from
+   * there.
+   */
   ended: Project[];
 }
 
-/** What a deleted project is called once a live one has its slug. No new slug can hold a tilde. */
+/** The slug that a deleted project gets when a live project takes its old one. A new slug cannot contain a tilde. */
 function retired({ slug, id }: Project): string {
   return `${slug}~${id}`;
 }
 
-/** A project is the same one only if its id is. */
+/** Projects are matched by id, never by slug. */
 export async function importProjects(
   pool: Sql,
   incoming: Project[],

@@ -14,12 +14,12 @@ export interface SourceKey extends Key {
 }
 
 export interface Source {
-  /** Null if the role may not find out. */
+  /** Identifies the source database. Null if the role lacks the privilege to read its identity. */
   id: string | null;
-  /** Live before deleted, then oldest first: the order in which they get a contested slug. */
+  /** Live projects first, and then oldest first. If two want the same slug, the first in this order gets it. */
   projects: Project[];
   keyCount: number;
-  /** It has no key, or only the dev key, which a receiver seeds by itself. */
+  /** True if the source has no keys, or only the dev key, which a receiver creates by itself. */
   isEmpty: boolean;
   keys: AsyncIterable<SourceKey[]>;
   /** Those of the ids that have a row in its `api_keys`. Call it only once `keys` is exhausted. */
@@ -27,8 +27,8 @@ export interface Source {
 }
 
 /**
- * Names the table of keys by its cluster, database and OID. That holds across a new host, role or password and through a
- * failover, and differs for a table that was created again or restored from a dump.
+ * Identifies the source's table of keys by its cluster, database and OID. The result survives a change of host, role or
+ * password, and a failover. It changes if the table is created again or restored from a dump.
  */
 async function identify(sql: ISql): Promise<string | null> {
   const [{ isAllowed }] = await sql<[{ isAllowed: boolean }]>`
@@ -47,7 +47,7 @@ async function findIds(sql: ISql, ids: string[]): Promise<Set<string>> {
 
 /** `sql` must be a read-only transaction with one snapshot. */
 export async function readSource(sql: ISql): Promise<Source> {
-  // Row security would hide keys silently. With this it is an error.
+  // Row security would silently hide keys. Turning it off makes such a query fail instead.
   await sql`set local row_security = off`;
   const columns = await sql<{ name: string }[]>`
     select attname as name from pg_attribute where attrelid = to_regclass('public.api_keys') and not attisdropped`;

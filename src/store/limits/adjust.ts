@@ -1,4 +1,4 @@
-// The writes behind a top-up, a refund or a late charge. The key or the project must be locked.
+// The writes for a top-up, a refund or a late charge. The caller must have locked the key or the project.
 import { type Limit, withoutSchedules } from "../../keys/limits.js";
 import type { Tx } from "../transaction.js";
 import { type LimitUse, meterOf, type Owner } from "./uses.js";
@@ -10,8 +10,8 @@ export async function setAmounts({ sql }: Tx, owner: Owner, id: string, limits: 
 }
 
 /**
- * Adds to what is used in the current window, and gives the result, however far out of bounds. The counter stays locked
- * until the transaction ends, so little should follow this.
+ * Adds to the current window's used count and returns the result, which the caller must check for bounds. The counter
+ * stays locked until the transaction ends, so do as little as possible afterwards.
  */
 export async function addUsed(
   { sql }: Tx,

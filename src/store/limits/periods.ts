@@ -2,11 +2,11 @@
 import type { ISql, Sql } from "postgres";
 import { evaluateDurably } from "../connection/commit.js";
 
-/** Their counters stay locked for the few milliseconds that this many take. */
+/** The periods' counters stay locked for the few milliseconds that it takes to close this many. */
 const PERIODS_PER_CLOSE = 500;
 const PERIODS_PER_DELETE = 5000;
 
-/** Makes the period of any window that a replica of 0.2.0 started while the migration ran. */
+/** Creates the missing period for any window that a replica of version 0.2.0 started while the migration ran. */
 export async function adoptCounters(sql: ISql): Promise<void> {
   await sql`select strathon_auth.adopt_counters()`;
 }

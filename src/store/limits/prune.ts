@@ -4,12 +4,12 @@ const COUNTERS_PER_STEP = 2000;
 const BEFORE_ALL = "00000000-0000-0000-0000-000000000000";
 
 /**
- * Deletes the counters that nothing can use, among a few that follow the meter `after`. Gives the meter to go on from,
- * or undefined at the end of the table. Any number of processes may do this at once.
+ * Examines the next few counters after the meter `after`, and deletes those that can no longer be used. Returns the
+ * meter to continue from, or undefined at the end of the table. Any number of processes may run this at once.
  *
- * A counter is of no use once its window has ended, or once its project is deleted. The spare minute lets requests
- * under way finish. A key that has ended for good still shows what it used, so its counters stay for `days`.
- * A counter's last count is saved to its period.
+ * A counter is deleted a minute after its window ends or its project is deleted, which lets requests in progress
+ * finish. A key that was revoked, or rotated and then expired, still shows what it used, so its counters stay for
+ * `days`. A deleted counter's final count is saved to its period.
  */
 export async function pruneCounters(sql: ISql, days: number, after = BEFORE_ALL): Promise<string | undefined> {
   const [last] = await sql<{ meterId: string }[]>`

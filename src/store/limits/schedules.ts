@@ -7,8 +7,8 @@ import { meterOf, type Owner } from "./uses.js";
 const INVALID_PARAMETER = "22023";
 
 /**
- * Stores the anchors and time zones that have changed. A new limit drops any that an earlier one left behind.
- * It can lock counters, so call it last in the transaction.
+ * Stores the anchors and time zones that have changed. A new limit discards any schedule that an earlier limit left
+ * behind. This can lock counters, so call it last in the transaction.
  */
 export async function saveSchedules(
   { sql }: Tx,

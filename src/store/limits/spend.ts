@@ -1,43 +1,48 @@
-// The call that spends from limits. migrations/0011_spending.sql has its steps.
+// The call to Postgres that spends from limits. migrations/0011_spending.sql has the function that it runs.
 import type { Sql } from "postgres";
 import type { Per } from "../../keys/limits.js";
 import { evaluateDurably } from "../connection/commit.js";
 
 const TEXT = 25;
-/** The call got no connection, and so was never sent. */
+/** With these error codes, the call never got a connection, so it was not sent. */
 const NEVER_SENT = ["QUEUE_TIMEOUT", "CONNECT_TIMEOUT", "ECONNREFUSED", "ENOTFOUND", "57P03", "53300"];
-/** The call was cancelled, lost a conflict or met a standby. After any other error, it may have committed. */
+/**
+ * With these, the call was cancelled, lost a conflict or reached a standby. After any other error, it may have
+ * committed.
+ */
 const ROLLED_BACK = ["57014", "55P03", "40001", "40P01", "25006"];
 
-/** Names a counter. A meter is a project, or a key with all its successors. */
+/** Identifies a counter. A meter is a project, or a key together with the keys that replaced it by rotation. */
 export interface CounterId {
   readonly meterId: string;
   readonly per: Per;
 }
 
-/** The end of a window in seconds since 1970, or null for a `total`. It tells one window of a counter from the next. */
+/**
+ * The end of a window in seconds since 1970, or null for a `total` limit. It distinguishes one window from the next.
+ */
 export type WindowEnd = number | null;
 
-/** Permits that return to a counter, in the window that they came from. */
+/** Permits to return to a counter. They count only in the window that they were taken from. */
 export interface GiveBack extends CounterId {
   windowEnd: WindowEnd;
   unused: number;
-  /** How many were drawn ahead, used or not. The replica holds them no longer. */
+  /** How many permits the replica had reserved, whether or not it used them. That reservation ends. */
   held: number;
 }
 
-/** Everywhere below, a counter is given by its place in `counters`, counted from 1. */
+/** In the call and its result, a counter is identified by its position in `counters`, counted from 1. */
 export interface SpendCall {
-  /** None may come twice. */
+  /** Must contain no duplicates. */
   counters: CounterId[];
-  /** For each request. */
+  /** This and `limitCounts` have one entry for each request: its cost, and how many limits apply to it. */
   costs: number[];
   limitCounts: number[];
-  /** For each limit of each request. */
+  /** This and `limitAmounts` have one entry for each limit of each request. */
   limitCounters: number[];
   limitAmounts: number[];
   giveBacks: (GiveBack & { counter: number })[];
-  /** Permits to draw ahead, as far as the amount has plenty left. */
+  /** Permits to reserve. Postgres grants them only while plenty of the limit's amount is left. */
   draws: { counter: number; amount: number; wanted: number }[];
 }
 
@@ -48,21 +53,23 @@ export function emptyCall(): SpendCall {
 export interface SpendResult {
   /** The database's clock, in seconds since 1970. */
   now: number;
-  /** The places of the refused requests, counted from 1. */
+  /** The positions of the refused requests, counted from 1. */
   refused: number[];
-  /** For each counter. "Before" is after the give-backs, and before the requests and the draws. */
+  /** One entry for each counter. "Before" means after the give-backs, but before the requests and the draws. */
   usedBefore: number[];
   usedAfter: number[];
   windowEnds: WindowEnd[];
-  /** By place, the length of each window that follows a schedule. */
+  /** The length of each window that follows a schedule, by the counter's position. */
   windowSeconds: Record<number, number> | null;
-  /** By place, for the counters of which any replica holds permits. Unused ones will be back within `heldMs`. */
+  /**
+   * The permits that replicas have reserved, by the counter's position. Unused ones will be returned within `heldMs`.
+   */
   holds: Record<number, [heldElsewhere: number, drawnAhead: number, heldMs: number]> | null;
 }
 
-/** One round trip, and a durable commit. Repeat it only if `wasNotCommitted`, or permits would go back twice. */
+/** Makes one round trip and commits durably. Retry only if `wasNotCommitted`, or permits could be returned twice. */
 export function spendAndDraw(pool: Sql, call: SpendCall): Promise<SpendResult> {
-  // Ids, windows and numbers need no quotes. With their type given, the driver need not ask for it first.
+  // These values need no quoting. Giving the parameters' type saves the driver a round trip to ask for it.
   const array = (values: (string | number)[]) => pool.typed(`{${values.join()}}`, TEXT);
   const json = (value: object) => pool.typed(JSON.stringify(value), TEXT);
   return evaluateDurably(

@@ -8,7 +8,7 @@ export interface LimitUse extends Pick<Limit, "amount" | "per"> {
   resetsAt: Micros | null;
 }
 
-/** What has limits. */
+/** The kinds of thing that can have limits. */
 export type Owner = "key" | "project";
 
 /** The id under which a key's or a project's limits are counted. */
@@ -18,7 +18,9 @@ export function meterOf(sql: ISql, owner: Owner, id: Fragment): Fragment {
     : id;
 }
 
-/** For each of these keys or projects, one use for each of its limits, in their order. */
+/**
+ * How much of each limit these keys or projects have used, by their id. The uses are in the same order as the limits.
+ */
 export async function readAllLimitUses(
   sql: ISql,
   owner: Owner,

@@ -15,8 +15,9 @@ export interface ProjectCounts extends Counts, Rank {
 }
 
 /**
- * Naming every project lets Postgres step through the index from one project's total to the next, past the rows of its
- * keys. The totals and the log are read in one statement, so that a fold cannot hide an entry or show it twice.
+ * Listing every project's id lets Postgres jump through the index from one project's total to the next, skipping the
+ * rows of its keys. The totals and the log are read in one statement, so that a concurrent `foldUsage` cannot make an
+ * entry disappear or count twice.
  */
 export function readBusiestProjects(
   sql: ISql,

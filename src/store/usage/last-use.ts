@@ -12,15 +12,18 @@ export async function recordUsage(sql: ISql, keyIds: string[], times: Micros[]):
     where stored.last_used_at < excluded.last_used_at`;
 }
 
-/** The last use of those of the keys that have one, from the totals and the log in one snapshot. */
+/**
+ * When each key was last used, read from the totals and the log in one snapshot. Keys that were never used are left
+ * out.
+ */
 export async function readLastUses(sql: ISql, keyIds: string[]): Promise<Map<string, Micros>> {
   const ids = keyIds.toSorted((a, b) => bucketOf(a, a) - bucketOf(b, b));
   const buckets = ids.map((id) => bucketOf(id, id));
   const firsts = ALL_BUCKETS.map((bucket) => buckets.indexOf(bucket) + 1);
   const lasts = ALL_BUCKETS.map((bucket) => buckets.lastIndexOf(bucket) + 1);
-  // An open snapshot keeps a version of a key's total for each time that it was written. A range, unlike an equality,
-  // can be scanned backwards, which comes to the current version first. In the log, a row has at most one entry for a
-  // key, and is searched only for the keys of its own bucket.
+  // While any snapshot stays open, Postgres retains every old version of a key's total. The query uses a range instead
+  // of an equality because a range can be scanned backwards, which reaches the current version first. A row of the log
+  // has at most one entry for a key, and is searched only for the keys in its own bucket.
   const rows = await sql<{ keyId: string; time: Micros }[]>`
     select key_id, max(last_used_at) as time from (
       select key_id, last_used_at from unnest(${ids}::uuid[]) wanted (id), lateral (

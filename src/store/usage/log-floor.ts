@@ -1,5 +1,5 @@
-// While a snapshot stays open, Postgres keeps the rows that have been folded out of the log, and a scan would visit them
-// all. So every scan starts at the floor: an id below which the log has no rows, and never will have.
+// While any snapshot stays open, Postgres retains the rows that `foldUsage` has deleted from the log, and a scan would
+// visit them all. So every scan starts at the floor, an id below which the log has no rows and never will have.
 import type { Fragment, ISql } from "postgres";
 
 /** A statement sees the floor and the log in one snapshot, so the two always agree. */
@@ -8,9 +8,9 @@ export function logFloor(sql: ISql): Fragment {
 }
 
 /**
- * Raises the floor to the oldest row that is left, whichever release folded those before it. Writes can commit out of
- * the order of their ids, so this does nothing while one is under way. The three statements must stay apart and in
- * this order, outside a transaction: the last one's snapshot then holds every row with an id below `nextId`.
+ * Raises the floor to the oldest remaining row, even if an older release folded the rows before it. Writes can commit
+ * out of id order, so this does nothing while a write is in progress. The three statements must stay separate, in this
+ * order and outside a transaction. Only then does the last one's snapshot include every row with an id below `nextId`.
  */
 export async function raiseLogFloor(sql: ISql): Promise<void> {
   const [drawn] = await sql<{ nextId: string; serverStart: string }[]>`
@@ -19,14 +19,15 @@ export async function raiseLogFloor(sql: ISql): Promise<void> {
     where next_id > ${logFloor(sql)}`;
   if (!drawn) return;
 
-  // A transaction holds this lock from when it draws an id until it ends.
+  // A transaction holds this lock from the moment it takes an id from the sequence until it ends.
   const writesUnderWay = await sql`
     select from pg_locks
     where database = (select oid from pg_database where datname = current_database())
       and relation = 'strathon_auth.usage_log_id_seq'::regclass and mode = 'RowExclusiveLock'`;
   if (writesUnderWay.length > 0) return;
 
-  // After a crash or a failover, the server may hand out the same ids again, so what was read above no longer holds.
+  // After a crash or a failover, the server may reuse ids. So update only if it has not restarted since the first
+  // statement.
   await sql`
     update strathon_auth.usage_log_floor set first_id = raised.id
     from (

@@ -1,9 +1,10 @@
-// The shape of `usage_log`: one row for many entries.
+// The format of `usage_log`, which holds counts until they are folded into the totals. Each row packs many entries into
+// arrays.
 import type { Fragment, ISql } from "postgres";
 import type { Counts } from "../../keys/usage.js";
 import { logFloor } from "./log-floor.js";
 
-/** In place of a key's id, the whole project. */
+/** Stands in for a key's id in the entry that holds a whole project's total. */
 export const WHOLE_PROJECT = "00000000-0000-0000-0000-000000000000";
 
 /** What a key, or a project, did in one hour since the last write. */
@@ -16,14 +17,17 @@ export interface Entry extends Counts {
 
 export const ALL_BUCKETS = Array.from({ length: 256 }, (_, bucket) => bucket);
 
-/** One of 256. By the id's end, since some kinds of UUID start with the time. */
+/**
+ * Which of the 256 buckets an entry belongs to. It uses the id's last byte, because some kinds of UUID start with the
+ * time.
+ */
 export function bucketOf(projectId: string, keyId: string): number {
   return Number.parseInt((keyId === WHOLE_PROJECT ? projectId : keyId).slice(-2), 16);
 }
 
 /**
- * A condition for the rows of these buckets that may not be folded yet. The subquery hides how many buckets there
- * are from the planner, which would otherwise scan the whole table for many, folded rows included.
+ * A condition that selects the log's rows in these buckets, from the floor upwards. The subquery hides the number of
+ * buckets from the planner. For many buckets, it would otherwise scan the whole table, including the deleted rows.
  */
 export function inBuckets(sql: ISql, buckets: number[]): Fragment {
   return sql`bucket = any((select ${buckets}::int[])::int[]) and id >= ${logFloor(sql)}`;
@@ -31,14 +35,17 @@ export function inBuckets(sql: ISql, buckets: number[]): Fragment {
 
 type Columns = Record<keyof Entry, (string | number)[]>;
 
-/** The entries lie scattered in memory, so one pass that reads all the fields is much cheaper than a pass for each. */
+/**
+ * The entries are scattered in memory, so one pass that reads all their fields is much faster than a pass for each
+ * field.
+ */
 function columnsOf(buckets: Entry[][]): Columns {
   const columns: Columns = { projectId: [], keyId: [], usedAt: [], accepted: [], forbidden: [], limited: [], cost: [] };
   for (const entries of buckets) {
     for (const entry of entries) {
       columns.projectId.push(entry.projectId);
-      // Parsing UUIDs is most of what a write costs Postgres, so the id that all project totals share travels as a
-      // null. A total has no last use, and checking that first spares most comparisons of strings.
+      // Parsing UUIDs is most of what a write costs Postgres, so WHOLE_PROJECT is sent as null. A project's total has
+      // no last use, and testing that first avoids most of the string comparisons.
       columns.keyId.push(entry.usedAt < 0 && entry.keyId === WHOLE_PROJECT ? "null" : entry.keyId);
       columns.usedAt.push(entry.usedAt);
       columns.accepted.push(entry.accepted);
@@ -50,7 +57,10 @@ function columnsOf(buckets: Entry[][]): Columns {
   return columns;
 }
 
-/** A select that gives the entries as rows of the log. Each column travels as one array, and is sliced by bucket. */
+/**
+ * A select that turns the entries into rows of the log. Each column is sent as one array, and Postgres slices it by
+ * bucket.
+ */
 export function rowsOf(sql: ISql, hour: number, entries: Entry[]): Fragment {
   const buckets: Entry[][] = ALL_BUCKETS.map(() => []);
   for (const entry of entries) buckets[bucketOf(entry.projectId, entry.keyId)]?.push(entry);
@@ -71,7 +81,7 @@ export function rowsOf(sql: ISql, hour: number, entries: Entry[]): Fragment {
     ) slices`;
 }
 
-/** The other way, in SQL. `source` is what follows FROM. */
+/** The inverse of `rowsOf`: a subquery that unpacks rows of the log into entries. `source` is the text after FROM. */
 export function entriesIn(sql: ISql, source: Fragment): Fragment {
   return sql`(
     select hour, unnest(project_ids) as project_id, unnest(key_ids) as key_id, unnest(used_at) as used_at,

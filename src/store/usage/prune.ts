@@ -4,7 +4,7 @@ import type { Span } from "../../keys/usage.js";
 const HOURS_KEPT_DAYS = 7;
 const ROWS_PER_DELETE = 5000;
 
-/** An interval goes once all of it is older than `days`. */
+/** Deletes some old counts. An hour or a day is deleted once all of it is more than `days` old. */
 async function pruneSome(sql: ISql, span: Span, days: number): Promise<number> {
   const { count } = await sql`
     delete from strathon_auth.usage where ctid = any(array(
@@ -15,7 +15,10 @@ async function pruneSome(sql: ISql, span: Span, days: number): Promise<number> {
   return count;
 }
 
-/** Deletes some of what is too old, and says whether there may be more. Any number of processes may do this at once. */
+/**
+ * Deletes some of the expired usage, and returns whether there may be more. Any number of processes may run this at
+ * once.
+ */
 export async function pruneUsage(sql: ISql, days: number): Promise<boolean> {
   const deleted = [await pruneSome(sql, "hour", HOURS_KEPT_DAYS), await pruneSome(sql, "day", days)];
   if (deleted.includes(ROWS_PER_DELETE)) return true;

@@ -1,4 +1,5 @@
-// Each of these reads the totals and the log in one statement, so that a fold cannot hide an entry or show it twice.
+// Each report reads the totals and the log in one statement, so that a concurrent `foldUsage` cannot make an entry
+// disappear or count twice.
 import type { Fragment, ISql } from "postgres";
 import type { Micros } from "../../keys/time.js";
 import { type Counts, daysOfMonths, type Interval, type Span } from "../../keys/usage.js";
@@ -10,7 +11,7 @@ export interface KeyCounts extends Counts {
   keyPrefix: string;
 }
 
-/** A project, and the buckets of the log that can hold the entries that are wanted. */
+/** A project, and the buckets of the log that can contain the wanted entries. */
 interface Source {
   projectId: string;
   buckets: number[];
@@ -37,7 +38,7 @@ function counts(sql: ISql, { projectId, buckets }: Source, span: Span, starts: n
   ) counts`;
 }
 
-/** Only the intervals that have counts. It reads one bucket of the log, however many keys the project has. */
+/** Returns only the intervals that have counts. It reads one bucket of the log, however many keys the project has. */
 export function readSeries(
   sql: ISql,
   { projectId, keyId = WHOLE_PROJECT }: { projectId: string; keyId: string | undefined },
@@ -64,7 +65,10 @@ export async function readKeyBuckets(sql: ISql, projectId: string, maxKeys: numb
   return rows.reduce((sum, { keys }) => sum + keys, 0) > maxKeys ? undefined : rows.map(({ bucket }) => bucket);
 }
 
-/** Reads a row for each of the project's keys that was active on each day, so it can take seconds. With no `limit`, it gives them all. */
+/**
+ * Reads one row for each key and each day on which it was used, so it can take seconds. Without a `limit`, it returns
+ * every key.
+ */
 export function readBusiest(
   sql: ISql,
   source: Source,

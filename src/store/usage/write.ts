@@ -2,19 +2,22 @@ import type { Fragment, ISql } from "postgres";
 import { type Entry, entriesIn, inBuckets, rowsOf, sums } from "./log.js";
 import { logFloor, raiseLogFloor } from "./log-floor.js";
 
-/** Fewer entries than this go straight to the totals. */
+/** A write with fewer entries than this goes straight to the totals, instead of to the log. */
 const WORTH_LOGGING = 200;
 const BUCKETS_PER_FOLD = 4;
 
 export interface Write {
-  /** The process, and the number of this write among its own. */
+  /** A random id of the writing process. `sequence` numbers that process's writes. */
   writer: string;
   sequence: number;
   hour: number;
   entries: Entry[];
 }
 
-/** Ends a WITH that has made `rows` of the log. Writes go in the order of each index, so that none can deadlock. */
+/**
+ * The end of a WITH statement, which adds the log rows in `rows` to the totals. It writes in the order of each index,
+ * so that concurrent writers cannot deadlock.
+ */
 function addToTotals(sql: ISql): Fragment {
   return sql`
     uses as (
@@ -35,7 +38,10 @@ function addToTotals(sql: ISql): Fragment {
       limited = stored.limited + excluded.limited, cost = stored.cost + excluded.cost`;
 }
 
-/** Safe to repeat: a write counts only if its number is higher than any that its writer has made count. */
+/**
+ * This is safe to retry, because a write counts only if its sequence number is higher than its writer's last counted
+ * one.
+ */
 export async function writeUsage(sql: ISql, { writer, sequence, hour, entries }: Write): Promise<void> {
   const columns = sql`bucket, hour, project_ids, key_ids, used_at, accepted, forbidden, limited, cost`;
   const rows = sql`
@@ -50,7 +56,7 @@ export async function writeUsage(sql: ISql, { writer, sequence, hour, entries }:
   else await sql`with ${rows} insert into strathon_auth.usage_log (${columns}) select * from rows`;
 }
 
-/** Moves the buckets that have waited longest from the log to the totals. False if none had waited half a minute. */
+/** Folds the log: moves its oldest buckets into the totals. Returns false if none had waited for 30 seconds. */
 export async function foldUsage(sql: ISql): Promise<boolean> {
   await raiseLogFloor(sql);
   const due = await sql<{ bucket: number }[]>`
