@@ -19,18 +19,19 @@ const EXIT_CODES: Partial<Record<Code, number>> = {
 };
 
 export const EXIT_CODES_HELP =
-  "Exit codes: 0 done, 1 failed, 2 wrong usage, setting or input, 3 key refused,\n" +
-  "4 not found, 5 service unavailable, 6 a live key has leaked,\n" +
+  "Exit codes: 0 success, 1 failure, 2 invalid usage, setting or input,\n" +
+  "3 your key was refused, 4 not found, 5 service unavailable,\n" +
+  "6 a live key has leaked, " +
   "7 someone else changed the settings first.";
 
-/** The service names these fields in its errors, and each has a flag that is spelled like it. */
+/** The service's errors name these fields. Each is shown as the flag of the same name. */
 const FIELD_WITH_FLAG = /^(?:limits\[\d+\]\.)?(anchor|time_zone|add_amount|add_used)(?=:)/;
 
 /** Prints one line about the error, and returns the exit code. */
 export function reportError(thrown: unknown): number {
   if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : USAGE;
   const { code, rawMessage, cause } = thrown instanceof Failure ? toConnectError(thrown) : ConnectError.from(thrown);
-  // Connect gives this code to a broken connection too, but then with a cause.
+  // Connect also uses this code for a broken connection, but that error has a cause.
   if (code === Code.Aborted && cause === undefined) {
     note(
       "strathon-auth: the settings have changed since they were read, so nothing was changed. Read them and try again",
@@ -38,10 +39,10 @@ export function reportError(thrown: unknown): number {
     return CHANGED_MEANWHILE;
   }
   if (code === Code.Unimplemented) {
-    note(`strathon-auth: the service does not know this call. ${UNKNOWN_CALL_ADVICE}`);
+    note(`strathon-auth: the service does not support this call. ${UNKNOWN_CALL_ADVICE}`);
     return 1;
   }
-  // An empty message is what Connect makes of JSON from something that is not this service's RPC path.
+  // Connect produces an empty message when it gets JSON from anything but this service's RPC path.
   const astray = (code === Code.Unavailable && cause !== undefined) || rawMessage === "";
   const problem = rawMessage.replace(FIELD_WITH_FLAG, (_, field: string) => `--${field.replace("_", "-")}`);
   const message = astray ? `cannot reach the service. Check STRATHON_ENDPOINT. ${problem}` : problem;

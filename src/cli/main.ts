@@ -12,7 +12,7 @@ import { addUsageCommand } from "./commands/usage.js";
 import { EXIT_CODES_HELP, reportError } from "./exit-codes.js";
 import { printable } from "./output/terminal.js";
 
-// In place, because the client and the database driver read it for themselves.
+// `process.env` itself is changed, because the client and the database driver read it directly.
 Object.assign(process.env, cleanEnvironment(process.env));
 
 const program = new Command("strathon-auth")
@@ -24,8 +24,10 @@ const program = new Command("strathon-auth")
   .addHelpText(
     "after",
     `
-serve, migrate, bootstrap and import use DATABASE_URL, or else the embedded database.
-The others call STRATHON_ENDPOINT (default http://localhost:4318) with the key in STRATHON_API_KEY.
+serve, migrate, bootstrap, import, backup and restore work directly on the
+database: the one in DATABASE_URL, or else the embedded one.
+The other commands call the service at STRATHON_ENDPOINT (default
+http://localhost:4318), and authenticate with the key in STRATHON_API_KEY.
 
 ${EXIT_CODES_HELP}`,
   );
@@ -39,5 +41,5 @@ addUsageCommand(program);
 addPeriodsCommand(program);
 
 const exitCode = await program.parseAsync().then(() => process.exitCode, reportError);
-// A start that failed halfway leaves timers and sockets behind. Output to a pipe must be through first.
+// Exit explicitly, because a failed start can leave timers and sockets open. Flush any piped output first.
 process.stdout.write("", () => process.exit(exitCode));

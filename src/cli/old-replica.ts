@@ -1,4 +1,4 @@
-// Over RPC, a replica of 0.2.0 drops the fields and headers that it does not know, and then reports success.
+// Detects replicas of version 0.2.0, which ignore RPC fields and headers that they do not know, and report success.
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { ManagementClient } from "../client/management.js";
 import { isOldReplica } from "../client/services.js";
@@ -13,23 +13,23 @@ export function oldReplicaError(problem: string): ConnectError {
   );
 }
 
-/** For the header of an answer to a read that depends on this flag. */
+/** Returns an `onHeader` callback that fails a read if the replica that answered is too old to support this flag. */
 export function assertSupports(flag: string): (responseHeader: Headers) => void {
   return (responseHeader) => {
-    if (isOldReplica(responseHeader)) throw oldReplicaError(`which does not know ${flag}`);
+    if (isOldReplica(responseHeader)) throw oldReplicaError(`which does not support ${flag}`);
   };
 }
 
 export interface ReplicaCheck {
-  /** Give this to the call that makes the change. */
+  /** Pass this as an option of the call that makes the change. */
   onHeader(responseHeader: Headers): void;
   /** Call this afterwards. A new secret must be printed first, because it cannot be shown again. */
   assertApplied(): void;
 }
 
 /**
- * Guards a change that uses flags which an old replica ignores. It asks first, so that such a replica usually changes
- * nothing. A balancer may still send the change itself to one, so that answer is checked too.
+ * Guards a change that uses flags which an old replica ignores. It probes the service first, so that usually nothing is
+ * changed. A load balancer may still send the change itself to an old replica, so that response is checked too.
  */
 export async function checkReplica(client: ManagementClient, flags: Record<string, unknown>): Promise<ReplicaCheck> {
   const given = Object.keys(flags).filter((flag) => flags[flag] !== undefined);
@@ -38,7 +38,7 @@ export async function checkReplica(client: ManagementClient, flags: Record<strin
   // An old replica lacks this call. Any other failure is left for the change itself to report.
   await client.projects.getOwnProject({}).catch((error: unknown) => {
     if (ConnectError.from(error).code !== Code.Unimplemented) return;
-    throw new Error(`the service does not know ${names}, so nothing was changed. ${UNKNOWN_CALL_ADVICE}`);
+    throw new Error(`the service does not support ${names}, so nothing was changed. ${UNKNOWN_CALL_ADVICE}`);
   });
   let wasIgnored = false;
   return {

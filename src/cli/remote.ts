@@ -10,12 +10,12 @@ export interface ProjectOptions {
 export function readApiKey(): string {
   const apiKey = readVariable(process.env, "STRATHON_API_KEY");
   if (apiKey !== undefined) return apiKey;
-  throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` mints a first key");
+  throw invalid("STRATHON_API_KEY", "is not set. `strathon-auth bootstrap` creates your first key");
 }
 
 /** HTTP/1.1, because it passes through any proxy. */
 export function connect({ project }: ProjectOptions = {}, apiKey = readApiKey()): ManagementClient {
-  // The client reads this one itself, but would not name stray quotes as the cause.
+  // The client reads this variable itself. Reading it here first gives a clear error for stray quotes.
   readVariable(process.env, "STRATHON_ENDPOINT");
   return createManagementClient({ apiKey, project, httpVersion: "1.1" });
 }
@@ -27,18 +27,18 @@ export function remoteCommand(parent: Command, usage: string, description: strin
     .description(description)
     .option("--json", "print JSON, for scripts")
     .hook("preAction", () => {
-      // A reader that has seen enough, as `head` does, is no error.
+      // It is not an error if the reader closes the pipe early, as `head` does.
       process.stdout.on("error", (error: NodeJS.ErrnoException) =>
         process.exit(error.code === "EPIPE" ? process.exitCode : 1),
       );
     });
 }
 
-/** The same, for one that acts in a project. */
+/** Declares a remote subcommand that also takes `--project`. */
 export function projectCommand(parent: Command, usage: string, description: string): Command {
   return remoteCommand(parent, usage, description).option(
     "--project <slug or id>",
-    "act in this project; any but your own needs projects:admin",
+    "the project to act in (default: your key's own); another project needs projects:admin",
   );
 }
 
@@ -54,5 +54,5 @@ export async function* pagesOf<Page extends { nextCursor?: string | undefined },
   }
 }
 
-/** For a command that makes many calls. It leaves some of a replica's connections to others. */
+/** For commands that make many calls. It is low enough to leave some of a replica's connections to other callers. */
 export const AT_ONCE = { concurrency: 8 };

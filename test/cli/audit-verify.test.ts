@@ -66,7 +66,7 @@ test("an honest log passes, live and exported, whatever its text, and later even
   expect(await audit("verify", "--checkpoint", checkpoint, "--public-key", key.publicFile)).toMatchObject(passed);
   expect(await verifyFile(stdout, checkpoint, "--public-key", key.publicFile)).toMatchObject(passed);
   const plain = await audit("verify", "--file", saved(stdout), "--json");
-  expect(plain).toMatchObject(ended(0, /rebuilt log or a cut tail.*No signature was checked/s));
+  expect(plain).toMatchObject(ended(0, /rebuilt or cut short.*No signature was checked/s));
   expect(JSON.parse(plain.stdout)).toEqual({
     valid: true,
     project_id: id,
@@ -136,7 +136,7 @@ test("with no saved checkpoint, a rebuilt tree fails only while the service reme
   expect(await audit("verify")).toMatchObject(ended(1, /refusing to sign/));
   expect(await audit("verify", "--checkpoint", checkpoint)).toMatchObject(ended(1, /do not lead.*refusing to sign/));
   await tamper(service.sql, unsign(id));
-  expect(await audit("verify")).toMatchObject(ended(0, /Only one that you kept/));
+  expect(await audit("verify")).toMatchObject(ended(0, /pass one that you saved earlier/));
 });
 
 test("an event with a seal from before the first fails a live check", async () => {
@@ -207,9 +207,9 @@ test("an export may be respaced and reordered within its lines", async () => {
 test("a checkpoint must be of this project, and signed by the given key", async () => {
   const [events, { note }] = [asExport(intact.events), intact];
   const other = await sealedProject();
-  expect(await intact.audit("verify", "--checkpoint", other.checkpoint)).toMatchObject(ended(1, /is of project/));
+  expect(await intact.audit("verify", "--checkpoint", other.checkpoint)).toMatchObject(ended(1, /is for project/));
   expect(await verifyFile(events, other.checkpoint)).toMatchObject(ended(1, /line 1 .*belongs to project/));
-  expect(await verifyFile(events, intact.checkpoint, "--project", other.id)).toMatchObject(ended(1, /is of project/));
+  expect(await verifyFile(events, intact.checkpoint, "--project", other.id)).toMatchObject(ended(1, /is for project/));
 
   const signed = (text, file = key.publicFile) => verifyFile(events, saved(text), "--public-key", file);
   expect(await signed(note.split("\n\n")[0])).toMatchObject(ended(1, /is not signed/));

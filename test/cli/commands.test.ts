@@ -103,7 +103,7 @@ test("keys are named by name, prefix or id, in any project, and never by guess",
   expect(await there("usage --key agent")).toHaveLength(24);
 
   const rotation = `keys rotate agent --project ${slug} --idempotency-key once`;
-  expect((await run(rotation)).stderr).toMatch(/which ends in 5 hours, at \S+Z\./);
+  expect((await run(rotation)).stderr).toMatch(/which expires in 5 hours, at \S+Z\./);
   const refused = await Promise.all(
     [
       rotation.replace("agent", agent.id),
@@ -112,7 +112,7 @@ test("keys are named by name, prefix or id, in any project, and never by guess",
   );
   expect(refused).toMatchObject([
     { code: 1, stderr: expect.stringContaining("already made key") },
-    { code: 2, stderr: expect.stringMatching(new RegExp(`fits several keys: .* live; ${agent.id} .* rotated`)) },
+    { code: 2, stderr: expect.stringMatching(new RegExp(`matches several keys: .* live; ${agent.id} .* rotated`)) },
     { code: 4 },
     { code: 2, stderr: expect.stringMatching(/^strathon-auth: "stra_.{7}\.\.\.": is a whole key/) },
   ]);

@@ -63,7 +63,7 @@ test("it shows each key's owner, state, usage and descendants, and is no use of 
   expect(stdout).toMatch(
     /^"first key" \(stra_.{7}\): live, last used .*project +acme.*24 hours +1 accepted.*minted +2 keys/s,
   );
-  expect(stdout).toMatch(new RegExp(`"grandchild" .*: live, minted .* by ${thief.key_prefix}, never used`));
+  expect(stdout).toMatch(new RegExp(`"grandchild" .*: live, created .* by ${thief.key_prefix}, never used`));
   for (const _ of [1, 2]) {
     expect(JSON.parse((await leaked(["--json"], unused.key)).stdout)).toMatchObject([
       { id: unused.id, project_slug: "acme", state: "live", last_used_at: null, minted: [], revoked_now: false },
@@ -104,7 +104,7 @@ test("--revoke ends only the keys found, and --minted-since their recent descend
   expect(await statuses(root, recent)).toEqual([401, 200]);
   expect(await leaked(["--revoke", "--minted-since", "2d"], root.key, operator.key)).toMatchObject({
     code: 0,
-    stderr: expect.stringMatching(/is spared.*Revoked 4\./s),
+    stderr: expect.stringMatching(/was not revoked.*Revoked 4\./s),
   });
   expect(await statuses(recent, ofHidden, tenant, ofTenant)).toEqual([401, 401, 401, 401]);
   expect(await statuses(fleet, ofFleet, operator)).toEqual([200, 200, 200]);
@@ -154,7 +154,7 @@ test("the caller's own key goes last", async () => {
   const [other, minted] = [await service.mint({}, own.key), await service.mint({}, own.key)];
   const { code, stderr } = await leaked(["--revoke", "--minted-since", "1h"], `${own.key} ${other.key}`, own.key);
   expect([code, ...(await statuses(own, other, minted))]).toEqual([6, 401, 401, 401]);
-  expect(stderr).toMatch(/Revoked 3.*went last/s);
+  expect(stderr).toMatch(/Revoked 3.*was revoked last/s);
 });
 
 test("descendants beyond one page are all listed", async () => {

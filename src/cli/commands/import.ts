@@ -56,12 +56,12 @@ export function addImportCommand(program: Command): void {
   program
     .command("import")
     .description("copy projects and keys from a Strathon receiver's database; safe to repeat")
-    .requiredOption("--from <url>", "the receiver's Postgres URL; it is only read")
-    .option("--dry-run", "count what would happen")
-    .option("--allow-empty", "if the source has no keys left, revoke all that came from it")
+    .requiredOption("--from <url>", "the URL of the receiver's Postgres database, which is only read")
+    .option("--dry-run", "show what would be imported, without importing it")
+    .option("--allow-empty", "accept a source with no keys, and revoke every key imported from it earlier")
     .option(
       "--slug <project-id=slug>",
-      "repeatable: import a project under another slug, to settle a clash",
+      "import a project under another slug, if its own is taken (repeatable)",
       pairs("--slug"),
     )
     .action(runImport);

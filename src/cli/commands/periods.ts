@@ -48,10 +48,17 @@ async function listPeriods(options: Options): Promise<void> {
 }
 
 export function addPeriodsCommand(program: Command): void {
-  const allProjects = new Option("--all-projects", "every project's, deleted ones too; needs projects:admin");
-  const command = projectCommand(program, "periods", "list what each day, week or month of a limit used, newest first")
-    .option("--key <key>", "those of this key's own limits, in place of the project's")
-    .option("--per <day|week|month>", "only those of this limit", (text) => parsePer("--per", text, PERIOD_PERS))
+  const allProjects = new Option(
+    "--all-projects",
+    "list the periods of all projects, including deleted ones; needs projects:admin",
+  );
+  const command = projectCommand(
+    program,
+    "periods",
+    "list how much of a limit was used in each day, week or month, newest first",
+  )
+    .option("--key <key>", "list the periods of this key's own limits instead of the project's")
+    .option("--per <day|week|month>", "only periods of this length", (text) => parsePer("--per", text, PERIOD_PERS))
     .addOption(allProjects.conflicts(["key", "project"]));
-  withRange(command, "only those that start before this").addOption(csvOption()).action(listPeriods);
+  withRange(command, "only periods that start before this time").addOption(csvOption()).action(listPeriods);
 }

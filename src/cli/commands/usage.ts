@@ -32,7 +32,10 @@ interface Options extends OutputOptions, ProjectOptions, RangeOptions {
   csv?: boolean;
 }
 
-/** Draws each row's requests to the scale of the busiest row, the refused ones lighter. Any at all get a mark. */
+/**
+ * Draws each row's requests as a bar, scaled to the busiest row, with refused requests in a lighter shade. Any count
+ * above zero gets at least one mark.
+ */
 function barsFor(rows: Requests[], width = BAR_WIDTH): Column<Requests> {
   const most = Math.max(1, ...rows.map(requestsIn));
   const marks = (count: number): number => Math.ceil((count / most) * width);
@@ -94,16 +97,22 @@ function showUsage(options: Options): Promise<void> {
 }
 
 export function addUsageCommand(program: Command): void {
-  const top = new Option("--top [count]", `the busiest keys or projects, over whole UTC days (default: ${USUAL_TOP})`)
+  const top = new Option(
+    "--top [count]",
+    `show the busiest keys or projects, counted over whole UTC days (default: ${USUAL_TOP})`,
+  )
     .argParser((text) => checkInteger("--top", text, 1, MAX_PAGE))
     .conflicts(["key", "interval"]);
-  const allProjects = new Option("--all-projects", "each project's, over whole UTC days; needs projects:admin");
+  const allProjects = new Option(
+    "--all-projects",
+    "show one row for each project, counted over whole UTC days; needs projects:admin",
+  );
   const command = projectCommand(program, "usage", "show the project's requests over time; needs api_keys:read")
-    .option("--key <key>", "one key's, by its id, prefix or name")
+    .option("--key <key>", "show only this key, given by its id, prefix or name")
     .addOption(top)
     .addOption(allProjects.conflicts(["key", "interval", "project"]))
     .option("--interval <hour|day|month>", "the time that one row covers, in UTC (default: hour)");
-  withRange(command, "not included, but for the --top keys its whole day is (default: now)")
+  withRange(command, "end just before this time (default: now); for the --top keys, its whole day is included")
     .addOption(csvOption())
     .action(showUsage);
 }

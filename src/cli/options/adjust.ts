@@ -1,4 +1,4 @@
-// `keys adjust` and `projects adjust`, apart from the calls in which they differ.
+// The code that `keys adjust` and `projects adjust` share.
 import { hash } from "node:crypto";
 import { create } from "@bufbuild/protobuf";
 import type { Timestamp } from "@bufbuild/protobuf/wkt";
@@ -49,12 +49,19 @@ function signedInteger(flag: string): (text: string) => bigint {
 }
 
 export function withAdjustment(command: Command): Command {
-  const addUsed = new Option("--add-used <number>", "a refund if negative, or else a late charge");
+  const addUsed = new Option(
+    "--add-used <number>",
+    "add to what is used: negative for a refund, positive for a late charge",
+  );
   return command
-    .option("--add-amount <number>", "a top-up; it may be negative", signedInteger("--add-amount"))
+    .option(
+      "--add-amount <number>",
+      "add to the limit's amount: positive for a top-up, negative to lower it",
+      signedInteger("--add-amount"),
+    )
     .addOption(addUsed.argParser(signedInteger("--add-used")).conflicts("addAmount"))
-    .addOption(new Option("--reset", "refund all that is used").conflicts(["addAmount", "addUsed"]))
-    .addOption(idempotencyOption("a repeat changes nothing"));
+    .addOption(new Option("--reset", "refund everything that is used").conflicts(["addAmount", "addUsed"]))
+    .addOption(idempotencyOption("a retry with the same text changes nothing"));
 }
 
 async function readUse(owner: LimitOwner, per: string): Promise<LimitUse> {
@@ -64,8 +71,8 @@ async function readUse(owner: LimitOwner, per: string): Promise<LimitUse> {
 }
 
 async function reset(owner: LimitOwner, per: string, idempotencyKey?: string): Promise<LimitUse | undefined> {
-  // A repeat reads another `used`, so the service takes it for another request. With a key that only a reset of this
-  // limit can have spent, that refusal proves that the reset is done.
+  // A retry reads a different `used`, so the service rejects it as another request with the same idempotency key. This
+  // derived key is used only for resets of this limit, so that rejection proves that the reset has been done.
   const resetKey = idempotencyKey && hash("sha256", JSON.stringify(["reset", owner.id, per, idempotencyKey]));
   for (let attempt = 1; ; attempt++) {
     const use = await readUse(owner, per);
@@ -77,10 +84,10 @@ async function reset(owner: LimitOwner, per: string, idempotencyKey?: string): P
         note("This --idempotency-key has already reset the limit, so nothing was changed.");
         return use;
       }
-      // The refund is too large if `used` has dropped since it was read, as it does when permits come back.
+      // The refund is too large if `used` has dropped since it was read, as it does when reserved permits are returned.
       if (code !== Code.InvalidArgument) throw error;
       if (attempt === RESET_ATTEMPTS)
-        throw new Error("--reset: what is used kept dropping. Nothing was changed; try again");
+        throw new Error("--reset: the used amount dropped during every attempt. Nothing was changed; try again");
     }
   }
 }

@@ -13,16 +13,19 @@ export interface GetOptions extends OutputOptions {
 }
 
 export function etagOption(): Option {
-  return new Option("--etag", "print only the ETag of its settings, for update --if-match").conflicts("json");
+  return new Option("--etag", "print only the ETag (the version of the settings), for `update --if-match`").conflicts(
+    "json",
+  );
 }
 
 export function ifMatchOption(): Option {
-  return new Option("--if-match <etag>", "change nothing if the settings have changed since get --etag").argParser(
-    (text) => {
-      if (!/^[ -~]+$/.test(text.trim())) throw invalid("--if-match", "must be what `get --etag` printed");
-      return text.trim();
-    },
-  );
+  return new Option(
+    "--if-match <etag>",
+    "update only if the settings still have this ETag, from `get --etag`",
+  ).argParser((text) => {
+    if (!/^[ -~]+$/.test(text.trim())) throw invalid("--if-match", "must be what `get --etag` printed");
+    return text.trim();
+  });
 }
 
 export function ifMatchHeaders(etag: string | undefined): Record<string, string> {
@@ -35,6 +38,6 @@ export function printOneOrEtag(
   options: GetOptions,
 ): Promise<void> {
   if (!options.etag) return printOne(schema, response, options);
-  if (response.etag === "") throw oldReplicaError("which does not know --etag");
+  if (response.etag === "") throw oldReplicaError("which does not support --etag");
   return print([response.etag]);
 }

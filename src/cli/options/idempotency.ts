@@ -8,7 +8,10 @@ export interface IdempotencyOptions {
 }
 
 export function idempotencyOption(repeat: string): Option {
-  return new Option("--idempotency-key <text>", `makes the command safe to repeat: ${repeat}`).argParser((text) => {
+  return new Option(
+    "--idempotency-key <text>",
+    `unique text that makes the command safe to retry: ${repeat}`,
+  ).argParser((text) => {
     if (!/^[ -~]+$/.test(text)) throw invalid("--idempotency-key", "must be printable ASCII, and not empty");
     return text;
   });

@@ -39,7 +39,7 @@ function parseLimit(text: string): { amount: bigint; per: Per } {
 export function withLimits(command: Command): Command {
   return command.option(
     "--limit <amount/per>",
-    "repeatable: such as 100/s, or per minute, hour, day, week, month or total",
+    "a limit such as 100/s; per is second, minute, hour, day, week, month or total (repeatable)",
     (text, earlier: LimitOptions["limit"] = []) => [...earlier, parseLimit(text)],
   );
 }

@@ -1,4 +1,4 @@
-// From what an operator types to an id.
+// Resolves what an operator types, such as a name or the start of an id, to a full id.
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import { nameOf, stateOf } from "../../client/display-text.js";
 import type { ManagementClient } from "../../client/management.js";
@@ -29,19 +29,26 @@ async function keysCalled({ keys }: ManagementClient, text: string, includeRevok
 }
 
 /**
- * Takes an id, a whole name, or the start of a prefix or an id. A key that is revoked, or rotated and past its grace,
- * counts only if no other fits.
+ * Takes an id, a whole name, or the start of a prefix or an id. A key that is revoked, or rotated and past its grace
+ * period, is chosen only if no other key matches.
  */
 export async function keyIdOf(client: ManagementClient, text: string): Promise<string> {
   if (isUuid(text)) return text;
   if (text === "") throw invalid("key", "must be an id, a prefix or a name");
-  if (redact(text) !== text) throw invalid(quote(text), "is a whole key. Give it to `keys leaked` on stdin");
+  if (redact(text) !== text)
+    throw invalid(
+      quote(text),
+      "is a whole key, not an id, a prefix or a name. To look it up, give it to `keys leaked` on stdin",
+    );
   const current = await keysCalled(client, text, false);
   const found = current.length > 0 ? current : await keysCalled(client, text, true);
   if (!found[0]) throw notFound(`API key ${quote(text)}`);
   if (found.length === 1) return found[0].id;
   const shown = found.slice(0, MOST_SHOWN).map((key) => `${key.id} ${nameOf(key)} ${stateOf(key)}`);
-  throw invalid(quote(text), `fits several keys: ${shown.join("; ")}${found.length > MOST_SHOWN ? "; and more" : ""}`);
+  throw invalid(
+    quote(text),
+    `matches several keys: ${shown.join("; ")}${found.length > MOST_SHOWN ? "; and more" : ""}`,
+  );
 }
 
 /** Takes an id, or its start. */
@@ -50,7 +57,7 @@ export async function eventIdOf({ audit }: ManagementClient, text: string): Prom
   const { events } = await audit.listAuditEvents({ filter: `id sw "${text.toLowerCase()}"`, limit: MOST_SHOWN });
   if (!events[0]) throw notFound("audit event");
   if (events.length === 1) return events[0].id;
-  throw invalid(quote(text), `fits several events: ${events.map(({ id }) => id).join(", ")}`);
+  throw invalid(quote(text), `matches several events: ${events.map(({ id }) => id).join(", ")}`);
 }
 
 /** Takes an id, its start, or a whole name. */
@@ -64,6 +71,6 @@ export async function streamIdOf({ audit }: ManagementClient, text: string): Pro
   if (found.length === 1) return found[0].id;
   throw invalid(
     quote(text),
-    `fits several streams: ${found.map(({ id, url }) => `${id} to ${quote(url)}`).join("; ")}`,
+    `matches several streams: ${found.map(({ id, url }) => `${id} to ${quote(url)}`).join("; ")}`,
   );
 }

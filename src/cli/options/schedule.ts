@@ -21,14 +21,28 @@ export interface ScheduleOptions extends LimitOptions {
 
 export function withSchedule(command: Command): Command {
   return command
-    .option("--anchor <time>", "a moment at which a day, week or month starts, such as the sign-up", time("--anchor"))
-    .option("--time-zone <name>", "days, weeks and months follow its clock, such as Europe/Berlin");
+    .option(
+      "--anchor <time>",
+      "count each day, week or month of a limit from this time, such as the customer's sign-up",
+      time("--anchor"),
+    )
+    .option("--time-zone <name>", "the time zone of daily, weekly and monthly limits, such as Europe/Berlin");
 }
 
 export function withClearSchedule(command: Command): Command {
   return command
-    .addOption(new Option("--clear-anchor", "follow the calendar again").conflicts(["anchor", "clearLimits"]))
-    .addOption(new Option("--clear-time-zone", "follow UTC again").conflicts(["timeZone", "clearLimits"]));
+    .addOption(
+      new Option("--clear-anchor", "remove the anchor, so that limits follow the calendar").conflicts([
+        "anchor",
+        "clearLimits",
+      ]),
+    )
+    .addOption(
+      new Option("--clear-time-zone", "remove the time zone, so that limits follow UTC").conflicts([
+        "timeZone",
+        "clearLimits",
+      ]),
+    );
 }
 
 export function scheduleFlags(options: ScheduleOptions): Record<string, unknown> {
@@ -59,8 +73,8 @@ export function scheduledLimits(
 }
 
 /**
- * The limits and the ETag for an update. To change only a schedule, it must send the amounts as they stand. Their ETag
- * goes with them, so that a top-up which comes in between is not undone.
+ * Returns the limits and the ETag for an update. An update that changes only a schedule must still send the current
+ * amounts. It sends their ETag too, so that it cannot undo a top-up made in between.
  */
 export async function limitsForUpdate(
   options: ScheduleOptions & { ifMatch?: string },
@@ -71,6 +85,6 @@ export async function limitsForUpdate(
     return { limits: scheduledLimits(options), etag: options.ifMatch };
   }
   const { limits, etag } = await read();
-  if (etag === "") throw oldReplicaError(`which does not know ${flag}. Nothing was changed`);
+  if (etag === "") throw oldReplicaError(`which does not support ${flag}. Nothing was changed`);
   return { limits: scheduledLimits(options, limits), etag: options.ifMatch ?? etag };
 }

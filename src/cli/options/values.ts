@@ -52,7 +52,7 @@ export function time(flag: string): (text: string) => Timestamp | undefined {
   return (text) => toTimestamp(checkTime(flag, text));
 }
 
-/** A time this far ahead, or back if it is negative. No key is older than 1970. */
+/** Returns the time `ms` from now, which may be negative. It stops at 1970, since no key is older. */
 export function timestampIn(ms: number): Timestamp {
   return timestampFromMs(Math.round(Math.max(0, Date.now() + ms)));
 }
@@ -66,9 +66,11 @@ export interface RangeOptions {
 export function withRange(command: Command, toHelp: string): Command {
   return command
     .addOption(
-      new Option("--since <duration>", "this far back, such as 7d").argParser(duration("--since")).conflicts("from"),
+      new Option("--since <duration>", "start this long ago, such as 7d")
+        .argParser(duration("--since"))
+        .conflicts("from"),
     )
-    .option("--from <time>", "such as 2027-04-03; UTC unless it says otherwise", time("--from"))
+    .option("--from <time>", "start at this time, such as 2027-04-03 (UTC unless it has an offset)", time("--from"))
     .option("--to <time>", toHelp, time("--to"));
 }
 
@@ -83,9 +85,16 @@ export interface ExpiryOptions {
 
 export function withExpiry(command: Command): Command {
   return command
-    .option("--expires-in <duration>", "lifetime from now, such as 12h or 30d", duration("--expires-in"))
+    .option(
+      "--expires-in <duration>",
+      "how long from now the key expires, such as 12h or 30d",
+      duration("--expires-in"),
+    )
     .addOption(
-      new Option("--expires-at <time>", "such as 2027-04-03; UTC unless it says otherwise").conflicts("expiresIn"),
+      new Option(
+        "--expires-at <time>",
+        "when the key expires, such as 2027-04-03 (UTC unless it has an offset)",
+      ).conflicts("expiresIn"),
     );
 }
 
@@ -94,7 +103,7 @@ export function expiryOf({ expiresIn, expiresAt }: ExpiryOptions): Timestamp | u
   return expiresAt === undefined ? undefined : toTimestamp(checkTime("--expires-at", expiresAt));
 }
 
-/** Names the fields whose flags were given. */
+/** Builds an update mask from the fields whose flags were given. */
 export function maskOf(given: Record<string, unknown>): { paths: string[] } {
   return { paths: Object.keys(given).filter((path) => given[path] !== undefined) };
 }

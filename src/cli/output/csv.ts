@@ -1,4 +1,4 @@
-// A report as CSV. It is fetched over REST, because only that gives every row of every report.
+// Prints a report as CSV. It is fetched over REST, because only REST returns every row of every report.
 import { once } from "node:events";
 import http, { type IncomingMessage } from "node:http";
 import https from "node:https";
@@ -29,7 +29,7 @@ const CODES: Record<number, Code> = {
 type Query = Record<string, string | boolean | Timestamp | undefined>;
 
 export function csvOption(): Option {
-  return new Option("--csv", "print every row as CSV, as REST gives it").conflicts("json");
+  return new Option("--csv", "print every row as CSV, in the REST API's format").conflicts("json");
 }
 
 function urlOf(path: string, query: Query): URL {
@@ -55,7 +55,7 @@ async function assertCsv(response: IncomingMessage): Promise<void> {
   if (statusCode === 200 && headers["content-type"]?.startsWith("text/csv")) return;
   const revision = headers[REVISION_HEADER]?.toString();
   if (revision === undefined) {
-    const problem = `no CSV came, but status ${statusCode}. Check STRATHON_ENDPOINT, and that all replicas are upgraded`;
+    const problem = `expected CSV, but got another response with status ${statusCode}. Check STRATHON_ENDPOINT, and that all replicas are upgraded`;
     throw new ConnectError(problem, CODES[statusCode] === Code.Unavailable ? Code.Unavailable : Code.Unknown);
   }
   assertSupports("--csv")(new Headers({ [REVISION_HEADER]: revision }));
@@ -64,7 +64,7 @@ async function assertCsv(response: IncomingMessage): Promise<void> {
 }
 
 async function copyToStdout(response: IncomingMessage): Promise<void> {
-  // A name could steer a terminal, so only a pipe or a file gets the exact bytes.
+  // A name could contain terminal escape sequences, so only a pipe or a file gets the exact bytes.
   if (process.stdout.isTTY) {
     for await (const line of createInterface({ input: response, crlfDelay: Infinity })) await print([line]);
   } else {
@@ -76,6 +76,6 @@ export async function printCsv(path: string, query: Query, { project }: ProjectO
   const response = await get(urlOf(path, query), project);
   await assertCsv(response);
   await copyToStdout(response).catch(() => {
-    throw new ConnectError("the report broke off, so the CSV is incomplete. Try again", Code.Unavailable);
+    throw new ConnectError("the download was interrupted, so the CSV is incomplete. Try again", Code.Unavailable);
   });
 }

@@ -54,7 +54,7 @@ export function printOne(schema: DescMessage, message: Message, { json }: Output
   return print(lines);
 }
 
-/** Shows a field as REST gives it. */
+/** A column that shows a field as the REST API returns it. */
 export function fieldColumn<S extends DescMessage>(schema: S, name: string): Column<MessageShape<S>> {
   const fields = schema.fields.filter((field) => field.name === name);
   return {
@@ -64,13 +64,13 @@ export function fieldColumn<S extends DescMessage>(schema: S, name: string): Col
   };
 }
 
-/** Scripts depend on the piped columns. People get others, in the order of their importance. */
+/** The piped columns must stay stable for scripts. A terminal gets its own columns, the most important first. */
 export interface Views<Row> {
   piped: Column<Row>[];
   terminal: Column<Row>[];
 }
 
-/** Holds one page at a time. */
+/** Prints a list, holding only one page in memory at a time. */
 export async function printList<S extends DescMessage>(
   schema: S,
   pages: AsyncIterable<MessageShape<S>[]> | MessageShape<S>[][],
@@ -90,7 +90,7 @@ export async function printList<S extends DescMessage>(
   else if (count === 0) note("None found.");
 }
 
-/** A new key or secret stands alone on stdout. */
+/** Prints only the new key or secret on stdout, so that a script can capture it. */
 export function printSecret(
   schema: DescMessage,
   message: Message,

@@ -1,4 +1,4 @@
-// Lays rows out for a terminal, by the cells that their text takes there.
+// Lays rows out as a table, measuring text by its width in a terminal.
 import stringWidth from "string-width";
 import { escapeControls } from "./terminal.js";
 
@@ -8,7 +8,7 @@ const NARROWEST = 12;
 export interface Column<Row> {
   title: string;
   text(row: Row): string;
-  /** A number stands on the right. Free text is cut short when there is no room. */
+  /** Numbers are right-aligned. Free text is truncated when there is no room. */
   kind?: "number" | "free text";
 }
 
@@ -22,7 +22,7 @@ function cutTo(width: number, text: string): string {
   return `${kept}…`;
 }
 
-/** Narrows the widest free text first. If that is not enough, the last column goes. */
+/** Narrows the widest free-text column first. If that is not enough, it drops the last column. */
 function fit(wanted: number[], isFree: boolean[], room: number): number[] {
   const widths = [...wanted];
   while (widths.reduce((sum, width) => sum + width + GAP.length, -GAP.length) > room) {
@@ -35,8 +35,8 @@ function fit(wanted: number[], isFree: boolean[], room: number): number[] {
 }
 
 /**
- * Gives a function that lays out one page after another, the first under its titles. A column widens when a later page
- * needs it to.
+ * Returns a function that lays out one page per call, with titles above the first. A column widens if a later page
+ * needs more room.
  */
 export function createTable<Row>(columns: Column<Row>[], room: number): (rows: Row[]) => string[] {
   const isFree = columns.map(({ kind }) => kind === "free text");

@@ -6,7 +6,7 @@ import { redact } from "../../keys/token.js";
 const UNSAFE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 const URL_PASSWORD = /(:\/\/[^\s:]*:)\S*@/g;
 
-/** Writes as `\u001b` whatever could steer a terminal. Inside a JSON string that means the same character. */
+/** Escapes characters that could control a terminal, as in `\u001b`. The value of a JSON string stays the same. */
 export function escapeControls(text: string): string {
   return text.replace(UNSAFE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
@@ -15,7 +15,7 @@ export function printable(text: string): string {
   return escapeControls(redact(text).replace(URL_PASSWORD, "$1...@"));
 }
 
-/** For people. It goes to stderr, so that stdout can be piped. */
+/** Prints a message for the user on stderr, so that stdout can be piped. */
 export function note(text: string): void {
   process.stderr.write(`${printable(text)}\n`);
 }
@@ -26,12 +26,12 @@ export async function print(lines: string[]): Promise<void> {
     await once(process.stdout, "drain");
 }
 
-/** Undefined if stdout is no terminal. One that does not know its size says 0. */
+/** Undefined if stdout is not a terminal. A terminal that does not know its size reports 0, and is taken as 80 wide. */
 export function terminalWidth(): number | undefined {
   return process.stdout.isTTY ? process.stdout.columns || 80 : undefined;
 }
 
-/** The lines on stdin. With no output stream, a terminal does not echo them. */
+/** Reads lines from stdin. A terminal does not echo them, because readline is given no output stream. */
 export async function* hiddenLines(request: string): AsyncIterable<string> {
   if (process.stdin.isTTY) note(request);
   const lines = createInterface({ input: process.stdin, terminal: process.stdin.isTTY });

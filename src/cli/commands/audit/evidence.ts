@@ -1,4 +1,4 @@
-// The commands that make a signing key, and fetch what the sealed log has to show.
+// The commands that create a signing key, and fetch checkpoints, exports and proofs of the audit log.
 import { generateKeyPairSync } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import type { Command } from "commander";
@@ -49,7 +49,9 @@ async function makeSigningKey(file: string): Promise<void> {
       code === "EEXIST" ? "already exists, and was left as it is" : `cannot be written (${code})`,
     );
   }
-  note(`Wrote the private key to ${file}. Name that file in STRATHON_AUTH_AUDIT_KEY_FILE, and keep the public key.`);
+  note(
+    `Wrote the private key to ${file}. Set STRATHON_AUTH_AUDIT_KEY_FILE to that path, and save the public key for \`audit verify\`.`,
+  );
   await print(publicKey.trimEnd().split("\n"));
 }
 
@@ -84,17 +86,23 @@ async function printStatus(options: Options): Promise<void> {
 export function addEvidenceCommands(audit: Command): void {
   audit
     .command("keygen <file>")
-    .description("write a new key for signing checkpoints, and print its public half; needs no service")
+    .description("write a new private key for signing checkpoints, and print its public key; works offline")
     .action(makeSigningKey);
-  projectCommand(audit, "checkpoint", "print the latest checkpoint, to keep elsewhere").action(printCheckpoint);
+  projectCommand(
+    audit,
+    "checkpoint",
+    "print the log's latest checkpoint, to store elsewhere for `audit verify`",
+  ).action(printCheckpoint);
   projectCommand(audit, "export", "print all sealed events in order, as JSON lines").action(printExport);
   addVerifyCommand(audit);
   projectCommand(audit, "prove <id>", "have the service check one event, and show its inclusion proof").action(
     printProof,
   );
   projectCommand(audit, "anchors", "list the stored checkpoints, newest first")
-    .option("--limit <count>", "the most to list (default: 100)", (text) => checkInteger("--limit", text, 1, MAX_PAGE))
-    .option("--since <duration>", "only this far back, such as 7d", duration("--since"))
+    .option("--limit <count>", "the maximum number to list (default: 100)", (text) =>
+      checkInteger("--limit", text, 1, MAX_PAGE),
+    )
+    .option("--since <duration>", "only checkpoints from within this time, such as 7d", duration("--since"))
     .action(listAnchors);
-  projectCommand(audit, "status", "say when the log was last sealed").action(printStatus);
+  projectCommand(audit, "status", "show when the log was last sealed").action(printStatus);
 }

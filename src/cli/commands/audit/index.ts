@@ -61,13 +61,23 @@ async function listEvents({ limit, filter, action, since, stray, json, project }
 }
 
 export function addAuditCommands(program: Command): void {
-  const audit = program.command("audit").description("read the project's record of changes; needs audit:read");
+  const audit = program
+    .command("audit")
+    .description("read and verify the audit log, the project's record of changes; needs audit:read");
 
   projectCommand(audit, "list", "list events, newest first")
-    .option("--limit <count>", "the most events to list", (text) => checkInteger("--limit", text, 1, 1e9), 100)
+    .option(
+      "--limit <count>",
+      "the maximum number of events to list",
+      (text) => checkInteger("--limit", text, 1, 1e9),
+      100,
+    )
     .option("--action <action>", "only this action, such as api_key.revoke")
-    .option("--since <duration>", "only this far back, such as 7d", duration("--since"))
-    .option("--filter <filter>", `such as 'actor_id eq "<key id>" and occurred_at lt "2027-01-01"'`)
+    .option("--since <duration>", "only events from within this time, such as 7d", duration("--since"))
+    .option(
+      "--filter <filter>",
+      `only events that match, such as 'actor_id eq "<key id>" and occurred_at lt "2027-01-01"'`,
+    )
     .option("--stray", "only events that were put into the database outside the sealed log")
     .action(listEvents);
 

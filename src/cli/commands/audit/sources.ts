@@ -13,13 +13,13 @@ const NEWLINE = 0x0a;
 const MAX_LINE_BYTES = 16 * 2 ** 20;
 const MAX_CHECKPOINT_BYTES = 2 ** 20;
 
-/** The service reads the next page while the caller works on this one. */
+/** Fetches the next page while the caller works on the current one. */
 export async function* exportPages({ audit }: ManagementClient): AsyncIterable<string[]> {
   const read = (cursor: string) => audit.exportAuditEvents({ cursor, limit: MAX_PAGE });
   for (let next: ReturnType<typeof read> | undefined = read(""); next; ) {
     const { lines, nextCursor }: Awaited<ReturnType<typeof read>> = await next;
     next = nextCursor === undefined ? undefined : read(nextCursor);
-    // A failure is thrown when its page is due.
+    // A failure is thrown later, when its page is awaited.
     next?.catch(() => {});
     // Lets the request go out.
     await nextTurn();

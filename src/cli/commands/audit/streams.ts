@@ -90,23 +90,29 @@ async function deleteStream(text: string, options: Options): Promise<void> {
 export function addStreamCommands(audit: Command): void {
   const streams = audit
     .command("streams")
-    .description("post events to URLs. A <stream> is an id, or the start of an id or a name that fits only one");
+    .description(
+      "post audit events to webhooks; give a <stream> as its id, or a name or start of an id that matches only one",
+    );
   const command = (usage: string, description: string): Command => projectCommand(streams, usage, description);
 
-  command("create", "create a stream and print its signing secret alone on stdout; needs audit:write too")
+  command("create", "create a stream; stdout gets only its signing secret; also needs audit:write")
     .requiredOption("--name <name>", "what the stream is for")
-    .requiredOption("--url <url>", "where to post; the service must have its host in STRATHON_AUTH_WEBHOOK_HOSTS")
-    .option("--category <category>", "repeatable: api_key, project or audit_stream (default: all)", list)
+    .requiredOption("--url <url>", "the URL to post to; its host must be in the service's STRATHON_AUTH_WEBHOOK_HOSTS")
+    .option(
+      "--category <category>",
+      "the events to post: api_key, project or audit_stream (repeatable; default: all)",
+      list,
+    )
     .option("--all-projects", "post the events of every project; needs projects:admin")
     .action(createStream);
   command("list", "list streams, with how far behind each is and its last error").action(listStreams);
-  command("pause <stream>", "stop posting, and keep the stream's place; needs audit:write").action(
+  command("pause <stream>", "stop posting, and remember the stream's position; needs audit:write").action(
     (text: string, options: Options) => setEnabled(text, false, options),
   );
-  command("resume <stream>", "go on from where the stream stopped; needs audit:write too").action(
+  command("resume <stream>", "continue from where the stream stopped; also needs audit:write").action(
     (text: string, options: Options) => setEnabled(text, true, options),
   );
-  command("delete <stream>", "delete a stream for good; needs audit:write")
-    .option("-y, --yes", "do not ask")
+  command("delete <stream>", "delete a stream permanently; needs audit:write")
+    .option("-y, --yes", "skip the confirmation")
     .action(deleteStream);
 }

@@ -1,4 +1,4 @@
-// `audit verify`. It exits with 1 only if it found something wrong, and never because it could not look.
+// `audit verify`. It exits with 1 only if it found a problem in the log, never because it could not read the log.
 import { Code, ConnectError } from "@connectrpc/connect";
 import { SingleBar } from "cli-progress";
 import type { Command } from "commander";
@@ -30,7 +30,7 @@ interface Verified {
   notCovered: number;
 }
 
-/** Gives a refusal to sign as a Mismatch, without throwing it. */
+/** If the service refuses to sign a checkpoint, this returns the Mismatch instead of throwing it. */
 async function fetchCheckpoint({ audit }: ManagementClient): Promise<Note | Mismatch> {
   try {
     return parseCheckpoint("the service's checkpoint", (await audit.getAuditCheckpoint({})).checkpoint);
@@ -52,7 +52,7 @@ async function assertNoStray({ audit }: ManagementClient): Promise<void> {
 }
 
 function assertProject({ projectId }: Note, expected: string): void {
-  if (projectId !== expected) throw new Mismatch(`the checkpoint is of project ${projectId}, and not of ${expected}`);
+  if (projectId !== expected) throw new Mismatch(`the checkpoint is for project ${projectId}, not for ${expected}`);
 }
 
 async function verifyWithProgress(log: Log, checkpoint: Note): Promise<number> {
@@ -88,7 +88,7 @@ async function check({ file, checkpoint: checkpointFile, publicKey, project }: O
   if (checkpoint instanceof Mismatch) throw checkpoint;
   if (file !== undefined) return against(checkpoint, exportedLog(file));
   if (!(latest instanceof Mismatch)) assertProject(checkpoint, latest.projectId);
-  // After a refusal the log is still read, since that may name the place.
+  // Read the log even if the service refused to sign, because that may show where the problem is.
   const verified = await against(checkpoint, liveLog(client)).catch((error: unknown) => {
     if (!(latest instanceof Mismatch)) throw error;
     throw error instanceof Mismatch ? new Mismatch(`${error.message}. Also, ${latest.message}`) : latest;
@@ -104,7 +104,7 @@ function asUnchecked(thrown: unknown): unknown {
   if (thrown instanceof Failure || CALLER_ERRORS.includes(code)) return thrown;
   const cause =
     code === Code.Unimplemented
-      ? `the service does not know this call. ${UNKNOWN_CALL_ADVICE}`
+      ? `the service does not support this call. ${UNKNOWN_CALL_ADVICE}`
       : `${rawMessage || "no answer"}. Check STRATHON_ENDPOINT, and try again`;
   return new Failure("unavailable", `the log could not be checked: ${cause}`);
 }
@@ -112,7 +112,7 @@ function asUnchecked(thrown: unknown): unknown {
 function noteWhatIsUnproven({ checkpoint, publicKey }: Options): void {
   if (checkpoint === undefined) {
     note(
-      "This used the service's own checkpoint. Only one that you kept (--checkpoint) shows a rebuilt log or a cut tail.",
+      "This used the service's own checkpoint. To detect a log that was rebuilt or cut short, pass one that you saved earlier (--checkpoint).",
     );
   }
   if (publicKey === undefined)
@@ -148,8 +148,8 @@ export function addVerifyCommand(audit: Command): void {
     "verify",
     "check that no event was changed, removed, moved or inserted; exits with 1 if one was",
   )
-    .option("--checkpoint <file>", "a checkpoint that you kept; by default, the service's latest")
-    .option("--public-key <file>", "fail unless this key signed the checkpoint; SPKI PEM")
-    .option("--file <file>", "check this export instead of the live log; with --checkpoint, it needs no service")
+    .option("--checkpoint <file>", "a checkpoint that you saved earlier (default: the service's latest)")
+    .option("--public-key <file>", "fail unless the checkpoint's signature matches this public key (SPKI PEM)")
+    .option("--file <file>", "check this export instead of the live log; with --checkpoint, this works offline")
     .action(verify);
 }

@@ -63,9 +63,9 @@ interface UpdateOptions extends SettingsOptions {
 
 function withSettings(command: Command): Command {
   return withSchedule(withLimits(withExpiry(command)))
-    .option("--scope <scope>", "repeatable, such as traces:write", list)
-    .option("--allow-ip <range>", "repeatable: an address or CIDR range that may use the key", list)
-    .option("--metadata <name=value>", "repeatable", pairs("--metadata"));
+    .option("--scope <scope>", "a scope to grant, such as traces:write (repeatable)", list)
+    .option("--allow-ip <range>", "an address or CIDR range that may use the key (repeatable)", list)
+    .option("--metadata <name=value>", "a metadata entry to store with the key (repeatable)", pairs("--metadata"));
 }
 
 function settingsOf(options: SettingsOptions) {
@@ -147,16 +147,17 @@ async function rotateKey(
   options: ExpiryOptions & Options & { grace?: number },
 ): Promise<void> {
   const { grace = DEFAULT_GRACE_HOURS * 3_600_000 } = options;
-  const ask = async (): Promise<string> => `End key ${await describe(client, id)}, before its successor is in use?`;
+  const ask = async (): Promise<string> =>
+    `Key ${await describe(client, id)}, will stop working before its replacement is in use. Rotate it?`;
   if (grace === 0) await confirm(ask, options);
-  // Read first, since nothing may fail between minting a secret and showing it.
+  // Read this first, because nothing may fail between creating a secret and showing it.
   const ownExpiry = (await client.keys.getKey({ id }).catch(() => undefined))?.apiKey?.expiresAt;
   const end = Math.min(Date.now() + grace, ownExpiry ? timestampMs(ownExpiry) : Infinity);
   const request = { id, gracePeriodHours: grace / 3_600_000, expiresAt: expiryOf(options) };
   const rotated = await client.keys.rotateKey(request, once(options.idempotencyKey));
   const ending =
-    end > Date.now() ? `ends ${fromNow(end)}, at ${new Date(end).toISOString().slice(0, 19)}Z` : "has ended";
-  const done = `Key ${rotated.apiKey?.id} succeeds ${id}, which ${ending}.`;
+    end > Date.now() ? `expires ${fromNow(end)}, at ${new Date(end).toISOString().slice(0, 19)}Z` : "has expired";
+  const done = `Key ${rotated.apiKey?.id} replaces ${id}, which ${ending}.`;
   await printSecret(RotateKeyResponseSchema, rotated, rotated.key, done, options);
 }
 
@@ -182,12 +183,12 @@ async function verifyKey(options: OutputOptions & { scope?: string[]; clientIp?:
 export function addKeyCommands(program: Command): void {
   const keys = program
     .command("keys")
-    .description("manage keys. A <key> is an id, or a prefix or a name that fits only one");
+    .description("manage API keys; give a <key> as its id, or a prefix or name that matches only one key");
   const command = (usage: string, description: string): Command => projectCommand(keys, usage, description);
 
-  withSettings(command("create", "mint a key and print it alone on stdout"))
+  withSettings(command("create", "create a key; stdout gets only the new key"))
     .requiredOption("--name <name>", "what the key is for")
-    .addOption(idempotencyOption("a repeat mints nothing"))
+    .addOption(idempotencyOption("a retry with the same text creates no second key"))
     .action(createKey);
   addListCommand(keys);
   command("get <key>", "show one key").addOption(etagOption()).action(onKey(getKey));
@@ -201,18 +202,20 @@ export function addKeyCommands(program: Command): void {
     .addOption(new Option("--enable", "undo --disable").conflicts("disable"))
     .addOption(ifMatchOption())
     .action(onKey(updateKey));
-  withAdjustment(command("adjust <key> <per>", "top up, refund or reset one limit, such as month or total")).action(
-    adjustKey,
-  );
-  withExpiry(command("rotate <key>", "mint a successor and print it alone on stdout"))
-    .option("--grace <duration>", "how long the old key goes on working (default: 72h)", duration("--grace"))
-    .option("-y, --yes", "do not ask before --grace 0")
-    .addOption(idempotencyOption("a repeat mints nothing"))
+  withAdjustment(
+    command("adjust <key> <per>", "top up, refund or reset a limit; <per> says which, such as month or total"),
+  ).action(adjustKey);
+  withExpiry(command("rotate <key>", "replace a key with a new one; stdout gets only the new key"))
+    .option("--grace <duration>", "how long the old key keeps working (default: 72h)", duration("--grace"))
+    .option("-y, --yes", "skip the confirmation for --grace 0")
+    .addOption(idempotencyOption("a retry with the same text creates no second key"))
     .action(onKey(rotateKey));
-  command("revoke <key>", "end a key for good").option("-y, --yes", "do not ask").action(onKey(revokeKey));
+  command("revoke <key>", "revoke a key permanently")
+    .option("-y, --yes", "skip the confirmation")
+    .action(onKey(revokeKey));
   addLeakedCommand(keys);
-  remoteCommand(keys, "verify", "check the key on stdin, spending nothing; needs no STRATHON_API_KEY")
-    .option("--scope <scope>", "repeatable: a scope that the key must hold", list)
+  remoteCommand(keys, "verify", "verify the key on stdin without spending from its limits; needs no STRATHON_API_KEY")
+    .option("--scope <scope>", "a scope that the key must have (repeatable)", list)
     .option("--client-ip <address>", "the address to check against the key's allow-list")
     .action(verifyKey);
 }

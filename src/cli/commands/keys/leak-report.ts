@@ -21,7 +21,7 @@ export interface Leak {
   projectSlug?: string | undefined;
   /** Unknown if the project is deleted. */
   usage?: { day: Requests; month: Requests } | undefined;
-  /** Its descendants, the nearest first. Unknown after a failure. */
+  /** The keys that it created, then those that they created, and so on. Undefined after a failure. */
   minted?: ApiKey[];
   /** The audit streams that it or its descendants created. Unknown if they could not be listed. */
   streams?: AuditStream[];
@@ -49,7 +49,7 @@ function leakLines(leak: Leak, revokedNow: Set<string>): string[] {
   const names = new Map([key, ...minted].map((each) => [each.id, each.keyPrefix]));
   const newest = minted.toSorted((a, b) => Number((b.createdAt?.seconds ?? 0n) - (a.createdAt?.seconds ?? 0n)));
   const shown = newest.slice(0, MOST_SHOWN).map((each) => {
-    const origin = `minted ${when(each.createdAt)} by ${names.get(each.createdBy ?? "")}`;
+    const origin = `created ${when(each.createdAt)} by ${names.get(each.createdBy ?? "")}`;
     const elsewhere = each.projectId === key.projectId ? "" : ` in project ${each.projectId}`;
     return `    ${nameOf(each)}: ${state(each)}, ${origin}${elsewhere}, ${lastUseOf(each)}`;
   });

@@ -18,7 +18,7 @@ const CANNOT_LOOK: Partial<Record<Code, string>> = {
 
 const suspectsOf = ({ key, minted = [] }: Leak): ApiKey[] => [key, ...minted];
 
-/** A key of the default project can have acted in any project, whatever scopes it has now. */
+/** A key of the default project may have acted in any project, whatever scopes it has now. */
 async function projectsToSearch({ projects }: ManagementClient, suspects: ApiKey[]): Promise<Set<string>> {
   const ids = new Set(suspects.map(({ projectId }) => projectId));
   if (!ids.has(DEFAULT_PROJECT_ID)) return ids;
@@ -27,12 +27,15 @@ async function projectsToSearch({ projects }: ManagementClient, suspects: ApiKey
     (page) => page.projects.map(({ id }) => id),
   );
   const all: string[][] | undefined = await Readable.from(pages).toArray().catch(unless(Code.PermissionDenied));
-  if (!all) note("Without projects:admin, streams in other projects and streams of all projects are not seen.");
+  if (!all)
+    note(
+      "Without projects:admin, this report leaves out streams in other projects and streams that cover all projects.",
+    );
   return new Set([...ids, ...(all?.flat() ?? [])]);
 }
 
 async function readStreams(client: ManagementClient, suspects: ApiKey[]): Promise<AuditStream[]> {
-  // A project that is deleted cannot be entered.
+  // Calls in a deleted project fail as not found.
   const streamsIn = async (projectId: string): Promise<AuditStream[]> =>
     (await client.audit.listAuditStreams({}, inProject(projectId)).catch(unless(Code.NotFound)))?.data ?? [];
   return Readable.from(await projectsToSearch(client, suspects))

@@ -42,7 +42,7 @@ async function findKeys(client: ManagementClient): Promise<ApiKey[]> {
     if (key) found.set(key.id, key);
     else unknown++;
   }, AT_ONCE);
-  if (unknown > 0) note(`${unknown} more had the form of a key, but belonged to no project that was searched.`);
+  if (unknown > 0) note(`${unknown} more looked like a key, but matched none in the projects that were searched.`);
   return [...found.values()];
 }
 
@@ -84,7 +84,7 @@ async function investigate(client: ManagementClient, readMinted: ReadMinted, fou
 
 function question(found: ApiKey[], { mintedSince }: Options): string {
   const named = found.map((key) => `${nameOf(key)}, ${lastUseOf(key)}`).join("; ");
-  return `Revoke ${named}${mintedSince === undefined ? "" : ", and the keys minted lately"}? This cannot be undone.`;
+  return `Revoke ${named}${mintedSince === undefined ? "" : ", and the keys that they created within --minted-since"}? This cannot be undone.`;
 }
 
 async function answerLeak(options: Options): Promise<void> {
@@ -92,7 +92,7 @@ async function answerLeak(options: Options): Promise<void> {
   if (mintedSince !== undefined && !revoke) throw invalid("--minted-since", "needs --revoke");
   const since = Date.now() - (mintedSince ?? 0);
   const [client, searcher] = [connect(), connect(options)];
-  // These fail on a wrong key or project even if the text holds nothing, so a misconfigured gate does not pass.
+  // These calls fail on a wrong key or project even if the text has no keys, so a misconfigured CI check cannot pass.
   const ownId = (await identify(client, readVariable(process.env, "STRATHON_API_KEY") ?? ""))?.id;
   await searcher.keys.listKeys({ limit: 1 });
 
@@ -116,20 +116,25 @@ async function answerLeak(options: Options): Promise<void> {
   await printLeaks(leaks ?? found.map((key) => ({ key })), revocations.done, options);
   note(`Found ${found.length}, of which ${live.length} live. Revoked ${revocations.done.size}.`);
   if (leaks?.some(({ streams }) => streams?.length)) {
-    note("Revoking a key does not stop its streams. Remove any that you do not know with `audit streams delete`.");
+    note("Revoking a key does not stop its streams. Remove any that you do not recognise with `audit streams delete`.");
   }
-  if (own.length > 0) note("STRATHON_API_KEY was among them, and went last. Run this again with another key.");
+  if (own.length > 0)
+    note("STRATHON_API_KEY was among the leaked keys, and was revoked last. Run this again with another key.");
   if (failures.length > 0) throw failures[0];
 }
 
 export function addLeakedCommand(keys: Command): void {
-  projectCommand(keys, "leaked", "find the keys in the text on stdin, and show what they did; exits 6 if one is live")
-    .option("--revoke", "end the keys found")
+  projectCommand(
+    keys,
+    "leaked",
+    "find leaked keys in the text on stdin and show their activity; exits with 6 if one is live",
+  )
+    .option("--revoke", "revoke the keys that are found")
     .option(
       "--minted-since <duration>",
-      "with --revoke, also end the keys that they minted this recently, and those that these minted",
+      "with --revoke, also revoke the keys that the leaked keys created within this time, directly or through other keys",
       duration("--minted-since"),
     )
-    .option("-y, --yes", "do not ask")
+    .option("-y, --yes", "skip the confirmation")
     .action(answerLeak);
 }

@@ -45,7 +45,8 @@ async function listKeys(options: Options): Promise<void> {
   const expiresAfter = options.excludeExpired ? timestampIn(0) : undefined;
   const createdBy = options.createdBy === undefined ? undefined : await keyIdOf(client, options.createdBy);
   const filters = { search, expiresBefore, expiresAfter, createdBy, rotated, nearLimit };
-  // Scripts revoke what this lists, and version 0.1.0 ignores the filters. Only --unused-for has to work there.
+  // Scripts revoke what this lists, so fail if a replica of version 0.1.0 has ignored the filters. Only --unused-for
+  // has to work with that version, so it is also applied here.
   const assertFiltered = Object.values(filters).some(Boolean) ? assertUnderstood : undefined;
   const onHeader = refusedSince ? assertSupports("--refused-since") : assertFiltered;
   const isUnused = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
@@ -76,15 +77,19 @@ async function listKeys(options: Options): Promise<void> {
 export function addListCommand(keys: Command): void {
   projectCommand(keys, "list", "list keys, newest first")
     .option("--search <text>", "only keys with this in their name, or whose prefix starts with it")
-    .option("--expires-within <duration>", "only keys that will have expired by then", duration("--expires-within"))
+    .option(
+      "--expires-within <duration>",
+      "only keys that expire within this time, or have already expired",
+      duration("--expires-within"),
+    )
     .option("--unused-for <duration>", "only keys not used for this long, such as 90d", duration("--unused-for"))
     .option(
       "--refused-since <duration>",
-      "only keys tried this recently while revoked, expired or disabled",
+      "only keys that were refused within this time for being revoked, expired or disabled",
       duration("--refused-since"),
     )
-    .option("--created-by <key>", "only keys that this one minted")
-    .option("--rotated", "only keys that have a successor")
+    .option("--created-by <key>", "only keys that this key created")
+    .option("--rotated", "only keys that have been rotated")
     .option("--near-limit", `only keys that have used ${NEAR_PERCENT}% of a limit`)
     .option("--exclude-expired", "leave expired keys out")
     .option("--include-revoked", "list revoked keys too")

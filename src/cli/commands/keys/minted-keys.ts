@@ -8,7 +8,10 @@ import { MAX_PAGE } from "../../../rpc/paging.js";
 import { note } from "../../output/terminal.js";
 import { pagesOf } from "../../remote.js";
 
-/** Gives the keys that these minted, revoked or not, as far as they are wanted. Newer ones must be, if older ones are. */
+/**
+ * Returns the keys that these keys created, revoked or not. It reads newest first and stops at the first page with an
+ * unwanted key, so `isWanted` must accept every key that is newer than one it accepts.
+ */
 export type ReadMinted = (minters: ApiKey[], isWanted: (key: ApiKey) => boolean) => Promise<ApiKey[]>;
 
 /** `client` must name no project. */
@@ -17,14 +20,14 @@ export function mintedReader({ keys }: ManagementClient): ReadMinted {
 
   async function listPage(projectId: string, ids: string[], cursor: string): ReturnType<typeof keys.listKeys> {
     const request = { createdBy: ids.join(), includeRevoked: true, limit: MAX_PAGE, cursor };
-    // Only a key of the default project can have minted in another.
+    // Only a key of the default project can have created keys in another project.
     if (projectId === DEFAULT_PROJECT_ID && seesAll) {
       const page = await keys
         .listKeys({ ...request, allProjects: true }, { onHeader: assertUnderstood })
         .catch(unless(Code.PermissionDenied));
       if (page) return page;
       seesAll = false;
-      note("Without projects:admin, keys minted in other projects are not seen.");
+      note("Without projects:admin, this report leaves out keys created in other projects.");
     }
     return keys.listKeys(request, inProject(projectId));
   }
@@ -44,7 +47,7 @@ export function mintedReader({ keys }: ManagementClient): ReadMinted {
     for (const projectId of new Set(minters.map((key) => key.projectId))) {
       const ids = minters.filter((key) => key.projectId === projectId).map(({ id }) => id);
       while (ids.length > 0) {
-        // A project that is deleted cannot be entered, and none of its keys works.
+        // Calls in a deleted project fail as not found. None of its keys works anyway.
         batches.push((await mintedIn(projectId, ids.splice(0, MAX_PAGE), isWanted).catch(unless(Code.NotFound))) ?? []);
       }
     }
@@ -52,7 +55,10 @@ export function mintedReader({ keys }: ManagementClient): ReadMinted {
   };
 }
 
-/** Each generation is read only when the caller has done with the one before. */
+/**
+ * Yields the keys that `roots` created, then the keys that those created, and so on. Each generation is read only after
+ * the caller has finished with the one before.
+ */
 export async function* generations(
   read: ReadMinted,
   roots: ApiKey[],

@@ -9,12 +9,12 @@ import { note } from "../../output/terminal.js";
 import { AT_ONCE } from "../../remote.js";
 import { generations, type ReadMinted } from "./minted-keys.js";
 
-/** Ends keys, and goes on past any that it cannot end. */
+/** Revokes keys, and continues past any that it cannot revoke. */
 export interface Revocations {
-  /** The ids of those that it has ended. */
+  /** The ids of the keys that it has revoked. */
   done: Set<string>;
   revoke(keys: ApiKey[]): Promise<void>;
-  /** Ends what these keys have minted since then, what those have, and so on. */
+  /** Revokes the keys that these keys created since that time, the keys that those created, and so on. */
   revokeMinted(keys: ApiKey[], since: number, sparedId: string | undefined): Promise<void>;
 }
 
@@ -27,7 +27,7 @@ export function createRevocations(
 
   async function revokeOne(key: ApiKey): Promise<void> {
     try {
-      // Not found means that someone else has ended it, or its project.
+      // Not found means that someone else has revoked the key or deleted its project.
       const answer = await client.keys.revokeKey({ id: key.id }, inProject(key.projectId)).catch(unless(Code.NotFound));
       if (answer) done.add(key.id);
     } catch (error) {
@@ -45,10 +45,11 @@ export function createRevocations(
     const readOthers: ReadMinted = async (minters, isWanted) => {
       const minted = await readMinted(minters, isWanted);
       const isOnlyMinted = minted.some(({ id }) => id === sparedId) && !keys.some(({ id }) => id === sparedId);
-      if (isOnlyMinted) note("STRATHON_API_KEY was minted by one of them, and is spared.");
+      if (isOnlyMinted)
+        note("STRATHON_API_KEY was created by a leaked key, directly or indirectly, but was not revoked.");
       return minted.filter(({ id }) => id !== sparedId);
     };
-    // A revoke waits for its key's mints to commit, so a generation that is read after it is complete.
+    // Revoking a key waits for the keys that it is creating to commit, so the next generation is read complete.
     for await (const minted of generations(readOthers, keys, isRecent)) await revoke(minted);
   }
 

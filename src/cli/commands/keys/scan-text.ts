@@ -1,15 +1,15 @@
 import { DEV_KEY } from "../../../keys/dev-key.js";
 import { digestOf } from "../../../keys/secret.js";
 
-/** Looks ahead, so that no match hides one that overlaps it. What stands before or after a key does not matter. */
+/** Uses a lookahead, so that overlapping keys are all found. The text before and after a key does not matter. */
 const KEY = new RegExp(`stra_(?=(${DEV_KEY.slice("stra_".length)}|[\\w-]{43}))`, "g");
 // biome-ignore lint/suspicious/noControlCharactersInRegex: UTF-16's zero bytes, and colours, can stand inside a key
 const PADDING = /\0|\x1b\[[\d;]{0,20}[mK]/g;
-/** Room for a key in UTF-16 and in colour. */
+/** The overlap between chunks: enough for a key in UTF-16 with colour codes. */
 const OVERLAP = 512;
 const MAX_REMEMBERED = 100_000;
 
-/** All in the input that has the form of a key. One comes again only after 100,000 others. */
+/** Yields everything in the input that looks like a key. A duplicate is yielded again only after 100,000 other keys. */
 export async function* keysIn(chunks: AsyncIterable<Buffer | string>): AsyncIterable<string> {
   const seen = new Set<string>();
   let tail = "";

@@ -32,7 +32,7 @@ interface SettingsOptions extends ScheduleOptions, MetadataOptions, OutputOption
 function withSettings(command: Command): Command {
   return withSchedule(withLimits(command)).option(
     "--metadata <name=value>",
-    "repeatable; whoever holds one of the project's keys can read it",
+    "a metadata entry, readable by anyone who has one of the project's keys (repeatable)",
     pairs("--metadata"),
   );
 }
@@ -94,13 +94,15 @@ function adjustProject(slug: string, per: string, options: AdjustOptions): Promi
 }
 
 export function addProjectCommands(program: Command): void {
-  const projects = program.command("projects").description("manage projects; all but `own` need projects:manage");
+  const projects = program
+    .command("projects")
+    .description("manage projects; every subcommand except `own` needs projects:manage");
   const command = (usage: string, description: string): Command => remoteCommand(projects, usage, description);
 
-  withSettings(command("create", "create a project and print its first key alone on stdout"))
-    .requiredOption("--name <name>", "for people")
-    .requiredOption("--slug <slug>", "3 to 64 of a-z, 0-9 and -; it never changes")
-    .option("--scope <scope>", "repeatable: a scope of the first key", list)
+  withSettings(command("create", "create a project with a first key; stdout gets only that key"))
+    .requiredOption("--name <name>", "the project's display name")
+    .requiredOption("--slug <slug>", "the project's permanent identifier: 3 to 64 characters from a-z, 0-9 and -")
+    .option("--scope <scope>", "a scope to grant to the first key (repeatable)", list)
     .action(createProject);
 
   addListProjectsCommand(projects);
@@ -123,19 +125,19 @@ export function addProjectCommands(program: Command): void {
     .addOption(ifMatchOption())
     .action(updateProject);
 
-  withAdjustment(command("adjust <slug> <per>", "top up, refund or reset one limit, such as month or total")).action(
-    adjustProject,
-  );
+  withAdjustment(
+    command("adjust <slug> <per>", "top up, refund or reset a limit; <per> says which, such as month or total"),
+  ).action(adjustProject);
 
   command("suspend <slug>", "refuse all the project's keys until it is resumed").action(
     (slug: string, options: OutputOptions) => setSuspended(slug, true, options),
   );
-  command("resume <slug>", "undo suspend").action((slug: string, options: OutputOptions) =>
+  command("resume <slug>", "accept a suspended project's keys again").action((slug: string, options: OutputOptions) =>
     setSuspended(slug, false, options),
   );
 
   command("delete <slug>", "delete a project and revoke all its keys")
-    .option("-y, --yes", "do not ask")
+    .option("-y, --yes", "skip the confirmation")
     .action(async (slug: string, options: OutputOptions & { yes?: boolean }) => {
       const client = connect();
       await confirm(() => `Delete project ${slug} and revoke all its keys? This cannot be undone.`, options);

@@ -33,7 +33,7 @@ function viewsOf(includeDeleted = false): Views<Project> {
       { title: "KEYS", text: ({ resourceCounts }) => String(resourceCounts?.apiKeys ?? "-"), kind: "number" },
       { title: "CREATED", text: ({ createdAt }) => when(createdAt) },
       ...(includeDeleted ? [deleted] : []),
-      // It needs no title, and so takes no room where no project has a plan.
+      // With no title, this column takes no room when no project has a plan.
       { title: "", text: planText, kind: "free text" },
     ],
   };
@@ -42,7 +42,7 @@ function viewsOf(includeDeleted = false): Views<Project> {
 async function listProjects({ search, includeDeleted, nearLimit, json }: Options): Promise<void> {
   const client = connect();
   const onHeader = search ? assertProjectsFiltered : nearLimit ? assertSupports("--near-limit") : undefined;
-  // A replica of 0.2.0 answers any page with the whole list, of which only the rest is wanted.
+  // A replica of version 0.2.0 returns the whole list for any page, so skip the projects already printed.
   const printed = new Set<string>();
   const pages = pagesOf(
     (cursor) =>
