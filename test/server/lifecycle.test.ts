@@ -92,7 +92,7 @@ test.each(["postgresql", "postgresql+psycopg", "postgresql+asyncpg"])(
       `${ROOT}test/support/trace-imports.mjs`,
     ]);
     expect(await service.status(DEV_KEY)).toBe(200);
-    expect(service.stderr).toContain("store/migrate.js");
+    expect(service.stderr).toContain("bundle/serve-");
     expect(service.stderr).not.toContain("embedded");
   },
 );

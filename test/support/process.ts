@@ -15,6 +15,9 @@ const BASE_ENV = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !/^(STRATHON_|DATABASE_URL|PG|XDG_|npm_|OTEL_)/.test(name)),
 );
 
+/** For a Node program that talks only to this machine. Reading a bundle of authorities doubles Node's start-up time. */
+export const LOCAL_ONLY = { NODE_EXTRA_CA_CERTS: undefined };
+
 export function eventually(check, timeout = 15_000) {
   return vi.waitFor(check, { timeout, interval: 25 });
 }
@@ -62,7 +65,7 @@ export async function must(command, args, options) {
 }
 
 export function cli(args, env, input) {
-  return run(process.execPath, [MAIN, ...args], { env, input });
+  return run(process.execPath, [MAIN, ...args], { env: { ...LOCAL_ONLY, ...env }, input });
 }
 
 /**

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { request } from "node:http";
 import { expect } from "vitest";
 import { createDatabase } from "./database.js";
-import { eventually, MAIN, start } from "./process.js";
+import { eventually, LOCAL_ONLY, MAIN, start } from "./process.js";
 
 export const DEV_KEY = "stra_dev_local_default_project_do_not_use_in_production";
 export const DEV_KEY_ID = "00000000-0000-0000-0000-000000000010";
@@ -69,7 +69,7 @@ export function startReplica(url, extra = {}, nodeArgs = [], main = MAIN) {
     STRATHON_SEED_DEV_KEY: "true",
     ...extra,
   };
-  return whenListening(start(process.execPath, [...nodeArgs, main, "serve"], { env }), env);
+  return whenListening(start(process.execPath, [...nodeArgs, main, "serve"], { env: { ...LOCAL_ONLY, ...env } }), env);
 }
 
 /** The same, on a new database. */

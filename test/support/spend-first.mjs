@@ -1,7 +1,5 @@
 // Preloaded with --import, this lets a replica spend what it last saw in the database, without holding the permits. The
 // product has no such switch.
-import { Counter } from "../../dist/src/limits/counter.js";
+import { patchFunction } from "./patch-program.mjs";
 
-Counter.prototype.hasPermits = function (cost, amount) {
-  return this.left(amount) >= cost;
-};
+patchFunction(/^ {2}hasPermits\(cost, amount\) \{/m, "return this.left(amount) >= cost;");
