@@ -11,7 +11,7 @@ import { append, rootOf, subtreesOf } from "./tree.js";
  * Why `latest` does not extend `earlier`, or undefined if it does. The new root is computed from the same hashes that
  * reproduce the old root, so no stored value has to be trusted.
  */
-async function contradiction(
+async function findContradiction(
   sql: Sql,
   earlier: Checkpoint | undefined,
   latest: Checkpoint,
@@ -39,7 +39,7 @@ export async function signLatest(sql: Sql, projectId: string, key: KeyObject): P
   const isForged = earlier && !isSignedBy(earlier, earlier.signature, key);
   const reason = isForged
     ? "the last signature stored for this key is not valid"
-    : await contradiction(sql, earlier, latest);
+    : await findContradiction(sql, earlier, latest);
   if (reason) {
     const message = `refusing to sign the audit log of project ${projectId}: ${reason}`;
     throw new Failure("failed_precondition", message, { cause: new Error(message) });

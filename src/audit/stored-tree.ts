@@ -10,10 +10,10 @@ export type HashOf = (subtree: Subtree) => Buffer;
  * A project is left out of the result if any of its hashes is missing. Only editing the tables by hand can cause that.
  */
 export async function readSubtreesOfAll(sql: ISql, wanted: Map<string, Subtree[]>): Promise<Map<string, HashOf>> {
-  const places = [...wanted].flatMap(([projectId, subtrees]) =>
+  const sealIds = [...wanted].flatMap(([projectId, subtrees]) =>
     subtrees.map(({ end }) => ({ projectId, sequenceNo: end })),
   );
-  const seals = await readSealHashes(sql, places);
+  const seals = await readSealHashes(sql, sealIds);
   const stored = new Map(seals.map(({ projectId, sequenceNo, hashes }) => [`${projectId} ${sequenceNo}`, hashes]));
   const found = new Map<string, HashOf>();
   for (const [projectId, subtrees] of wanted) {

@@ -9,7 +9,7 @@ import { append, rootOf, type Tree } from "./tree.js";
 export interface Log {
   pages: AsyncIterable<string[]>;
   /** Describes a position for error messages, such as "line 7". Positions count from 1. */
-  placeOf(position: number): string;
+  describePosition(position: number): string;
   /** The explanation to show if the log has fewer events than the checkpoint. */
   whyShort: string;
 }
@@ -56,7 +56,7 @@ export async function verifyLog(log: Log, checkpoint: Checkpoint, onProgress: (d
         // RFC 8785 has no form for some JSON, such as half of a surrogate pair.
         const { message } = error as Error;
         const cause = error instanceof Mismatch ? message : `it cannot be hashed (${message})`;
-        throw new Mismatch(`${log.placeOf(position)}: ${cause}`);
+        throw new Mismatch(`${log.describePosition(position)}: ${cause}`);
       }
     }
     onProgress(tree.size);

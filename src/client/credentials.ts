@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from "node:http";
-import { hasRivalAuthorization } from "../keys/token.js";
+import { hasConflictingAuthorization } from "../keys/token.js";
 
 /** What is used of a request of node:http, node:http2, Express or Fastify, so that no framework has to be installed. */
 export interface Request {
@@ -11,5 +11,5 @@ export interface Request {
 
 /** The Authorization header, or undefined if the request has two that differ. `headers` shows only the first. */
 export function authorizationOf({ headers, rawHeaders, raw }: Request): string | undefined {
-  return hasRivalAuthorization(rawHeaders ?? raw?.rawHeaders ?? []) ? undefined : headers.authorization;
+  return hasConflictingAuthorization(rawHeaders ?? raw?.rawHeaders ?? []) ? undefined : headers.authorization;
 }

@@ -9,7 +9,7 @@ import { digestOf } from "../keys/secret.js";
 import { keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
 import type { Lease } from "../lease/lease.js";
-import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { type Answer, createLeases, type Lookup } from "../lease/leases.js";
 import { createAnswerCache } from "./answer-cache.js";
 import { createThrottledWarning, type OnError, report } from "./error-reporting.js";
 import { type Identity, type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
@@ -100,14 +100,14 @@ export function createVerifier({
     return !metadata.has("retry-after") || connection.willReconnect();
   }
 
-  async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<StampedIdentity>[]> {
-    for (const { query } of questions) query.wasSent = true;
+  async function lookUp(lookups: Lookup<Query>[], retries = 1): Promise<Answer<StampedIdentity>[]> {
+    for (const { query } of lookups) query.wasSent = true;
     try {
-      const { results } = await service.batchVerifyKeys({ requests: questions.map(({ query }) => query) });
-      if (results.length !== questions.length) throw new Error("the results do not match the requests");
+      const { results } = await service.batchVerifyKeys({ requests: lookups.map(({ query }) => query) });
+      if (results.length !== lookups.length) throw new Error("the results do not match the requests");
       return results.map(toAnswer);
     } catch (error) {
-      if (retries > 0 && isWorthRepeating(ConnectError.from(error))) return lookUp(questions, retries - 1);
+      if (retries > 0 && isWorthRepeating(ConnectError.from(error))) return lookUp(lookups, retries - 1);
       throw error;
     }
   }
@@ -159,7 +159,7 @@ export function createVerifier({
       renewal.keepRenewing(now);
       const held = cache.get(id, now);
       if (held) {
-        if (leases.isDue(id, held, now)) fetchAhead(id, key, clientIp);
+        if (leases.needsRefresh(id, held, now)) fetchAhead(id, key, clientIp);
         return judgeHere(key, held.value.identity, scopes, cost, refresh);
       }
 

@@ -1,7 +1,7 @@
 // The two routes onto VerifyKey. The key under test is the request's own.
 
 import { Failure, invalid } from "../keys/failure.js";
-import { ANSWERS, jsonHeaders, RETRY_INFO } from "../keys/failure-responses.js";
+import { FAILURE_RESPONSES, jsonHeaders, RETRY_INFO } from "../keys/failure-responses.js";
 import { percentDecode } from "../keys/input.js";
 import { type LimitState, limitHeaders } from "../keys/limit-state.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
@@ -94,7 +94,7 @@ function refuseForProxy(failure: Failure, request: Request, response: Response):
   const headers = grpcErrorHeaders(failure);
   // nginx cannot read a header that has a dot in its name.
   if (headers[RETRY_INFO]) headers["strathon-retry-info"] = headers[RETRY_INFO];
-  response.writeHead(ANSWERS[failure.code].status, { ...headers, "content-length": 0 }).end();
+  response.writeHead(FAILURE_RESPONSES[failure.code].status, { ...headers, "content-length": 0 }).end();
 }
 
 /** `path` is raw. What follows the scopes is the end user's own path, which Envoy appends, and is never read. */

@@ -36,6 +36,6 @@ export function checkResult({ field, change }: Adjustment, result: number): numb
 }
 
 /** Whether the adjustment lets the key spend more: it raises the amount, or lowers the used count. */
-export function isGenerous({ field, change }: Adjustment): boolean {
+export function allowsMoreSpending({ field, change }: Adjustment): boolean {
   return field === "add_amount" ? change > 0 : change < 0;
 }

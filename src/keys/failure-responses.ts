@@ -11,18 +11,19 @@ export interface HttpAnswer {
   body: string;
 }
 
-export const ANSWERS: Record<FailureCode, { status: number; code: Code; headers?: Record<string, string> }> = {
-  invalid_argument: { status: 400, code: Code.InvalidArgument },
-  unauthenticated: { status: 401, code: Code.Unauthenticated, headers: { "www-authenticate": "Bearer" } },
-  permission_denied: { status: 403, code: Code.PermissionDenied },
-  not_found: { status: 404, code: Code.NotFound },
-  already_exists: { status: 409, code: Code.AlreadyExists },
-  failed_precondition: { status: 409, code: Code.FailedPrecondition },
-  aborted: { status: 412, code: Code.Aborted },
-  resource_exhausted: { status: 429, code: Code.ResourceExhausted },
-  internal: { status: 500, code: Code.Internal },
-  unavailable: { status: 503, code: Code.Unavailable, headers: { "retry-after": "1" } },
-};
+export const FAILURE_RESPONSES: Record<FailureCode, { status: number; code: Code; headers?: Record<string, string> }> =
+  {
+    invalid_argument: { status: 400, code: Code.InvalidArgument },
+    unauthenticated: { status: 401, code: Code.Unauthenticated, headers: { "www-authenticate": "Bearer" } },
+    permission_denied: { status: 403, code: Code.PermissionDenied },
+    not_found: { status: 404, code: Code.NotFound },
+    already_exists: { status: 409, code: Code.AlreadyExists },
+    failed_precondition: { status: 409, code: Code.FailedPrecondition },
+    aborted: { status: 412, code: Code.Aborted },
+    resource_exhausted: { status: 429, code: Code.ResourceExhausted },
+    internal: { status: 500, code: Code.Internal },
+    unavailable: { status: 503, code: Code.Unavailable, headers: { "retry-after": "1" } },
+  };
 
 /** Returns a new object that the caller may add to. Spreading a shared constant measurably slows a verification. */
 export function jsonHeaders(): Record<string, string> {
@@ -31,7 +32,7 @@ export function jsonHeaders(): Record<string, string> {
 
 /** Adds a failure's response headers to `headers`. They are the same for every protocol. */
 export function failureHeaders(failure: Failure, headers: Record<string, string> = {}): Record<string, string> {
-  if (!(failure instanceof LimitExceeded)) return Object.assign(headers, ANSWERS[failure.code].headers);
+  if (!(failure instanceof LimitExceeded)) return Object.assign(headers, FAILURE_RESPONSES[failure.code].headers);
   if (failure.retryAfterSeconds !== undefined) headers["retry-after"] = String(failure.retryAfterSeconds);
   return limitHeaders(failure.limits, headers);
 }
@@ -59,7 +60,7 @@ export function failureMetadata(failure: Failure): Record<string, string> {
 export function grpcStatusDetails(failure: Failure): Buffer | undefined {
   const details = failureDetails(failure);
   if (details.length === 0) return undefined;
-  const status = new BinaryWriter().tag(1, WireType.Varint).uint32(ANSWERS[failure.code].code);
+  const status = new BinaryWriter().tag(1, WireType.Varint).uint32(FAILURE_RESPONSES[failure.code].code);
   status.tag(2, WireType.LengthDelimited).string(failure.message);
   for (const { type, value } of details) {
     const any = new BinaryWriter().tag(1, WireType.LengthDelimited).string(`type.googleapis.com/${type}`);
@@ -70,14 +71,14 @@ export function grpcStatusDetails(failure: Failure): Buffer | undefined {
 
 export function httpAnswer(failure: Failure): HttpAnswer {
   return {
-    status: ANSWERS[failure.code].status,
+    status: FAILURE_RESPONSES[failure.code].status,
     headers: failureHeaders(failure, jsonHeaders()),
     body: JSON.stringify({ detail: failure.message }),
   };
 }
 
 export function toConnectError(failure: Failure): ConnectError {
-  const error = new ConnectError(failure.message, ANSWERS[failure.code].code, failureMetadata(failure));
+  const error = new ConnectError(failure.message, FAILURE_RESPONSES[failure.code].code, failureMetadata(failure));
   error.details = failureDetails(failure);
   return error;
 }

@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { type Limit, limitsOrNull } from "./limits.js";
-import { digestOf, mintKey } from "./secret.js";
+import { digestOf, generateSecret } from "./secret.js";
 import { formatOptionalTime, formatTime, type Micros } from "./time.js";
 import { prefixOf } from "./token.js";
 
@@ -53,7 +53,7 @@ export type KeyCreation = Pick<Key, "id" | "createdAt" | "createdBy">;
 type Draft = Pick<Key, "projectId" | "name" | "scopes" | "createdAt"> & Partial<Key>;
 
 /** Builds a key to store, and returns it with its secret, which is shown only once. */
-export function newKey(draft: Draft, secret: string = mintKey()): NewKey & { secret: string } {
+export function newKey(draft: Draft, secret: string = generateSecret()): NewKey & { secret: string } {
   const key: Key = {
     id: randomUUID(),
     expiresAt: null,

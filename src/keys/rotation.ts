@@ -11,7 +11,7 @@ export function checkGrace(hours = DEFAULT_GRACE_HOURS): Micros {
 }
 
 /** Returns the key with its expiry set to `time`, unless it already expires sooner or `time` is null. */
-export function endingBy(key: Key, time: Micros | null): Key {
+export function withExpiryAtMost(key: Key, time: Micros | null): Key {
   return time !== null && (key.expiresAt === null || time < key.expiresAt) ? { ...key, expiresAt: time } : key;
 }
 

@@ -4,7 +4,7 @@ import { DEV_KEY } from "./dev-key.js";
 
 const DUMMY_DIGEST = Buffer.alloc(32);
 
-export function mintKey(): string {
+export function generateSecret(): string {
   return `stra_${randomBytes(32).toString("base64url")}`;
 }
 

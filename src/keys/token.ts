@@ -35,7 +35,7 @@ export function isHeaderNamed(rawName: string | undefined, lowerCase: string): b
  * Whether a request has two different Authorization headers. Node exposes only the first, but a proxy may forward the
  * other, which would not have been verified.
  */
-export function hasRivalAuthorization(rawHeaders: readonly string[]): boolean {
+export function hasConflictingAuthorization(rawHeaders: readonly string[]): boolean {
   let first: string | undefined;
   for (let at = 0; at < rawHeaders.length; at += 2) {
     if (!isHeaderNamed(rawHeaders[at], "authorization")) continue;

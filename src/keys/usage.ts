@@ -19,7 +19,7 @@ export const SPAN_MS: Record<Span, number> = { hour: 3_600_000, day: 86_400_000 
 /** The most days of history that can be kept. */
 export const MAX_USAGE_DAYS = 3650;
 
-const USUAL_LENGTH: Record<Interval, number> = { hour: 24, day: 30, month: 12 };
+const DEFAULT_LENGTH: Record<Interval, number> = { hour: 24, day: 30, month: 12 };
 const MAX_INTERVALS = 5000;
 
 /** The start of the UTC hour or day that contains `time`. All times in this file are milliseconds since 1970. */
@@ -62,13 +62,13 @@ function startAt(interval: Interval, index: number): number {
 export function intervalsOf(interval: Interval, period: Period): number[] {
   assertInOrder(period);
   const last = indexOf(interval, period.to === undefined ? period.now : period.to - 1);
-  const first = period.from === undefined ? last - USUAL_LENGTH[interval] + 1 : indexOf(interval, period.from);
+  const first = period.from === undefined ? last - DEFAULT_LENGTH[interval] + 1 : indexOf(interval, period.from);
   if (last - first >= MAX_INTERVALS) throw invalid("from", `must be at most ${MAX_INTERVALS} ${interval}s before "to"`);
   return Array.from({ length: Math.max(1, last - first + 1) }, (_, n) => startAt(interval, first + n));
 }
 
 /** The start of each day from `from` to `to`, leaving out the days that are too old or too new to have any counts. */
-function keptDays(from: number, to: number, now: number): number[] {
+function retainedDays(from: number, to: number, now: number): number[] {
   const first = Math.max(from, now - MAX_USAGE_DAYS * SPAN_MS.day);
   return startsBetween("day", startOf("day", first), startOf("day", Math.min(to, now + SPAN_MS.day)));
 }
@@ -77,18 +77,18 @@ function keptDays(from: number, to: number, now: number): number[] {
 export function daysOf(period: Period): number[] {
   assertInOrder(period);
   const { now, to = now, from = to - SPAN_MS.day } = period;
-  return keptDays(from, to, now);
+  return retainedDays(from, to, now);
 }
 
 /** Like `daysOf`, but the range excludes the instant `to`. */
 export function daysBefore(period: Period): number[] {
   assertInOrder(period);
   const { now, to = now + 1, from = to - 1 - SPAN_MS.day } = period;
-  return keptDays(from, to - 1, now);
+  return retainedDays(from, to - 1, now);
 }
 
 /** The start of each day in these months. Monthly counts are not stored, so they are added up from the daily ones. */
 export function daysOfMonths(months: number[], now: number): number[] {
   const end = startAt("month", indexOf("month", Math.max(...months)) + 1);
-  return keptDays(Math.min(...months), end - 1, now);
+  return retainedDays(Math.min(...months), end - 1, now);
 }

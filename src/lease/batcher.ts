@@ -21,7 +21,7 @@ export interface Batch<Item, Result> {
 }
 
 /** Where to find an item's result: its batch, and its index in that batch. */
-export interface Ticket<Item, Result> {
+export interface BatchPosition<Item, Result> {
   batch: Batch<Item, Result>;
   index: number;
 }
@@ -35,7 +35,7 @@ export function createBatcher<Item, Result>({
   maxInFlight,
   maxQueueMs,
   deadlineMs,
-}: BatcherOptions<Item, Result>): (item: Item) => Ticket<Item, Result> {
+}: BatcherOptions<Item, Result>): (item: Item) => BatchPosition<Item, Result> {
   let queue: Batch<Item, Result>[] = [];
   let inFlight = 0;
 

@@ -13,7 +13,7 @@ export interface LeaseCache<T> {
 export function createLeaseCache<T>(capacity: number): LeaseCache<T> {
   let young = new Map<string, Lease<T>>();
   let old = new Map<string, Lease<T>>();
-  let turnAt = 0;
+  let rotateAt = 0;
 
   return {
     get(id, now) {
@@ -21,10 +21,10 @@ export function createLeaseCache<T>(capacity: number): LeaseCache<T> {
       return lease && now < lease.until ? lease : undefined;
     },
     set(id, lease, now) {
-      if (now >= turnAt || young.size >= capacity / 2) {
+      if (now >= rotateAt || young.size >= capacity / 2) {
         old = young;
         young = new Map();
-        turnAt = now + LEASE_MS;
+        rotateAt = now + LEASE_MS;
       }
       young.set(id, lease);
     },

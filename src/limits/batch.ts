@@ -5,12 +5,12 @@ import type { AppliedLimit } from "./counters.js";
 
 export class Batch {
   readonly call = emptyCall();
-  private readonly places = new Map<Counter, number>();
+  private readonly positions = new Map<Counter, number>();
   /** For each counter, the lowest limit amount among the batch's requests. Permits are reserved against that amount. */
   private readonly amounts: number[] = [];
 
   counters(): Iterable<Counter> {
-    return this.places.keys();
+    return this.positions.keys();
   }
 
   /**
@@ -18,38 +18,38 @@ export class Batch {
    * call, so that no request is refused because of permits that this replica holds itself.
    */
   addCounter(counter: Counter): number {
-    const known = this.places.get(counter);
+    const known = this.positions.get(counter);
     if (known) return known;
-    const place = this.call.counters.push(counter);
-    this.places.set(counter, place);
+    const position = this.call.counters.push(counter);
+    this.positions.set(counter, position);
     this.amounts.push(Infinity);
-    if (counter.isHolding()) this.call.giveBacks.push({ ...counter.release(), counter: place });
-    return place;
+    if (counter.isHolding()) this.call.giveBacks.push({ ...counter.release(), counter: position });
+    return position;
   }
 
   addRequest(limits: AppliedLimit[], cost: number): void {
     this.call.costs.push(cost);
     this.call.limitCounts.push(limits.length);
     for (const { counter, amount } of limits) {
-      const place = this.addCounter(counter);
-      this.call.limitCounters.push(place);
+      const position = this.addCounter(counter);
+      this.call.limitCounters.push(position);
       this.call.limitAmounts.push(amount);
-      this.amounts[place - 1] = Math.min(amount, this.amounts[place - 1] as number);
+      this.amounts[position - 1] = Math.min(amount, this.amounts[position - 1] as number);
     }
   }
 
   /** Asks to reserve permits for the busy counters. Call this after everything else has been added. */
   addDraws(now: number): void {
-    for (const [counter, place] of this.places) {
-      const amount = this.amounts[place - 1] as number;
+    for (const [counter, position] of this.positions) {
+      const amount = this.amounts[position - 1] as number;
       const wanted = Math.min(counter.permitsWanted(now), amount);
-      if (wanted > 0 && amount < Infinity) this.call.draws.push({ counter: place, amount, wanted });
+      if (wanted > 0 && amount < Infinity) this.call.draws.push({ counter: position, amount, wanted });
     }
   }
 
   updateCounters(result: SpendResult, sentAt: number, now: number): void {
-    for (const [counter, place] of this.places) {
-      counter.update(result, place - 1, this.amounts[place - 1] as number, sentAt, now);
+    for (const [counter, position] of this.positions) {
+      counter.update(result, position - 1, this.amounts[position - 1] as number, sentAt, now);
     }
   }
 }

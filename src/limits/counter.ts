@@ -6,9 +6,9 @@ import { LEASE_MS } from "../lease/lease.js";
 import type { CounterId, GiveBack, SpendResult, WindowEnd } from "../store/limits/spend.js";
 
 /** The database's clock may run up to 5% faster than ours. */
-const DRIFT = 0.95;
+const CLOCK_DRIFT_FACTOR = 0.95;
 /** A counter is busy once it has accepted this many requests within roughly the last LEASE_MS. */
-const BUSY = 4;
+const BUSY_REQUESTS = 4;
 
 export class Counter implements CounterId {
   readonly meterId: string;
@@ -36,7 +36,7 @@ export class Counter implements CounterId {
   private permits = 0;
   /** The limit amount that the permits were reserved against. A limit with a lower amount cannot use them. */
   private permitsAmount = 0;
-  private drawnAhead = 0;
+  private reserved = 0;
   /** This and `recentRequests` measure recent traffic, and decay exponentially. */
   private recentCost = 0;
   private recentRequests = 0;
@@ -64,10 +64,10 @@ export class Counter implements CounterId {
 
   /** How many permits to reserve: enough for about one lease of traffic if the counter is busy, and otherwise none. */
   permitsWanted(now: number): number {
-    const fading = Math.exp(Math.min(0, this.updatedAt - now) / LEASE_MS);
-    const wanted = this.recentRequests >= BUSY && fading > 0.1 ? Math.floor(this.recentCost) : 0;
-    this.recentCost *= fading;
-    this.recentRequests *= fading;
+    const decay = Math.exp(Math.min(0, this.updatedAt - now) / LEASE_MS);
+    const wanted = this.recentRequests >= BUSY_REQUESTS && decay > 0.1 ? Math.floor(this.recentCost) : 0;
+    this.recentCost *= decay;
+    this.recentRequests *= decay;
     return wanted;
   }
 
@@ -79,14 +79,14 @@ export class Counter implements CounterId {
   }
 
   isHolding(): boolean {
-    return this.permits > 0 || this.drawnAhead > 0;
+    return this.permits > 0 || this.reserved > 0;
   }
 
   /** Gives up the reserved permits. They are cleared at once, so they cannot be spent or returned a second time. */
   release(): GiveBack {
-    const { meterId, per, windowEnd, permits: unused, drawnAhead: held } = this;
+    const { meterId, per, windowEnd, permits: unused, reserved: held } = this;
     this.permits = 0;
-    this.drawnAhead = 0;
+    this.reserved = 0;
     return { meterId, per, windowEnd, unused, held };
   }
 
@@ -98,15 +98,15 @@ export class Counter implements CounterId {
     this.used = result.usedBefore[index] as number;
     this.permits = (result.usedAfter[index] as number) - this.used;
     this.permitsAmount = amount;
-    const [heldElsewhere = 0, drawnAhead = 0, heldMs = 0] = result.holds?.[index + 1] ?? [];
+    const [heldElsewhere = 0, reserved = 0, heldMs = 0] = result.holds?.[index + 1] ?? [];
     this.heldElsewhere = heldElsewhere;
-    this.drawnAhead = drawnAhead;
+    this.reserved = reserved;
     this.heldUntil = now + heldMs;
     this.windowEnd = result.windowEnds[index] as WindowEnd;
     this.windowSeconds = result.windowSeconds?.[index + 1] ?? windowSecondsOf(this.per, this.windowEnd ?? 0);
     const windowMs = this.windowEnd === null ? Infinity : (this.windowEnd - result.now) * 1000;
     this.resetsAt = now + windowMs;
-    this.validUntil = sentAt + Math.min(LEASE_MS, (windowMs - 1) * DRIFT);
+    this.validUntil = sentAt + Math.min(LEASE_MS, (windowMs - 1) * CLOCK_DRIFT_FACTOR);
     this.updatedAt = now;
   }
 }

@@ -5,7 +5,7 @@ import type { Per } from "../keys/limits.js";
 import { Counter } from "./counter.js";
 
 /** Up to this many meters stay in memory even when idle, because that is cheaper than creating their counters again. */
-const METERS_KEPT = 20_000;
+const MAX_IDLE_METERS = 20_000;
 const FORGET_AFTER_MS = 2000;
 
 /** One of the limits that a request is under. Keys that share a counter can have different amounts. */
@@ -48,7 +48,7 @@ export function createCounters(): Counters {
       return all;
     },
     forgetIdle(now) {
-      if (byMeter.size <= METERS_KEPT || now < forgotAt + FORGET_AFTER_MS) return;
+      if (byMeter.size <= MAX_IDLE_METERS || now < forgotAt + FORGET_AFTER_MS) return;
       forgotAt = now;
       const isIdle = (counter: Counter): boolean => now > counter.updatedAt + FORGET_AFTER_MS && !counter.isHolding();
       for (const [meterId, counters] of byMeter) if (counters.every(isIdle)) byMeter.delete(meterId);

@@ -19,55 +19,55 @@ const MAX_REQUESTS = MAX_WAITING / 4;
  */
 const MAX_NEW_PERIODS = 1000;
 const TICK_MS = 50;
-const NOT_IN_TIME = unavailable(new Error("Postgres did not decide on the limits in time"));
+const TIMED_OUT = unavailable(new Error("Postgres did not decide on the limits in time"));
 
 export interface SpendObserver {
   drew(counters: number): void;
   databaseFailed(error: unknown): void;
 }
 
-export interface Spending {
+export interface SpendRequest {
   key: LiveKey;
   cost: number;
   /** If there is no decision by then, the answer is 503. */
   deadline: number;
   /** If true, Postgres decides the request even if the cached counters could. */
-  mustAsk: boolean;
+  skipCache: boolean;
 }
 
-interface Waiting extends Spending {
+interface QueuedRequest extends SpendRequest {
   /** Undefined once the request has been answered. */
   resolve: ((decision: Decision) => void) | undefined;
 }
 
-interface Taken {
-  request: Waiting;
+interface BatchedRequest {
+  request: QueuedRequest;
   limits: AppliedLimit[];
 }
 
 export interface Queue {
   /** Never rejects. */
-  decide(spending: Spending): Promise<Decision>;
+  decide(request: SpendRequest): Promise<Decision>;
   /** Returns all reserved permits to Postgres. */
   close(): Promise<void>;
 }
 
-function answer(request: Waiting, decision: Decision): void {
+function answer(request: QueuedRequest, decision: Decision): void {
   request.resolve?.(decision);
   request.resolve = undefined;
 }
 
 export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, observer: SpendObserver): Queue {
-  let waiting: Waiting[] = [];
-  let sent: Taken[] = [];
+  let waiting: QueuedRequest[] = [];
+  let sent: BatchedRequest[] = [];
   let running: Promise<void> | undefined;
   let isClosing = false;
   const holding = new Set<Counter>();
 
   const mustRelease = (counter: Counter, now: number): boolean => isClosing || now >= counter.validUntil;
 
-  function takeRequests(now: number): Taken[] {
-    const taken: Taken[] = [];
+  function takeRequests(now: number): BatchedRequest[] {
+    const taken: BatchedRequest[] = [];
     let newPeriods = 0;
     for (const request of waiting) {
       const limits = counters.limitsOf(request.key, now);
@@ -78,13 +78,13 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     return taken;
   }
 
-  function gather(now: number): Batch {
+  function buildBatch(now: number): Batch {
     const batch = new Batch();
     const requests = takeRequests(now);
     // The previous call may have reserved permits. Spend those first, because a counter that is added to the batch
     // gives up its permits.
     for (const { request, limits } of requests) {
-      const decision = request.mustAsk ? undefined : decideFromMemory(limits, request.cost, now);
+      const decision = request.skipCache ? undefined : decideFromMemory(limits, request.cost, now);
       if (decision) answer(request, decision);
     }
     sent = requests.filter(({ request }) => request.resolve);
@@ -121,7 +121,7 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
   async function send(): Promise<void> {
     const sentAt = performance.now();
     counters.forgetIdle(sentAt);
-    const batch = gather(sentAt);
+    const batch = buildBatch(sentAt);
     if (batch.call.counters.length === 0) return;
     observer.drew(batch.call.counters.length);
     try {
@@ -149,18 +149,20 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
   const ticker = setInterval(() => {
     const now = performance.now();
     for (const request of [...waiting, ...sent.map((each) => each.request)]) {
-      if (now >= request.deadline) answer(request, NOT_IN_TIME);
+      if (now >= request.deadline) answer(request, TIMED_OUT);
     }
     waiting = waiting.filter((request) => request.resolve);
     if ([...holding].some((counter) => mustRelease(counter, now))) void run();
   }, TICK_MS).unref();
 
   return {
-    decide({ key, cost, deadline, mustAsk }) {
-      if (waiting.length >= MAX_WAITING) return Promise.resolve(NOT_IN_TIME);
+    decide({ key, cost, deadline, skipCache }) {
+      if (waiting.length >= MAX_WAITING) return Promise.resolve(TIMED_OUT);
       void run();
       // A retry has little time left before its deadline, so it goes to the front of the queue.
-      return new Promise((resolve) => waiting[mustAsk ? "unshift" : "push"]({ key, cost, deadline, mustAsk, resolve }));
+      return new Promise((resolve) =>
+        waiting[skipCache ? "unshift" : "push"]({ key, cost, deadline, skipCache, resolve }),
+      );
     },
     async close() {
       clearInterval(ticker);

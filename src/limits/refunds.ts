@@ -18,11 +18,11 @@ export interface Refunds {
 
 function toCall(giveBacks: GiveBack[]): SpendCall {
   const call = emptyCall();
-  const places = new Map<string, number>();
+  const positions = new Map<string, number>();
   for (const giveBack of giveBacks) {
     const name = giveBack.meterId + giveBack.per;
-    const counter = places.get(name) ?? call.counters.push(giveBack);
-    places.set(name, counter);
+    const counter = positions.get(name) ?? call.counters.push(giveBack);
+    positions.set(name, counter);
     call.giveBacks.push({ ...giveBack, counter });
   }
   return call;

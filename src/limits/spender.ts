@@ -26,14 +26,16 @@ export function createSpender(pools: Pools, observer: SpendObserver): Spender {
   return {
     spend(key, cost, now, isAlone) {
       const deadline = now + DEADLINE_MS;
-      const waitOnce = (decision: Decision): Decision | Promise<Decision> => {
+      const retryIfHeldElsewhere = (decision: Decision): Decision | Promise<Decision> => {
         if (!isAlone || !(decision instanceof PermitsHeldElsewhere)) return decision;
         // Stop waiting early enough to leave time for the retry.
         const pause = Math.min(decision.heldUntil, deadline - LEASE_MS) - performance.now();
-        return sleep(Math.max(0, pause)).then(() => queue.decide({ key, cost, deadline, mustAsk: true }));
+        return sleep(Math.max(0, pause)).then(() => queue.decide({ key, cost, deadline, skipCache: true }));
       };
       const known = decideFromMemory(counters.limitsOf(key, now), cost, now);
-      return known ? waitOnce(known) : queue.decide({ key, cost, deadline, mustAsk: false }).then(waitOnce);
+      return known
+        ? retryIfHeldElsewhere(known)
+        : queue.decide({ key, cost, deadline, skipCache: false }).then(retryIfHeldElsewhere);
     },
     refund: refunds.refund,
     close: () => queue.close().then(refunds.drain),

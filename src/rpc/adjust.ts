@@ -2,7 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { ProjectService } from "../../gen/strathon/auth/v1/project_pb.js";
-import { type Adjustment, checkAdjustment, checkResult, isGenerous } from "../keys/adjustment.js";
+import { type Adjustment, allowsMoreSpending, checkAdjustment, checkResult } from "../keys/adjustment.js";
 import { assertMayGrant } from "../keys/escalation.js";
 import { IDEMPOTENCY_KEY_REUSED, notFound } from "../keys/failure.js";
 import { checkId, checkIdempotencyKey, checkText } from "../keys/input.js";
@@ -10,7 +10,7 @@ import { type Limit, perText } from "../keys/limits.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { formatOptionalTime, parseTime } from "../keys/time.js";
 import { audit } from "../store/audit/events.js";
-import { claim, saveAnswer } from "../store/idempotency.js";
+import { claimIdempotencyKey, saveAnswer } from "../store/idempotency.js";
 import { addUsed, scopesOfPredecessors, setAmounts } from "../store/limits/adjust.js";
 import { type LimitUse, type Owner, readLimitUses } from "../store/limits/uses.js";
 import { lockProjectSettings } from "../store/projects.js";
@@ -27,11 +27,16 @@ function stateOf({ resetsAt, ...use }: LimitUse): UseState {
 }
 
 /** Runs `work` once for each Idempotency-Key. A repeat of the same request gets the first response. */
-async function once(tx: Tx, session: Session, request: object, work: () => Promise<LimitUse>): Promise<LimitUse> {
+async function runIdempotently(
+  tx: Tx,
+  session: Session,
+  request: object,
+  work: () => Promise<LimitUse>,
+): Promise<LimitUse> {
   const { call, projectId } = session;
   if (call.idempotencyKey === undefined) return work();
   const [id, text] = [randomUUID(), JSON.stringify(request)];
-  const earlier = await claim(tx, projectId, checkIdempotencyKey(call.idempotencyKey), id, text);
+  const earlier = await claimIdempotencyKey(tx, projectId, checkIdempotencyKey(call.idempotencyKey), id, text);
   if (earlier.keyId === id) {
     const use = await work();
     await saveAnswer(tx, projectId, call.idempotencyKey, stateOf(use));
@@ -79,11 +84,11 @@ export const adjustKeyLimit = operation(
   (request, session) =>
     session.write(async (tx, caller) => {
       const [id, adjustment] = [checkId(request.id), checkAdjustment(request)];
-      const use = await once(tx, session, { key: id, ...adjustment }, async () => {
+      const use = await runIdempotently(tx, session, { key: id, ...adjustment }, async () => {
         const key = await lockKey(tx, session.projectId, id);
         // A rotated key shares its counters with a successor, which may have more scopes.
         if (key.deprecatedAt !== null) throw NO_SUCH_KEY;
-        if (isGenerous(adjustment)) {
+        if (allowsMoreSpending(adjustment)) {
           // An amount applies only to this key, but a refund also benefits the rotated keys that share its counters.
           const others = adjustment.field === "add_used" ? await scopesOfPredecessors(tx, id) : [];
           assertMayGrant(caller, [...key.scopes, ...others], session.defaultScopes);
@@ -101,7 +106,7 @@ export const adjustProjectLimit = operation(
   (request, session) =>
     session.write(async (tx) => {
       const [slug, adjustment] = [checkText("slug", request.slug), checkAdjustment(request)];
-      const use = await once(tx, session, { project: slug, ...adjustment }, async () => {
+      const use = await runIdempotently(tx, session, { project: slug, ...adjustment }, async () => {
         const project = await lockProjectSettings(tx, slug);
         if (!project) throw notFound("project");
         // Like every change to a project, it is audited in the default project.

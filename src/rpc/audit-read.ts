@@ -4,14 +4,14 @@ import { waitingPositions } from "../store/audit/queue.js";
 import { type Operation, operation, type Session } from "./operation.js";
 
 const MAX_WAIT_MS = 1000;
-const ASK_EVERY_MS = 25;
+const POLL_EVERY_MS = 25;
 
 async function waitForSealing({ sql, projectId, seal }: Session): Promise<void> {
   const until = performance.now() + MAX_WAIT_MS;
   let { first, last } = await waitingPositions(sql, projectId);
   while (first !== null && first <= last && performance.now() < until) {
     seal();
-    await sleep(ASK_EVERY_MS);
+    await sleep(POLL_EVERY_MS);
     ({ first } = await waitingPositions(sql, projectId));
   }
 }

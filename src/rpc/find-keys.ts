@@ -36,7 +36,7 @@ async function projectToList(request: ListKeysRequest, session: Session): Promis
   return projectId;
 }
 
-function checkMinters(text: string): string[] {
+function checkCreatorIds(text: string): string[] {
   const ids = text ? text.split(",") : [];
   if (ids.length > MAX_PAGE) throw invalid("created_by", `at most ${MAX_PAGE} ids`);
   return ids.map((id) => checkId(id, "created_by"));
@@ -50,7 +50,7 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
     expiresBefore: checkTimestamp("expires_before", request.expiresBefore),
     unusedSince: checkTimestamp("unused_since", request.unusedSince),
     refusedSince: checkTimestamp("refused_since", request.refusedSince),
-    createdBy: checkMinters(request.createdBy),
+    createdBy: checkCreatorIds(request.createdBy),
     expiresAfter: checkTimestamp("expires_after", request.expiresAfter),
     rotated: request.rotated,
     nearLimit: request.nearLimit,

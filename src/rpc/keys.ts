@@ -7,8 +7,8 @@ import { Failure, IDEMPOTENCY_KEY_REUSED } from "../keys/failure.js";
 import { checkIdempotencyKey } from "../keys/input.js";
 import { type KeyCreation, keyState, newKey } from "../keys/key.js";
 import { changeLimits, isRescheduled } from "../keys/limits.js";
-import { assertNotRevived, checkGrace, endingBy, successorOf } from "../keys/rotation.js";
-import { claim } from "../store/idempotency.js";
+import { assertNotRevived, checkGrace, successorOf, withExpiryAtMost } from "../keys/rotation.js";
+import { claimIdempotencyKey } from "../store/idempotency.js";
 import * as store from "../store/keys.js";
 import { scopesOfPredecessors } from "../store/limits/adjust.js";
 import type { Tx } from "../store/transaction.js";
@@ -23,10 +23,15 @@ const rpc = ApiKeyService.method;
  * Chooses the new key's id, and refuses an Idempotency-Key that was already used. Call this before the other checks.
  * They may fail on a repeat, because of the first call or the time that has passed, and that would hide its success.
  */
-async function beginMint(tx: Tx, { call: { idempotencyKey }, key, projectId }: Session): Promise<KeyCreation> {
+async function beginKeyCreation(tx: Tx, { call: { idempotencyKey }, key, projectId }: Session): Promise<KeyCreation> {
   const creation = { id: randomUUID(), createdAt: tx.now, createdBy: key.id };
   if (idempotencyKey === undefined) return creation;
-  const { keyId: id, request } = await claim(tx, projectId, checkIdempotencyKey(idempotencyKey), creation.id);
+  const { keyId: id, request } = await claimIdempotencyKey(
+    tx,
+    projectId,
+    checkIdempotencyKey(idempotencyKey),
+    creation.id,
+  );
   if (id === creation.id) return creation;
   if (request !== null) throw IDEMPOTENCY_KEY_REUSED;
   throw new Failure("already_exists", `Idempotency-Key: already made key ${id}, whose secret cannot be shown again`);
@@ -34,12 +39,12 @@ async function beginMint(tx: Tx, { call: { idempotencyKey }, key, projectId }: S
 
 export const createKey = operation(rpc.createKey, "api_keys:write", "add", (request, session) =>
   session.write(async (tx, caller) => {
-    const creation = await beginMint(tx, session);
+    const creation = await beginKeyCreation(tx, session);
     const settings = newSettings(request, tx.now);
     const scopes = scopesForNewKey("scopes", request.scopes, caller, session.defaultScopes);
-    const minted = newKey({ ...settings, ...creation, scopes, projectId: session.projectId });
-    await store.insertKeys(tx, "create", [minted]);
-    return { apiKey: toApiKey(minted.key), key: minted.secret };
+    const created = newKey({ ...settings, ...creation, scopes, projectId: session.projectId });
+    await store.insertKeys(tx, "create", [created]);
+    return { apiKey: toApiKey(created.key), key: created.secret };
   }),
 );
 
@@ -62,18 +67,18 @@ export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (r
 
 export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change", (request, session) =>
   session.write(async (tx, caller) => {
-    const creation = await beginMint(tx, session);
+    const creation = await beginKeyCreation(tx, session);
     const grace = checkGrace(request.gracePeriodHours);
     const expiresAt = checkExpiry(request.expiresAt, tx.now);
     const before = await lockKey(tx, session.projectId, request.id);
     if (before.deprecatedAt !== null) throw NO_SUCH_KEY;
     assertMayGrant(caller, before.scopes, session.defaultScopes);
-    const minted = successorOf(before, creation, expiresAt);
+    const created = successorOf(before, creation, expiresAt);
     await store.changeKeys(tx, "rotate", [
-      { before, after: { ...endingBy(before, tx.now + grace), deprecatedAt: tx.now } },
+      { before, after: { ...withExpiryAtMost(before, tx.now + grace), deprecatedAt: tx.now } },
     ]);
-    await store.insertKeys(tx, "create", [minted]);
-    return { apiKey: toApiKey(minted.key), key: minted.secret };
+    await store.insertKeys(tx, "create", [created]);
+    return { apiKey: toApiKey(created.key), key: created.secret };
   }),
 );
 

@@ -20,7 +20,7 @@ import { keyFromHeader } from "../keys/token.js";
 import { refusalOf } from "../keys/verdict.js";
 import { waitOutLeases } from "../lease/wait.js";
 import type { Pools } from "../store/connection/pools.js";
-import { holdLiveKey } from "../store/live-keys.js";
+import { lockLiveKey } from "../store/live-keys.js";
 import { confirmEarlierCommits } from "../store/standby-barrier.js";
 import { lockProject, queueOnKey, type Tx, transaction } from "../store/transaction.js";
 import type { Usage } from "../usage/usage.js";
@@ -145,7 +145,7 @@ async function openSession(
         const writesKeys = effect === "add" || effect === "change";
         if (!writesKeys || projectId !== key.projectId) await queueOnKey(tx, key.id, "act");
         if (writesKeys) await lockProject(tx, projectId, effect);
-        const caller = await holdLiveKey(tx, key.id);
+        const caller = await lockLiveKey(tx, key.id);
         if (!caller) throw INVALID_KEY;
         const refusal = refusalOf(caller, [needs], call.address);
         if (refusal) throw refusal;
@@ -162,7 +162,7 @@ async function openSession(
  * waits until earlier commits have reached the synchronous standbys and every earlier lease has ended. If it cannot
  * confirm that, it returns the new error instead.
  */
-async function settle(failure: Failure, { pools }: Backend): Promise<Failure> {
+async function waitUntilFinal(failure: Failure, { pools }: Backend): Promise<Failure> {
   if (failure === MISSING_HEADER || !MAYBE_ALREADY_DONE.includes(failure.code)) return failure;
   return Promise.all([confirmEarlierCommits(pools.management), waitOutLeases()]).then(() => failure, toFailure);
 }
@@ -200,7 +200,7 @@ export function operation<I extends DescMessage, O extends DescMessage>(
       } catch (error) {
         failure = toFailure(error);
         const isRepeat = effect === "add" && failure.code === "already_exists";
-        if (changes || isRepeat) failure = await settle(failure, backend);
+        if (changes || isRepeat) failure = await waitUntilFinal(failure, backend);
         throw failure;
       } finally {
         const ms = Math.round(performance.now() - startedAt);

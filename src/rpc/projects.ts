@@ -67,9 +67,9 @@ export const createProject = operation(
       if (!(await store.insertProject(tx, "create", project))) {
         throw new Failure("already_exists", `slug: "${named.slug}" is taken`);
       }
-      const minted = newKey({ projectId: named.id, name: "first key", scopes, createdAt: tx.now });
-      await insertKeys(tx, "create", [minted]);
-      return { ...named, limits: limits.map(toLimit), metadata, apiKey: minted.secret, apiKeyScopes: scopes };
+      const created = newKey({ projectId: named.id, name: "first key", scopes, createdAt: tx.now });
+      await insertKeys(tx, "create", [created]);
+      return { ...named, limits: limits.map(toLimit), metadata, apiKey: created.secret, apiKeyScopes: scopes };
     }),
 );
 
@@ -117,7 +117,7 @@ export const getOwnProject = operation(rpc.getOwnProject, "api_keys:read", "none
 /** Waits for the writes that the project's keys have begun, so that none of them commits after the suspension. */
 async function prepareSuspension(tx: Tx, slug: string): Promise<void> {
   if (slug === "default") throw new Failure("failed_precondition", "the default project cannot be suspended");
-  await find(slug, () => store.holdProject(tx, slug, "change"));
+  await find(slug, () => store.lockProjectBySlug(tx, slug, "change"));
 }
 
 export const updateProject = operation(
@@ -145,7 +145,7 @@ export const deleteProject = operation(
   async (request, { write, sweep }) => {
     await write(async (tx) => {
       if (request.slug === "default") throw new Failure("failed_precondition", "the default project cannot be deleted");
-      const project = await find(request.slug, (slug) => store.holdProject(tx, slug, "change"));
+      const project = await find(request.slug, (slug) => store.lockProjectBySlug(tx, slug, "change"));
       await store.deleteProject(tx, project, tx.now);
     });
     sweep();

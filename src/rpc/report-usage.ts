@@ -16,9 +16,9 @@ function ownerOf(
 ): Owner | Promise<Owner> {
   const secret = keyFromToken(key);
   if (secret instanceof Failure) return secret;
-  const finding = keys.find(secret, now, false);
-  if (!(finding instanceof Promise)) return finding;
-  return finding.then<Owner>((found) =>
+  const lookup = keys.find(secret, now, false);
+  if (!(lookup instanceof Promise)) return lookup;
+  return lookup.then<Owner>((found) =>
     found === INVALID_KEY && isUuid(keyId) ? findRecentlyEndedKey(secret, keyId.toLowerCase()) : found,
   );
 }

@@ -15,17 +15,17 @@ import type { Grant, Verdict, Verifier, VerifyRequest } from "../verify/verifier
 import { toLimitState } from "./limits.js";
 import { toTimestamp } from "./timestamps.js";
 
-type Question = Pick<VerifyKeyRequest, "key" | "authorization" | "requiredScopes" | "refresh"> & {
+type VerifyKeyInput = Pick<VerifyKeyRequest, "key" | "authorization" | "requiredScopes" | "refresh"> & {
   clientIp: string | undefined;
   cost?: bigint | number | undefined;
 };
 
-function presentedKey({ key, authorization }: Question): string | Failure {
+function presentedKey({ key, authorization }: VerifyKeyInput): string | Failure {
   if (key && authorization) return invalid("key", "set key or authorization, not both");
   return key ? keyFromToken(key) : keyFromHeader(authorization);
 }
 
-function toVerifyRequest(request: Question): VerifyRequest {
+function toVerifyRequest(request: VerifyKeyInput): VerifyRequest {
   const { requiredScopes: scopes, clientIp: address, cost = 1, refresh } = request;
   return {
     secret: presentedKey(request),
@@ -40,7 +40,7 @@ function toVerifyRequest(request: Question): VerifyRequest {
  * The only handler of VerifyKey. The Connect adapter, the direct path and the gateway differ only in how they send its
  * result.
  */
-export function verifyKey(verifier: Verifier, request: Question): Promise<Verdict> {
+export function verifyKey(verifier: Verifier, request: VerifyKeyInput): Promise<Verdict> {
   return verifier.verify(toVerifyRequest(request));
 }
 
@@ -65,7 +65,7 @@ export function toVerifyKeyResponse({ key, leaseMs, limits: states = [] }: Grant
 }
 
 /** The wire layer has already limited the number of requests. */
-export function batchVerifyKeys(verifier: Verifier, requests: Question[]): Promise<Verdict[] | Failure> {
+export function batchVerifyKeys(verifier: Verifier, requests: VerifyKeyInput[]): Promise<Verdict[] | Failure> {
   return verifier.verifyAll(requests.map(toVerifyRequest));
 }
 

@@ -2,7 +2,7 @@
 import { createSealer } from "../audit/sealer.js";
 import type { WebhookHost } from "../audit/streams/hosts.js";
 import { createScheduler } from "../audit/streams/scheduler.js";
-import { giveNotices, pruneNotices } from "../store/audit/notices.js";
+import { pruneNotices, recordDueNotices } from "../store/audit/notices.js";
 import { oldestWaitingSeconds } from "../store/audit/queue.js";
 import { countFailingStreams } from "../store/audit/stream-claims.js";
 import type { Pools } from "../store/connection/pools.js";
@@ -36,7 +36,7 @@ export function startAuditJobs(
   );
 
   every(NOTICE_EVERY_MS, async () => {
-    while (!stopping.aborted && (await giveNotices(pools.audit)));
+    while (!stopping.aborted && (await recordDueNotices(pools.audit)));
   });
   every(PRUNE_EVERY_MS, async () => {
     while (!stopping.aborted && (await pruneNotices(pools.audit)));

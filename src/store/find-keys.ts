@@ -54,7 +54,7 @@ export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[
   return sql<Key[]>`${keys(sql)} where ${sql`and`.join(conditions)} ${newestFirst(sql, "created_at", page)}`;
 }
 
-interface Digested extends Pick<Key, "id" | "projectId"> {
+interface KeyDigest extends Pick<Key, "id" | "projectId"> {
   keyHash: Buffer;
   projectDeletedAt: Micros | null;
 }
@@ -63,10 +63,10 @@ interface Digested extends Pick<Key, "id" | "projectId"> {
  * The keys with this prefix, in any project and any state. Revoked and unrevoked keys have separate indexes, hence the
  * union.
  */
-export function digestsByPrefix(sql: ISql, prefix: string): Promise<Digested[]> {
+export function digestsByPrefix(sql: ISql, prefix: string): Promise<KeyDigest[]> {
   const half = (state: Fragment): Fragment => sql`
     select k.id, project_id, key_hash, p.deleted_at as project_deleted_at
     from strathon_auth.api_keys k join strathon_auth.projects p on p.id = project_id
     where key_prefix = ${prefix} and ${state}`;
-  return sql<Digested[]>`${half(sql`revoked_at is null`)} union all ${half(sql`revoked_at is not null`)}`;
+  return sql<KeyDigest[]>`${half(sql`revoked_at is null`)} union all ${half(sql`revoked_at is not null`)}`;
 }

@@ -6,7 +6,7 @@ import { newKey } from "../keys/key.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { quote } from "../keys/token.js";
 import { findKeys, insertKeys } from "./keys.js";
-import { holdProject } from "./projects.js";
+import { lockProjectBySlug } from "./projects.js";
 import { lockProject, systemOrigin, transaction } from "./transaction.js";
 
 /** Does nothing if the dev key was ever seeded, so a revoked one stays revoked. */
@@ -22,10 +22,10 @@ export function seedDevKey(pool: Sql): Promise<void> {
 /** Creates a key with the scope `*`, and returns its secret. */
 export function bootstrapKey(pool: Sql, slug: string): Promise<string> {
   return transaction(pool, systemOrigin("bootstrap"), async (tx) => {
-    const project = await holdProject(tx, slug, "add");
+    const project = await lockProjectBySlug(tx, slug, "add");
     if (!project) throw notFound(`project ${quote(slug)}`);
-    const minted = newKey({ projectId: project.id, name: "bootstrap", scopes: ["*"], createdAt: tx.now });
-    await insertKeys(tx, "create", [minted]);
-    return minted.secret;
+    const created = newKey({ projectId: project.id, name: "bootstrap", scopes: ["*"], createdAt: tx.now });
+    await insertKeys(tx, "create", [created]);
+    return created.secret;
   });
 }

@@ -2,7 +2,7 @@ import { hash } from "node:crypto";
 import type { Tx } from "./transaction.js";
 
 /** What an Idempotency-Key was first used for. */
-export interface Claim {
+export interface IdempotencyRecord {
   /** The id of the key that the call created. For an adjustment, it is a random id that only identifies the call. */
   keyId: string;
   /** This and `answer` are set only for an adjustment. */
@@ -17,14 +17,14 @@ const digestOf = (idempotencyKey: string): Buffer => hash("sha256", idempotencyK
  * way. It waits for a concurrent transaction that has the same Idempotency-Key. If this transaction rolls back, so does
  * the record.
  */
-export async function claim(
+export async function claimIdempotencyKey(
   { sql }: Tx,
   projectId: string,
   idempotencyKey: string,
   id: string,
   request: string | null = null,
-): Promise<Claim> {
-  const [claimed] = await sql<[Claim]>`
+): Promise<IdempotencyRecord> {
+  const [claimed] = await sql<[IdempotencyRecord]>`
     insert into strathon_auth.idempotency_keys as earlier values (${projectId}, ${digestOf(idempotencyKey)}, ${id}, ${request})
     on conflict (project_id, digest) do update set key_id = earlier.key_id returning key_id, request, answer`;
   return claimed;

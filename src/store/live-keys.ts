@@ -46,7 +46,7 @@ export function findByPrefixes(sql: ISql, prefixes: string[]): Promise<Candidate
 }
 
 /** Returns the key's current state if it is live, and locks it against changes until the transaction ends. */
-export async function holdLiveKey({ sql }: Tx, id: string): Promise<LiveKey | undefined> {
+export async function lockLiveKey({ sql }: Tx, id: string): Promise<LiveKey | undefined> {
   const [key] = await sql<Candidate[]>`${liveKeys(sql)} and k.id = ${id} for share of k`;
   return key;
 }

@@ -23,7 +23,7 @@ export function isLockConflict(error: unknown): boolean {
  * the script's locks, pauses, and rejects. Locks that the transaction took before the script stay held during the
  * pause, so that other replicas which are waiting for them do not stall traffic immediately afterwards.
  */
-export async function runOrGiveWay(sql: ISql, script: string): Promise<void> {
+export async function runWithLockTimeout(sql: ISql, script: string): Promise<void> {
   // In a deadlock, the script must time out before Postgres picks a transaction to abort, which could be a request's.
   await sql`
     select set_config('lock_timeout', least(${LOCK_TIMEOUT_MS}, greatest(1, setting::int / 4))::text, true)

@@ -3,7 +3,7 @@ import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import type { ISql, Sql } from "postgres";
 import { commitDurably } from "./connection/commit.js";
-import { isLockConflict, runOrGiveWay } from "./lock-timeout.js";
+import { isLockConflict, runWithLockTimeout } from "./lock-timeout.js";
 import { LOCK_SPACE } from "./transaction.js";
 
 const DIRECTORY = join(dirname(createRequire(import.meta.url).resolve("strathon-auth/package.json")), "migrations");
@@ -53,7 +53,7 @@ async function applyMissing(sql: ISql, directory: string, files: string[]): Prom
     );
   }
   const missing = files.slice(level);
-  if (missing.length > 0) await runOrGiveWay(sql, await readScript(directory, missing, level));
+  if (missing.length > 0) await runWithLockTimeout(sql, await readScript(directory, missing, level));
   return missing;
 }
 

@@ -65,7 +65,7 @@ export async function lockProjectSettings(tx: Tx, slug: string): Promise<Project
 }
 
 /** Takes `lockProject`'s lock and returns the project, unless it is deleted. */
-export async function holdProject(tx: Tx, slug: string, intent: "add" | "change"): Promise<Project | undefined> {
+export async function lockProjectBySlug(tx: Tx, slug: string, intent: "add" | "change"): Promise<Project | undefined> {
   const project = await getProject(tx.sql, slug);
   if (!project) return undefined;
   await lockProject(tx, project.id, intent);
@@ -138,7 +138,7 @@ export async function deleteProject(tx: Tx, project: Project, deletedAt: Micros)
 /**
  * Returns when each project was deleted, or null if it was not. None of them can be deleted until the transaction ends.
  */
-export async function holdDeletions({ sql }: Tx, ids: string[]): Promise<Map<string, Micros | null>> {
+export async function lockDeletionTimes({ sql }: Tx, ids: string[]): Promise<Map<string, Micros | null>> {
   const held = await sql<Project[]>`${projects(sql)} where id = any(${ids}) order by id for share of p`;
   return new Map(held.map(({ id, deletedAt }) => [id, deletedAt]));
 }

@@ -3,7 +3,7 @@ import { join } from "node:path";
 
 const NAME = "strathon-auth";
 
-const PLACES = {
+const DIRECTORIES = {
   data: { xdg: "XDG_DATA_HOME", unix: ".local/share", mac: "Library/Application Support", windows: "Data" },
   cache: { xdg: "XDG_CACHE_HOME", unix: ".cache", mac: "Library/Caches", windows: "Cache" },
 };
@@ -22,8 +22,8 @@ function underHome(env: NodeJS.ProcessEnv, path: string): string | undefined {
  * This program's data or cache directory for the current user. Undefined if the user has no home directory to put it
  * in.
  */
-export function userDirectory(kind: keyof typeof PLACES, env: NodeJS.ProcessEnv): string | undefined {
-  const { xdg, unix, mac, windows } = PLACES[kind];
+export function userDirectory(kind: keyof typeof DIRECTORIES, env: NodeJS.ProcessEnv): string | undefined {
+  const { xdg, unix, mac, windows } = DIRECTORIES[kind];
   if (process.platform === "win32") {
     const local = env.LOCALAPPDATA || underHome(env, "AppData/Local");
     return local && join(local, NAME, windows);

@@ -16,7 +16,7 @@ const lastInQueue = new Map<string, Promise<unknown>>();
  * Runs a project's reports one at a time, so that it never takes more than one connection or one place in a pool's
  * queue.
  */
-function oneAtATime<T>(projectId: string, report: () => Promise<T>): Promise<T> {
+function serializeByProject<T>(projectId: string, report: () => Promise<T>): Promise<T> {
   const deadline = performance.now() + MAX_WAIT_MS;
   const result = Promise.resolve(lastInQueue.get(projectId)).then(() => {
     if (performance.now() > deadline) throw unavailable(new Error("the project's earlier reports took too long"));
@@ -31,7 +31,7 @@ function oneAtATime<T>(projectId: string, report: () => Promise<T>): Promise<T> 
 }
 
 export function busiestKeys(pools: Pools, projectId: string, days: number[], limit?: number): Promise<KeyCounts[]> {
-  return oneAtATime(projectId, async () => {
+  return serializeByProject(projectId, async () => {
     const buckets = await readKeyBuckets(pools.management, projectId, MANY_KEYS);
     if (!buckets) return readBusiest(pools.reports, { projectId, buckets: ALL_BUCKETS }, days, limit);
     return withSlowQueryRetry(pools, (sql) => readBusiest(sql, { projectId, buckets }, days, limit));

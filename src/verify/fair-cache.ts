@@ -15,7 +15,7 @@ export interface Entry extends Lease<StampedKey> {
 }
 
 /** One project's entries. They share one copy of the project's details, so `bytes` counts that copy once. */
-interface Tenant extends Sized {
+interface ProjectEntries extends Sized {
   entries: Entry[];
 }
 
@@ -35,27 +35,27 @@ export function createFairCache(
   onEvict?: (why: Eviction) => void,
 ): FairCache {
   const entries = new Map<string, Entry>();
-  const tenants = new Map<string, Tenant>();
-  const bySize = createMaxHeap<Tenant>();
+  const projects = new Map<string, ProjectEntries>();
+  const bySize = createMaxHeap<ProjectEntries>();
   let bytes = 0;
 
-  function resize(tenant: Tenant, change: number): void {
+  function resize(project: ProjectEntries, change: number): void {
     bytes += change;
-    tenant.bytes += change;
-    bySize.resized(tenant);
+    project.bytes += change;
+    bySize.resized(project);
   }
 
   function remove({ digest, value: key, index }: Entry): void {
-    const tenant = tenants.get(key.projectId);
-    const last = tenant?.entries.pop();
-    if (!tenant || !last) return;
+    const project = projects.get(key.projectId);
+    const last = project?.entries.pop();
+    if (!project || !last) return;
     entries.delete(digest);
-    if (last.index !== index) tenant.entries[index] = Object.assign(last, { index });
-    resize(tenant, -bytesOfKey(key));
-    if (tenant.entries.length > 0) return;
-    bytes -= tenant.bytes;
-    bySize.remove(tenant);
-    tenants.delete(key.projectId);
+    if (last.index !== index) project.entries[index] = Object.assign(last, { index });
+    resize(project, -bytesOfKey(key));
+    if (project.entries.length > 0) return;
+    bytes -= project.bytes;
+    bySize.remove(project);
+    projects.delete(key.projectId);
   }
 
   function evict(entry: Entry, why: Eviction): void {
@@ -65,10 +65,10 @@ export function createFairCache(
 
   // Each added key moves this cursor a little further through the entries, to evict the old ones. A Map's iterator
   // stays valid when the map changes.
-  let hand = entries.values();
+  let cursor = entries.values();
   function evictIfAged(now: number): void {
-    const { value: entry } = hand.next();
-    if (!entry) hand = entries.values();
+    const { value: entry } = cursor.next();
+    if (!entry) cursor = entries.values();
     else if (isAged(entry, now)) evict(entry, "aged");
   }
 
@@ -76,11 +76,11 @@ export function createFairCache(
    * Returns the cached entries of the key's project, if there are any. If the project's details have changed, all those
    * entries would need a new lookup, so they are evicted now.
    */
-  function joinTenant(key: StampedKey): Tenant | undefined {
-    const tenant = tenants.get(key.projectId);
-    const sibling = tenant?.entries[0];
-    if (!sibling || shareProject(key, sibling.value)) return tenant;
-    for (const entry of [...tenant.entries]) evict(entry, "changed");
+  function joinProject(key: StampedKey): ProjectEntries | undefined {
+    const project = projects.get(key.projectId);
+    const sibling = project?.entries[0];
+    if (!sibling || shareProject(key, sibling.value)) return project;
+    for (const entry of [...project.entries]) evict(entry, "changed");
     return undefined;
   }
 
@@ -100,11 +100,11 @@ export function createFairCache(
     return true;
   }
 
-  function addTenant(projectId: string): Tenant {
-    const tenant = { entries: [], bytes: 0, heapIndex: 0 };
-    tenants.set(projectId, tenant);
-    bySize.add(tenant);
-    return tenant;
+  function addProject(projectId: string): ProjectEntries {
+    const project = { entries: [], bytes: 0, heapIndex: 0 };
+    projects.set(projectId, project);
+    bySize.add(project);
+    return project;
   }
 
   return {
@@ -113,15 +113,15 @@ export function createFairCache(
     add(digest, { value: key, until }, keptUntilS, now) {
       evictIfAged(now);
       evictIfAged(now);
-      const known = joinTenant(key);
+      const known = joinProject(key);
       const size = bytesOfKey(key) + (known ? 0 : bytesOfProject(key));
       if (!makeRoom(size, known?.bytes ?? 0)) return false;
 
-      const tenant = known ?? addTenant(key.projectId);
-      const entry = { value: key, until, isRenewed: false, digest, keptUntilS, index: tenant.entries.length };
+      const project = known ?? addProject(key.projectId);
+      const entry = { value: key, until, isRenewed: false, digest, keptUntilS, index: project.entries.length };
       entries.set(digest, entry);
-      tenant.entries.push(entry);
-      resize(tenant, size);
+      project.entries.push(entry);
+      resize(project, size);
       return true;
     },
     remove,

@@ -8,7 +8,7 @@ import type { StampedKey } from "./stamped-key.js";
  * A key is read again after one to two times this long, even if its stamp is unchanged. The random spread prevents keys
  * that were cached together from all ageing out together.
  */
-const MIN_AGE_MS = 300_000;
+const REREAD_AFTER_MS = 300_000;
 /** The share of memory for keys that do not fit in the main cache. They are cached for one lease, and never renewed. */
 const OVERFLOW_SHARE = 1 / 8;
 
@@ -26,21 +26,21 @@ export function createKeyCache(
   renewal: Pick<Renewal, "leaseEnd">,
   onDrop: (why: Drop) => void,
 ): KeyCache {
-  const kept = createFairCache(maxBytes * (1 - OVERFLOW_SHARE), isAged, onDrop);
+  const main = createFairCache(maxBytes * (1 - OVERFLOW_SHARE), isAged, onDrop);
   const overflow = createFairCache(maxBytes * OVERFLOW_SHARE, hasLeaseEnded);
 
   /** Removes the key from both caches. Returns its entry if it was in the main one. */
   function remove(digest: string): Entry | undefined {
     const leased = overflow.entries.get(digest);
     if (leased) overflow.remove(leased);
-    const entry = kept.entries.get(digest);
-    if (entry) kept.remove(entry);
+    const entry = main.entries.get(digest);
+    if (entry) main.remove(entry);
     return entry;
   }
 
   return {
     get(digest, now) {
-      const entry = kept.entries.get(digest);
+      const entry = main.entries.get(digest);
       if (!entry) {
         const leased = overflow.entries.get(digest);
         return leased && now < leased.until ? leased : undefined;
@@ -56,8 +56,8 @@ export function createKeyCache(
       if (earlier && earlier.value.stamp !== lease.value.stamp) onDrop("changed");
       else if (earlier && isAged(earlier, now)) onDrop("aged");
 
-      const keptUntilS = Math.floor((now + MIN_AGE_MS * (1 + Math.random())) / 1000);
-      if (kept.add(digest, lease, keptUntilS, now)) return;
+      const keptUntilS = Math.floor((now + REREAD_AFTER_MS * (1 + Math.random())) / 1000);
+      if (main.add(digest, lease, keptUntilS, now)) return;
       onDrop("full");
       overflow.add(digest, lease, 0, now);
     },
@@ -66,6 +66,6 @@ export function createKeyCache(
       if (remove(digest)) onDrop("refused");
     },
 
-    size: () => ({ keys: kept.entries.size, bytes: kept.bytes() }),
+    size: () => ({ keys: main.entries.size, bytes: main.bytes() }),
   };
 }

@@ -4,7 +4,7 @@ import { type Failure, INVALID_KEY } from "../keys/failure.js";
 import { DEV_KEY_DIGEST, digestOf, matchDigest } from "../keys/secret.js";
 import { prefixOf } from "../keys/token.js";
 import { DEADLINE_MS, LEASE_MS, type Lease } from "../lease/lease.js";
-import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { type Answer, createLeases, type Lookup } from "../lease/leases.js";
 import { LOOKUP_CONNECTIONS, type Pools } from "../store/connection/pools.js";
 import { type Candidate, findByPrefixes } from "../store/live-keys.js";
 import { readStamps } from "../store/stamps.js";
@@ -51,8 +51,8 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, obse
   // nothing about what is cached.
   const leases = createLeases({ lookUp, cache, maxInFlight: LOOKUP_CONNECTIONS, deadlineMs: DEADLINE_MS });
 
-  async function lookUp(questions: Question<string>[]): Promise<Answer<StampedKey>[]> {
-    const prefixes = questions.map(({ query }) => query);
+  async function lookUp(lookups: Lookup<string>[]): Promise<Answer<StampedKey>[]> {
+    const prefixes = lookups.map(({ query }) => query);
     if (prefixes.some((prefix) => prefix !== PROBE)) observer.lookedUp(prefixes.length);
     const rows = await findByPrefixes(pools.lookups, prefixes).catch((error: unknown) => {
       observer.databaseFailed(error);
@@ -61,7 +61,7 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, obse
     const byPrefix = new Map<string, Candidate[]>();
     for (const row of rows) byPrefix.set(row.keyPrefix, [row, ...(byPrefix.get(row.keyPrefix) ?? [])]);
 
-    return questions.map(({ id: digest, query: prefix }) => {
+    return lookups.map(({ id: digest, query: prefix }) => {
       const row = matchDigest(digest, byPrefix.get(prefix));
       const isDevKey = digest === DEV_KEY_DIGEST;
       if (!row || (refuseDevKey && isDevKey)) return INVALID_KEY;
@@ -79,10 +79,10 @@ export function createLiveKeys({ pools, cacheBytes, refuseDevKey, refusals, obse
   return {
     find(secret, now, isPresented) {
       const digest = digestOf(secret);
-      const held = cache.get(digest, now);
-      if (!held) return (isPresented ? fetchPresented : leases.fetch)(digest, prefixOf(secret));
-      if (leases.isDue(digest, held, now)) void leases.fetch(digest, prefixOf(secret));
-      return held;
+      const cached = cache.get(digest, now);
+      if (!cached) return (isPresented ? fetchPresented : leases.fetch)(digest, prefixOf(secret));
+      if (leases.needsRefresh(digest, cached, now)) void leases.fetch(digest, prefixOf(secret));
+      return cached;
     },
     ready: async () => (await leases.fetch(digestOf(PROBE), PROBE)) === INVALID_KEY,
     isRenewing: renewal.isRunning,

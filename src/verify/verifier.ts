@@ -32,10 +32,10 @@ export interface Grant {
 }
 
 export type Verdict = Grant | Failure;
-export type Source = "hit" | "miss" | "none";
+export type CacheOutcome = "hit" | "miss" | "none";
 
 export interface VerifyObserver {
-  verified(outcome: "ok" | FailureCode, ms: number, lease: Source): void;
+  verified(outcome: "ok" | FailureCode, ms: number, cacheOutcome: CacheOutcome): void;
 }
 
 /** A refusal or an outage is returned, never thrown. */
@@ -48,9 +48,9 @@ export interface Verifier {
   verifyAll(requests: VerifyRequest[]): Promise<Verdict[] | Failure>;
 }
 
-function sourceOf(finding: LookupResult | Promise<LookupResult>): Source {
-  if (finding instanceof Promise) return "miss";
-  return finding instanceof Failure ? "none" : "hit";
+function cacheOutcomeOf(lookup: LookupResult | Promise<LookupResult>): CacheOutcome {
+  if (lookup instanceof Promise) return "miss";
+  return lookup instanceof Failure ? "none" : "hit";
 }
 
 function chargeFor({ purpose, cost }: VerifyRequest): number {
@@ -63,7 +63,7 @@ export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, o
   }
 
   /** Checks the key, then its project's suspension, the address, the scopes and finally the limits. */
-  function judge(
+  function decide(
     request: VerifyRequest,
     found: LookupResult,
     now: number,
@@ -95,52 +95,56 @@ export function createVerifier(keys: LiveKeys, spender: Spender, usage: Usage, o
     }
   }
 
-  function conclude(
+  function record(
     request: VerifyRequest,
     found: LookupResult,
     verdict: Verdict,
-    source: Source,
+    cacheOutcome: CacheOutcome,
     ms: number,
   ): Verdict {
     count(request, found, verdict);
-    observer.verified(verdict instanceof Failure ? verdict.code : "ok", ms, source);
+    observer.verified(verdict instanceof Failure ? verdict.code : "ok", ms, cacheOutcome);
     return verdict;
   }
 
   return {
     async verify(request) {
       const arrivedAt = performance.now();
-      const finding = find(request, arrivedAt);
-      const source = sourceOf(finding);
-      if (source === "hit") await endOfTurn();
-      const found = finding instanceof Promise ? await finding : finding;
+      const lookup = find(request, arrivedAt);
+      const cacheOutcome = cacheOutcomeOf(lookup);
+      if (cacheOutcome === "hit") await endOfTurn();
+      const found = lookup instanceof Promise ? await lookup : lookup;
       const now = performance.now();
-      const judging = judge(request, found, now, true);
-      if (!(judging instanceof Promise)) return conclude(request, found, judging, source, now - arrivedAt);
-      return conclude(request, found, await judging, source, performance.now() - arrivedAt);
+      const decided = decide(request, found, now, true);
+      if (!(decided instanceof Promise)) return record(request, found, decided, cacheOutcome, now - arrivedAt);
+      return record(request, found, await decided, cacheOutcome, performance.now() - arrivedAt);
     },
 
     async verifyAll(requests) {
       const arrivedAt = performance.now();
-      const findings = requests.map((request) => ({ request, finding: find(request, arrivedAt) }));
+      const lookups = requests.map((request) => ({ request, lookup: find(request, arrivedAt) }));
       const cases = [];
-      for (const { request, finding } of findings) {
-        cases.push({ request, source: sourceOf(finding), found: finding instanceof Promise ? await finding : finding });
+      for (const { request, lookup } of lookups) {
+        cases.push({
+          request,
+          cacheOutcome: cacheOutcomeOf(lookup),
+          found: lookup instanceof Promise ? await lookup : lookup,
+        });
       }
       // Nothing is spent unless every key was looked up.
       const lookupOutage = cases.map(({ found }) => found).find(isOutage);
       const now = performance.now();
       const isAlone = requests.length === 1;
       const verdicts = await whenAll(
-        cases.map(({ request, found }) => lookupOutage ?? judge(request, found, now, isAlone)),
+        cases.map(({ request, found }) => lookupOutage ?? decide(request, found, now, isAlone)),
       );
       const outage = verdicts.find(isOutage);
       const ms = performance.now() - arrivedAt;
-      for (const [index, { request, found, source }] of cases.entries()) {
+      for (const [index, { request, found, cacheOutcome }] of cases.entries()) {
         const verdict = verdicts[index] as Verdict;
         if (outage && !(verdict instanceof Failure) && verdict.limits)
           spender.refund(verdict.limits, chargeFor(request));
-        conclude(request, found, outage ?? verdict, source, ms);
+        record(request, found, outage ?? verdict, cacheOutcome, ms);
       }
       return outage ?? verdicts;
     },

@@ -12,7 +12,7 @@ import {
   VerifyKeyResponseSchema,
 } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { Failure } from "../keys/failure.js";
-import { ANSWERS, failureDetails, failureMetadata, grpcStatusDetails } from "../keys/failure-responses.js";
+import { FAILURE_RESPONSES, failureDetails, failureMetadata, grpcStatusDetails } from "../keys/failure-responses.js";
 import { limitHeaders } from "../keys/limit-state.js";
 import { MAX_BATCH } from "../lease/lease.js";
 import { batchVerifyKeys, toVerifyKeyResponse, verifyKey } from "../rpc/verify.js";
@@ -120,7 +120,7 @@ const base64 = (bytes: Buffer): string => bytes.toString("base64").replace(/=+$/
 /** A whole gRPC error, in the headers of a response that has no body. */
 export function grpcErrorHeaders(failure: Failure): OutgoingHttpHeaders {
   const headers = Object.assign(grpcHeaders(), failureMetadata(failure));
-  headers["grpc-status"] = String(ANSWERS[failure.code].code);
+  headers["grpc-status"] = String(FAILURE_RESPONSES[failure.code].code);
   headers["grpc-message"] = encodeURI(failure.message);
   const details = grpcStatusDetails(failure);
   if (details) headers["grpc-status-details-bin"] = base64(details);
@@ -131,7 +131,7 @@ function connectRefusal(failure: Failure): Reply {
   const { code, message } = failure;
   const details = failureDetails(failure).map(({ type, value }) => ({ type, value: base64(Buffer.from(value)) }));
   const body = JSON.stringify({ code, message, details: details.length > 0 ? details : undefined });
-  const reply = connectReply(codeToHttpStatus(ANSWERS[code].code), "application/json", Buffer.from(body));
+  const reply = connectReply(codeToHttpStatus(FAILURE_RESPONSES[code].code), "application/json", Buffer.from(body));
   Object.assign(reply.headers, failureMetadata(failure));
   return reply;
 }

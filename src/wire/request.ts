@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { clientAddress } from "../keys/address.js";
 import { IDEMPOTENCY_HEADER, IF_MATCH_HEADER, PROJECT_HEADER, REVISION, REVISION_HEADER } from "../keys/headers.js";
-import { hasRivalAuthorization, redact } from "../keys/token.js";
+import { hasConflictingAuthorization, redact } from "../keys/token.js";
 import type { Call } from "../rpc/operation.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
@@ -14,7 +14,7 @@ const REQUEST_ID = /^(?!.*stra_)[\w.:=/+-]{1,128}$/;
 
 /** Two that differ count as none. */
 export function authorizationOf({ headers, rawHeaders }: Request): string | undefined {
-  return hasRivalAuthorization(rawHeaders) ? undefined : headers.authorization;
+  return hasConflictingAuthorization(rawHeaders) ? undefined : headers.authorization;
 }
 
 export function addressOf(request: Request, trustedProxies: readonly string[]): string | undefined {

@@ -23,7 +23,7 @@ function setUp() {
   const leases = createLeases({ lookUp, cache, maxInFlight: 2, deadlineMs: 1500 });
   function held(id) {
     const lease = cache.get(id, performance.now());
-    if (lease && leases.isDue(id, lease, performance.now())) leases.fetch(id, id);
+    if (lease && leases.needsRefresh(id, lease, performance.now())) leases.fetch(id, id);
     return lease;
   }
   return { lookups, held, fetch: (id) => leases.fetch(id, id) };

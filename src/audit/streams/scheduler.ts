@@ -8,7 +8,7 @@ import { type DeliveryContext, TURN_MS, takeTurn } from "./turn.js";
  * How many turns may run at once for fast streams. Slow streams get the same number. A turn that has run past TURN_MS
  * is only waiting for its endpoint, and does not count. Such turns cannot pile up, because each attempt has a timeout.
  */
-const ROOM = 50;
+const MAX_CONCURRENT_TURNS = 50;
 const RENEW_EVERY_MS = 500;
 
 /** Returns a function to call every second, and also whenever `onRoom` reports that another turn could start. */
@@ -28,9 +28,12 @@ export function createScheduler(
     return result;
   }
 
-  function roomFor(isSlow: boolean): number {
+  function freeSlots(isSlow: boolean): number {
     const since = performance.now() - TURN_MS;
-    return ROOM - [...startTimes].filter(([claim, startedAt]) => claim.isSlow === isSlow && startedAt > since).length;
+    return (
+      MAX_CONCURRENT_TURNS -
+      [...startTimes].filter(([claim, startedAt]) => claim.isSlow === isSlow && startedAt > since).length
+    );
   }
 
   async function run(claim: Claim): Promise<void> {
@@ -47,7 +50,7 @@ export function createScheduler(
       renewedAt = performance.now();
       await query((pool) => renewClaims(pool, [...startTimes.keys()]));
     }
-    const claims = await query((pool) => claimDueStreams(pool, { prompt: roomFor(false), slow: roomFor(true) }));
+    const claims = await query((pool) => claimDueStreams(pool, { fast: freeSlots(false), slow: freeSlots(true) }));
     for (const claim of claims) void run(claim);
   };
 }

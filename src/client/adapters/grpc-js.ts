@@ -1,7 +1,7 @@
 // `strathon-auth/grpc-js`. Apart from the client, so that only its users need @grpc/grpc-js.
 import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import type { Failure } from "../../keys/failure.js";
-import { ANSWERS, failureMetadata, grpcStatusDetails } from "../../keys/failure-responses.js";
+import { FAILURE_RESPONSES, failureMetadata, grpcStatusDetails } from "../../keys/failure-responses.js";
 import { limitHeaders } from "../../keys/limit-state.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
@@ -38,7 +38,7 @@ export function grpcRequireKey(
         forwardedFor: metadata.get("x-forwarded-for").join(),
       });
       if (!refusal) return next(metadata);
-      const code: number = ANSWERS[refusal.code].code;
+      const code: number = FAILURE_RESPONSES[refusal.code].code;
       call.sendStatus({ code, details: refusal.message, metadata: trailersOf(refusal) });
     }
 

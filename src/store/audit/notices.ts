@@ -26,7 +26,7 @@ function step(
 }
 
 /** Records some of the notices that are due as audit events, and returns whether there may be more. */
-export async function giveNotices(pool: Sql): Promise<boolean> {
+export async function recordDueNotices(pool: Sql): Promise<boolean> {
   const hasMore = [
     await step(pool, "check_limits", LIMITS_PER_STEP),
     await step(pool, "queue_old_expiries", OLD_KEYS_PER_STEP),

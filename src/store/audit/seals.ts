@@ -10,7 +10,7 @@ export interface Seal {
   hashes: Buffer;
 }
 
-type Place = Pick<Seal, "projectId" | "sequenceNo">;
+type SealId = Pick<Seal, "projectId" | "sequenceNo">;
 
 /**
  * Takes the larger of the last seal's number and the last checkpoint's size, so that no number is ever used twice. The
@@ -24,10 +24,10 @@ export function readTreeSizes(sql: ISql, projectIds: string[]): Promise<{ id: st
     from unnest(${projectIds}::uuid[]) p (id)`;
 }
 
-export function readSealHashes(sql: ISql, places: Place[]): Promise<(Place & Pick<Seal, "hashes">)[]> {
+export function readSealHashes(sql: ISql, ids: SealId[]): Promise<(SealId & Pick<Seal, "hashes">)[]> {
   return sql<Seal[]>`
     select p.project_id, p.sequence_no::float8, s.hashes
-    from unnest(${places.map(({ projectId }) => projectId)}::uuid[], ${places.map(({ sequenceNo }) => sequenceNo)}::bigint[])
+    from unnest(${ids.map(({ projectId }) => projectId)}::uuid[], ${ids.map(({ sequenceNo }) => sequenceNo)}::bigint[])
       p (project_id, sequence_no),
       lateral (select hashes from strathon_auth.audit_seals where (project_id, sequence_no) = (p.project_id, p.sequence_no) limit 1) s`;
 }

@@ -26,12 +26,12 @@ export async function wakeStreams(sql: ISql, projectIds: string[]): Promise<void
 }
 
 /** Claims the streams that have been due for longest. `room` limits how many fast and how many slow ones it takes. */
-export function claimDueStreams(sql: ISql, room: { prompt: number; slow: number }): Promise<Claim[]> {
+export function claimDueStreams(sql: ISql, room: { fast: number; slow: number }): Promise<Claim[]> {
   return sql<Claim[]>`
     update strathon_auth.audit_streams
     set claim = gen_random_uuid(), due_at = now() + make_interval(secs => ${CLAIM_SECONDS})
     where id = any(array(
-      select due.id from (values (false, ${room.prompt}::int), (true, ${room.slow}::int)) kind (slow, room), lateral (
+      select due.id from (values (false, ${room.fast}::int), (true, ${room.slow}::int)) kind (slow, room), lateral (
         select id from strathon_auth.audit_streams where is_slow = kind.slow and due_at <= now() and paused_at is null
         order by due_at limit kind.room for update skip locked
       ) due))

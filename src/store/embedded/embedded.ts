@@ -37,7 +37,7 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
   // Ignore the PG* environment variables, which are meant for some other Postgres.
   const targetFor = (port: number): Target => readPrimaryTarget("STRATHON_AUTH_DATA_DIR", urlFor(port), {});
   let holder: Sql | undefined;
-  let reviving: Promise<void> | undefined;
+  let restarting: Promise<void> | undefined;
   let released = false;
 
   async function join(port: number): Promise<boolean> {
@@ -48,7 +48,7 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
       idle_timeout: 0,
       connect_timeout: 1,
       onclose() {
-        if (holder === sql) reviving = revive(port);
+        if (holder === sql) restarting = restart(port);
       },
     });
     try {
@@ -62,14 +62,14 @@ export async function useEmbedded(dataDir: string): Promise<Embedded> {
   }
 
   /** Restarts Postgres after a crash, on the same port, because the pools are configured with it. */
-  async function revive(port: number): Promise<void> {
+  async function restart(port: number): Promise<void> {
     holder = undefined;
     while (!released && !(await join(port))) await cluster.start(port).catch(() => sleep(500));
   }
 
   async function release(): Promise<void> {
     released = true;
-    await reviving;
+    await restarting;
     const sql = holder;
     holder = undefined;
     if (!sql) return;

@@ -8,7 +8,7 @@ import { sweepDeletedProjects } from "../deleted-projects.js";
 import { systemOrigin, transaction } from "../transaction.js";
 import { revokeDeletedKeys } from "./deleted-keys.js";
 import { importKeys } from "./keys.js";
-import { carryDeletion, importProjects } from "./projects.js";
+import { applyDeletion, importProjects } from "./projects.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import { readSource, type SourceKey } from "./source.js";
 
@@ -48,7 +48,7 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     await Readable.from(source.keys, { highWaterMark: 1 }).forEach(copy, { concurrency: 2 });
     await revokeDeletedKeys(to, source, startedAt, options, report.keys);
     // Delete projects after importing the keys, so that a dry run and a real run count the same revocations.
-    if (!options.dryRun) for (const project of ended) await carryDeletion(to, project);
+    if (!options.dryRun) for (const project of ended) await applyDeletion(to, project);
   });
   if (options.dryRun) return report;
   await sweepDeletedProjects(to);

@@ -2,14 +2,14 @@ import { isIPv6, SocketAddress } from "node:net";
 import { isRange } from "../../keys/address.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import type { Key } from "../../keys/key.js";
-import { endingBy } from "../../keys/rotation.js";
+import { withExpiryAtMost } from "../../keys/rotation.js";
 import { DEV_KEY_DIGEST } from "../../keys/secret.js";
 import type { Micros } from "../../keys/time.js";
 import { PREFIX_LENGTH, quote } from "../../keys/token.js";
 import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation } from "../keys.js";
-import { holdDeletions } from "../projects.js";
+import { lockDeletionTimes } from "../projects.js";
 import type { Tx } from "../transaction.js";
-import { recordUsage } from "../usage/last-use.js";
+import { recordLastUses } from "../usage/last-use.js";
 import { recordSource } from "./deleted-keys.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import type { SourceKey } from "./source.js";
@@ -24,12 +24,12 @@ const ENDINGS = { revoked: "revoke", rotated: "rotate", shortened: "update" } as
 function endingOf(here: Key, there: Key): (KeyChange & { kind: keyof typeof ENDINGS }) | undefined {
   if (here.revokedAt !== null) return undefined;
   if (there.revokedAt !== null) return { kind: "revoked", ...revocation(here, there.revokedAt) };
-  const after = { ...endingBy(here, there.expiresAt), deprecatedAt: here.deprecatedAt ?? there.deprecatedAt };
+  const after = { ...withExpiryAtMost(here, there.expiresAt), deprecatedAt: here.deprecatedAt ?? there.deprecatedAt };
   if (after.deprecatedAt !== here.deprecatedAt) return { kind: "rotated", before: here, after };
   return after.expiresAt === here.expiresAt ? undefined : { kind: "shortened", before: here, after };
 }
 
-function flawOf(there: SourceKey, here: Key | undefined): string | undefined {
+function problemOf(there: SourceKey, here: Key | undefined): string | undefined {
   if (!/^[0-9a-f]{64}$/.test(there.digest)) return "its key_hash is not SHA-256 in hex";
   if (there.keyPrefix.length !== PREFIX_LENGTH) return `its key_prefix is shorter than ${PREFIX_LENGTH} characters`;
   if (here && (here.projectId !== there.projectId || here.keyPrefix !== there.keyPrefix))
@@ -51,7 +51,7 @@ function widenedEntries(there: Key, here: Key = there): string[] {
   return there.allowedIps.filter((entry) => matchesOnlyHere(entry) && here.allowedIps.includes(entry));
 }
 
-async function carryEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void> {
+async function applyEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void> {
   // Compute the changes again from the locked rows, so that a concurrent change is not overwritten.
   const locked = await lockKeys(tx, [...ended.keys()]);
   const endings = locked.flatMap((here) => endingOf(here, ended.get(here.id) ?? here) ?? []);
@@ -84,12 +84,12 @@ export async function importKeys(
 
   for (const there of batch) {
     const here = known.get(there.id);
-    const flaw = flawOf(there, here);
+    const problem = problemOf(there, here);
     if (there.id === DEV_KEY_ID || there.digest === DEV_KEY_DIGEST) {
       report.devKeyLeftOut = true;
-    } else if (flaw || !projects.has(there.projectId)) {
+    } else if (problem || !projects.has(there.projectId)) {
       report.keys.skipped++;
-      if (flaw) onNote(`skipped key ${there.id}: ${flaw}`);
+      if (problem) onNote(`skipped key ${there.id}: ${problem}`);
     } else {
       const ending = here && endingOf(here, there);
       report.keys[here ? (ending?.kind ?? "unchanged") : "added"]++;
@@ -104,13 +104,13 @@ export async function importKeys(
   }
   if (dryRun) return;
 
-  const deletedAt = await holdDeletions(tx, [...new Set(added.map(({ projectId }) => projectId))]);
+  const deletedAt = await lockDeletionTimes(tx, [...new Set(added.map(({ projectId }) => projectId))]);
   const rows = added.map((key) => ({
     key: { ...key, revokedAt: key.revokedAt ?? deletedAt.get(key.projectId) ?? null },
     digest: key.digest,
   }));
   await insertKeys(tx, "import", rows);
-  await carryEndings(tx, ended);
+  await applyEndings(tx, ended);
   if (sourceId !== null) await recordSource(tx, sourceId, accepted);
-  await recordUsage(tx.sql, [...used.keys()], [...used.values()]);
+  await recordLastUses(tx.sql, [...used.keys()], [...used.values()]);
 }

@@ -1,7 +1,7 @@
 import type { Sql } from "postgres";
 import { DEFAULT_PROJECT_ID, type Project } from "../../keys/project.js";
 import { quote } from "../../keys/token.js";
-import { changeSlug, deleteProject, holdProject, insertProject, listProjects } from "../projects.js";
+import { changeSlug, deleteProject, insertProject, listProjects, lockProjectBySlug } from "../projects.js";
 import { systemOrigin, transaction } from "../transaction.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 
@@ -16,7 +16,7 @@ export interface ImportedProjects {
 }
 
 /** The slug that a deleted project gets when a live project takes its old one. A new slug cannot contain a tilde. */
-function retired({ slug, id }: Project): string {
+function retiredSlug({ slug, id }: Project): string {
   return `${slug}~${id}`;
 }
 
@@ -39,15 +39,15 @@ export async function importProjects(
 
   async function add(project: Project): Promise<boolean> {
     const holder = bySlug.get(project.slug);
-    if (holder && project.deletedAt !== null) return add({ ...project, slug: retired(project) });
+    if (holder && project.deletedAt !== null) return add({ ...project, slug: retiredSlug(project) });
     const ending = holder && ended.get(holder.id);
     if (holder?.deletedAt === null && !ending) return false;
     if (holder) onNote(`the slug ${quote(holder.slug)} moves from the deleted project ${holder.id} to ${project.id}`);
-    if (ending) ending.slug = retired(ending);
+    if (ending) ending.slug = retiredSlug(ending);
     bySlug.set(project.slug, project);
     if (dryRun) return true;
     return transaction(pool, systemOrigin("import"), async (tx) => {
-      if (holder) await changeSlug(tx, holder, retired(holder));
+      if (holder) await changeSlug(tx, holder, retiredSlug(holder));
       return insertProject(tx, "import", project);
     });
   }
@@ -71,9 +71,9 @@ export async function importProjects(
   return { accepted, ended: [...ended.values()] };
 }
 
-export function carryDeletion(pool: Sql, { slug, deletedAt }: Project): Promise<void> {
+export function applyDeletion(pool: Sql, { slug, deletedAt }: Project): Promise<void> {
   return transaction(pool, systemOrigin("import"), async (tx) => {
-    const project = await holdProject(tx, slug, "change");
+    const project = await lockProjectBySlug(tx, slug, "change");
     if (project) await deleteProject(tx, project, deletedAt ?? tx.now);
   });
 }

@@ -64,7 +64,7 @@ export interface SpendResult {
   /**
    * The permits that replicas have reserved, by the counter's position. Unused ones will be returned within `heldMs`.
    */
-  holds: Record<number, [heldElsewhere: number, drawnAhead: number, heldMs: number]> | null;
+  holds: Record<number, [heldElsewhere: number, reserved: number, heldMs: number]> | null;
 }
 
 /** Makes one round trip and commits durably. Retry only if `wasNotCommitted`, or permits could be returned twice. */

@@ -3,7 +3,7 @@ import type { Micros } from "../../keys/time.js";
 import { ALL_BUCKETS, bucketOf, inBuckets } from "./log.js";
 
 /** Never moves a time backwards. Rows are written in id order, so that replicas cannot deadlock. */
-export async function recordUsage(sql: ISql, keyIds: string[], times: Micros[]): Promise<void> {
+export async function recordLastUses(sql: ISql, keyIds: string[], times: Micros[]): Promise<void> {
   await sql`
     insert into strathon_auth.api_key_usage as stored (key_id, last_used_at)
     select key_id, timestamptz 'epoch' + micros * interval '1 microsecond'

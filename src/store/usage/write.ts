@@ -3,7 +3,7 @@ import { type Entry, entriesIn, inBuckets, rowsOf, sums } from "./log.js";
 import { logFloor, raiseLogFloor } from "./log-floor.js";
 
 /** A write with fewer entries than this goes straight to the totals, instead of to the log. */
-const WORTH_LOGGING = 200;
+const MIN_LOGGED_ENTRIES = 200;
 const BUCKETS_PER_FOLD = 4;
 
 export interface Write {
@@ -52,7 +52,7 @@ export async function writeUsage(sql: ISql, { writer, sequence, hour, entries }:
     ), rows as (
       ${rowsOf(sql, hour, entries)} where exists (select from is_new)
     )`;
-  if (entries.length < WORTH_LOGGING) await sql`with ${rows}, ${addToTotals(sql)}`;
+  if (entries.length < MIN_LOGGED_ENTRIES) await sql`with ${rows}, ${addToTotals(sql)}`;
   else await sql`with ${rows} insert into strathon_auth.usage_log (${columns}) select * from rows`;
 }
 

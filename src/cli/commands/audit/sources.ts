@@ -30,7 +30,7 @@ export async function* exportPages({ audit }: ManagementClient): AsyncIterable<s
 export function liveLog(client: ManagementClient): Log {
   return {
     pages: exportPages(client),
-    placeOf: (position) => `position ${position} of the log`,
+    describePosition: (position) => `position ${position} of the log`,
     whyShort: "The end of the log was cut off, or lost in a restore",
   };
 }
@@ -44,7 +44,7 @@ async function* chunksOf(flag: string, path: string): AsyncIterable<Buffer> {
 }
 
 /** Unlike node:readline, it bounds a line's length, and does not replace bytes that are not UTF-8. */
-async function* linesOf(path: string, placeOf: Log["placeOf"]): AsyncIterable<string[]> {
+async function* linesOf(path: string, describePosition: Log["describePosition"]): AsyncIterable<string[]> {
   const decoder = new TextDecoder("utf-8", { fatal: true });
   let count = 0;
   function decode(bytes: Buffer): string {
@@ -52,7 +52,7 @@ async function* linesOf(path: string, placeOf: Log["placeOf"]): AsyncIterable<st
     try {
       return decoder.decode(bytes);
     } catch {
-      throw new Mismatch(`${placeOf(count)}: it is not UTF-8`);
+      throw new Mismatch(`${describePosition(count)}: it is not UTF-8`);
     }
   }
   let rest = Buffer.alloc(0);
@@ -64,15 +64,16 @@ async function* linesOf(path: string, placeOf: Log["placeOf"]): AsyncIterable<st
       rest = rest.subarray(end + 1);
     }
     yield lines;
-    if (rest.length > MAX_LINE_BYTES) throw new Mismatch(`${placeOf(count + 1)}: it is too long to be an event`);
+    if (rest.length > MAX_LINE_BYTES)
+      throw new Mismatch(`${describePosition(count + 1)}: it is too long to be an event`);
   }
   if (rest.length > 0) yield [decode(rest)];
 }
 
 export function exportedLog(path: string): Log {
-  const placeOf = (position: number): string => `line ${position} of the export`;
+  const describePosition = (position: number): string => `line ${position} of the export`;
   const whyShort = "The end was cut off, or the export is older than the checkpoint";
-  return { pages: linesOf(path, placeOf), placeOf, whyShort };
+  return { pages: linesOf(path, describePosition), describePosition, whyShort };
 }
 
 export async function readCheckpointFile(path: string): Promise<Note> {
