@@ -29,6 +29,16 @@ export async function createDatabase(options = "") {
   return { url, sql: connectTo(url) };
 }
 
+/** A database of its own that has had every migration. Its stamps and its age are those of a new one. */
+export async function createMigratedDatabase() {
+  const database = await createDatabase("template migrated strategy file_copy");
+  await database.sql.unsafe(`
+    set local session_replication_role = replica;
+    update strathon_auth.stamps set nonce = default;
+    update strathon_auth.projects set created_at = default`);
+  return database;
+}
+
 /** Runs `statements` in a transaction, and keeps it open until the returned function commits it. */
 export async function holdTransaction(sql, statements) {
   const held = await sql.reserve();

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { request } from "node:http";
 import { expect } from "vitest";
-import { createDatabase } from "./database.js";
+import { createMigratedDatabase } from "./database.js";
 import { eventually, LOCAL_ONLY, MAIN, start } from "./process.js";
 
 export const DEV_KEY = "stra_dev_local_default_project_do_not_use_in_production";
@@ -74,7 +74,7 @@ export function startReplica(url, extra = {}, nodeArgs = [], main = MAIN) {
 
 /** The same, on a new database. */
 export async function startService(extra, nodeArgs) {
-  const database = await createDatabase();
+  const database = await createMigratedDatabase();
   return Object.assign(await startReplica(database.url, extra, nodeArgs), database);
 }
 
