@@ -1,5 +1,5 @@
 import { unavailable } from "../keys/failure.js";
-import type { Backend } from "../rpc/operation.js";
+import type { Backend } from "../rpc/backend.js";
 import type { Readiness } from "../wire/health.js";
 import type { Request, Response } from "../wire/request.js";
 import { serveManagement } from "./manage.js";

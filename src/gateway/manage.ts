@@ -2,7 +2,7 @@ import { pipeline } from "node:stream/promises";
 import { notFound } from "../keys/failure.js";
 import { jsonHeaders } from "../keys/failure-responses.js";
 import { allPages, type ListRequest, type ListResponse, rowsFieldOf } from "../rpc/all-pages.js";
-import type { Backend } from "../rpc/operation.js";
+import type { Backend } from "../rpc/backend.js";
 import { beginCall, type Request, type Response } from "../wire/request.js";
 import { decodeRequest } from "./decode.js";
 import { encodeMessage, encodeWholeList } from "./encode.js";

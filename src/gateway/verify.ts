@@ -7,7 +7,7 @@ import { type LimitState, limitHeaders } from "../keys/limit-state.js";
 import { isWellFormed, scopesProblem } from "../keys/scopes.js";
 import { formatTime } from "../keys/time.js";
 import { quote } from "../keys/token.js";
-import type { Backend } from "../rpc/operation.js";
+import type { Backend } from "../rpc/backend.js";
 import { verifyKey } from "../rpc/verify.js";
 import type { Grant } from "../verify/verifier.js";
 import { grpcErrorHeaders } from "../wire/direct.js";

@@ -1,48 +1,30 @@
-// Queues the requests that Postgres has to decide. Only one call runs at a time, and the next call takes the requests
+// Sends Postgres the requests that it has to decide. Only one call runs at a time, and the next call takes the requests
 // that have arrived in the meantime.
+
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { unavailable } from "../keys/failure.js";
-import type { LiveKey } from "../keys/key.js";
 import { MAX_WAITING } from "../lease/lease.js";
 import type { Pools } from "../store/connection/pools.js";
 import { type SpendResult, spendAndDraw, wasNotCommitted } from "../store/limits/spend.js";
 import { Batch } from "./batch.js";
 import type { Counter } from "./counter.js";
-import type { AppliedLimit, Counters } from "./counters.js";
+import type { Counters } from "./counters.js";
 import { accept, type Decision, decideFromMemory, refuse } from "./decision.js";
 import type { Refunds } from "./refunds.js";
+import {
+  answer,
+  answerIfOverdue,
+  type BatchedRequest,
+  type SpendRequest,
+  TIMED_OUT,
+  WaitingRequests,
+} from "./waiting-requests.js";
 
-/** With this many requests in each call, a full queue is decided in time even if Postgres is 150 ms away. */
-const MAX_REQUESTS = MAX_WAITING / 4;
-/**
- * Starting a period is slow. When all monthly limits reset at once, a much larger call could time out on every attempt.
- */
-const MAX_NEW_PERIODS = 1000;
 const TICK_MS = 50;
-const TIMED_OUT = unavailable(new Error("Postgres did not decide on the limits in time"));
 
 export interface SpendObserver {
   drew(counters: number): void;
   databaseFailed(error: unknown): void;
-}
-
-export interface SpendRequest {
-  key: LiveKey;
-  cost: number;
-  /** If there is no decision by then, the answer is 503. */
-  deadline: number;
-  /** If true, Postgres decides the request even if the cached counters could. */
-  skipCache: boolean;
-}
-
-interface QueuedRequest extends SpendRequest {
-  /** Undefined once the request has been answered. */
-  resolve: ((decision: Decision) => void) | undefined;
-}
-
-interface BatchedRequest {
-  request: QueuedRequest;
-  limits: AppliedLimit[];
 }
 
 export interface Queue {
@@ -52,35 +34,19 @@ export interface Queue {
   close(): Promise<void>;
 }
 
-function answer(request: QueuedRequest, decision: Decision): void {
-  request.resolve?.(decision);
-  request.resolve = undefined;
-}
-
 export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, observer: SpendObserver): Queue {
-  let waiting: QueuedRequest[] = [];
+  const waiting = new WaitingRequests();
   let sent: BatchedRequest[] = [];
   let running: Promise<void> | undefined;
   let isClosing = false;
+  /** The counters from which this replica has reserved permits. */
   const holding = new Set<Counter>();
 
   const mustRelease = (counter: Counter, now: number): boolean => isClosing || now >= counter.validUntil;
 
-  function takeRequests(now: number): BatchedRequest[] {
-    const taken: BatchedRequest[] = [];
-    let newPeriods = 0;
-    for (const request of waiting) {
-      const limits = counters.limitsOf(request.key, now);
-      for (const { counter } of limits) if (counter.mayStartPeriod(now)) newPeriods++;
-      if (taken.push({ request, limits }) === MAX_REQUESTS || newPeriods >= MAX_NEW_PERIODS) break;
-    }
-    waiting.splice(0, taken.length);
-    return taken;
-  }
-
   function buildBatch(now: number): Batch {
     const batch = new Batch();
-    const requests = takeRequests(now);
+    const requests = waiting.take(counters, now);
     // The previous call may have reserved permits. Spend those first, because a counter that is added to the batch
     // gives up its permits.
     for (const { request, limits } of requests) {
@@ -146,23 +112,19 @@ export function createQueue(pools: Pools, counters: Counters, refunds: Refunds, 
     return running;
   }
 
+  // Times out overdue requests, and returns the reserved permits whose lease has ended.
   const ticker = setInterval(() => {
     const now = performance.now();
-    for (const request of [...waiting, ...sent.map((each) => each.request)]) {
-      if (now >= request.deadline) answer(request, TIMED_OUT);
-    }
-    waiting = waiting.filter((request) => request.resolve);
+    waiting.dropOverdue(now);
+    for (const { request } of sent) answerIfOverdue(request, now);
     if ([...holding].some((counter) => mustRelease(counter, now))) void run();
   }, TICK_MS).unref();
 
   return {
-    decide({ key, cost, deadline, skipCache }) {
+    decide(request) {
       if (waiting.length >= MAX_WAITING) return Promise.resolve(TIMED_OUT);
       void run();
-      // A retry has little time left before its deadline, so it goes to the front of the queue.
-      return new Promise((resolve) =>
-        waiting[skipCache ? "unshift" : "push"]({ key, cost, deadline, skipCache, resolve }),
-      );
+      return waiting.add(request);
     },
     async close() {
       clearInterval(ticker);

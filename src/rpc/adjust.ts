@@ -17,7 +17,8 @@ import { lockProjectSettings } from "../store/projects.js";
 import type { Tx } from "../store/transaction.js";
 import { lockKey, NO_SUCH_KEY } from "./api-key.js";
 import { toLimitUse } from "./limits.js";
-import { operation, type Session } from "./operation.js";
+import { operation } from "./operation.js";
+import type { Session } from "./session.js";
 
 /** A limit's use, in the form that is stored in the audit log and as the response to an idempotent call. */
 type UseState = Omit<LimitUse, "resetsAt"> & { resets_at: string | null };

@@ -1,7 +1,8 @@
 // Reads every page of a list, for a caller that wants the whole list in one response.
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { DescField, DescMessage, Message } from "@bufbuild/protobuf";
-import type { Backend, Call, Operation } from "./operation.js";
+import type { Backend, Call } from "./backend.js";
+import type { Operation } from "./operation.js";
 import { MAX_PAGE } from "./paging.js";
 
 /** Encoding this many rows takes a few milliseconds. Verifications can run between one part and the next. */

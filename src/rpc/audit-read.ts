@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { DescMessage, DescMethodUnary, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import { waitingPositions } from "../store/audit/queue.js";
-import { type Operation, operation, type Session } from "./operation.js";
+import { type Operation, operation } from "./operation.js";
+import type { Session } from "./session.js";
 
 const MAX_WAIT_MS = 1000;
 const POLL_EVERY_MS = 25;

@@ -14,8 +14,9 @@ import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { actingProjectId, assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { toLimitUse } from "./limits.js";
-import { operation, type Session } from "./operation.js";
+import { operation } from "./operation.js";
 import { MAX_PAGE, readPage } from "./paging.js";
+import type { Session } from "./session.js";
 import { checkTimestamp } from "./timestamps.js";
 
 const rpc = ApiKeyService.method;

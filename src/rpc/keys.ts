@@ -14,7 +14,8 @@ import { scopesOfPredecessors } from "../store/limits/adjust.js";
 import type { Tx } from "../store/transaction.js";
 import { lockKey, NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { changedSettings, newSettings } from "./key-settings.js";
-import { operation, type Session } from "./operation.js";
+import { operation } from "./operation.js";
+import type { Session } from "./session.js";
 import { checkExpiry } from "./timestamps.js";
 
 const rpc = ApiKeyService.method;

@@ -7,8 +7,9 @@ import { findKeyMeter, findPeriods, type PeriodRow } from "../store/limits/find-
 import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY } from "./api-key.js";
-import { operation, type Session } from "./operation.js";
+import { operation } from "./operation.js";
 import { readPage } from "./paging.js";
+import type { Session } from "./session.js";
 import { checkTimestamp, toTimestamp } from "./timestamps.js";
 
 const rpc = UsageService.method;

@@ -20,9 +20,10 @@ import * as store from "../store/projects.js";
 import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import type { Tx } from "../store/transaction.js";
 import { toLimit, toLimitUse } from "./limits.js";
-import { operation, type Session } from "./operation.js";
+import { operation } from "./operation.js";
 import { readPage } from "./paging.js";
 import { changedSettings } from "./project-settings.js";
+import type { Session } from "./session.js";
 import { toTimestamp } from "./timestamps.js";
 
 const rpc = ProjectService.method;

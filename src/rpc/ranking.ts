@@ -9,7 +9,9 @@ import {
   type MessageShape,
 } from "@bufbuild/protobuf";
 import { inParts, rowsFieldOf } from "./all-pages.js";
-import { type Backend, type Call, type Operation, operation, type Session } from "./operation.js";
+import type { Backend, Call } from "./backend.js";
+import { type Operation, operation } from "./operation.js";
+import type { Session } from "./session.js";
 
 export interface Ranking<I extends DescMessage = DescMessage, O extends DescMessage = DescMessage>
   extends Operation<I, O> {

@@ -3,7 +3,7 @@ import { Failure, INVALID_KEY, isOutage } from "../keys/failure.js";
 import { isUuid } from "../keys/input.js";
 import { keyFromToken } from "../keys/token.js";
 import { whenAll } from "../verify/event-loop-turn.js";
-import type { Backend } from "./operation.js";
+import type { Backend } from "./backend.js";
 
 /** The key that a report is for: a live key with its lease, or a key that has only just stopped working. */
 type Owner = Awaited<ReturnType<Backend["keys"]["find"] | Backend["findRecentlyEndedKey"]>>;

@@ -16,9 +16,10 @@ import { type KeyCounts, readSeries } from "../store/usage/read.js";
 import { busiestKeys } from "../usage/busiest-keys.js";
 import { assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY } from "./api-key.js";
-import { operation, type Session } from "./operation.js";
+import { operation } from "./operation.js";
 import { checkLimit, readRankedPage } from "./paging.js";
 import { ranking } from "./ranking.js";
+import type { Session } from "./session.js";
 import { checkTimestamp } from "./timestamps.js";
 
 const rpc = UsageService.method;

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import type { DeliveryObserver } from "../audit/streams/turn.js";
 import type { SpendObserver } from "../limits/queue.js";
-import type { CallReport } from "../rpc/operation.js";
+import type { CallReport } from "../rpc/backend.js";
 import type { PoolsObserver } from "../store/connection/pools.js";
 import { describeHost } from "../store/connection/target.js";
 import type { UsageObserver } from "../usage/usage.js";

@@ -2,7 +2,7 @@ import { createContextValues } from "@connectrpc/connect";
 import type { UniversalHandler, UniversalServerRequest, UniversalServerResponse } from "@connectrpc/connect/protocol";
 import { universalRequestFromNodeRequest, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { toConnectError } from "../keys/failure-responses.js";
-import type { Backend } from "../rpc/operation.js";
+import type { Backend } from "../rpc/backend.js";
 import { BATCHES, batchProblem } from "./batch-limit.js";
 import { CUT_OFF, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
 import { silentLoss } from "./fields.js";

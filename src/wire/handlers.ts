@@ -1,5 +1,5 @@
 import type { UniversalHandler } from "@connectrpc/connect/protocol";
-import type { Backend } from "../rpc/operation.js";
+import type { Backend } from "../rpc/backend.js";
 import { serveThroughConnect } from "./adapter.js";
 import { readUpTo } from "./body.js";
 import { answerPlainCall, plainCall, type Reply } from "./direct.js";

@@ -4,7 +4,7 @@ import type { Http2ServerRequest, Http2ServerResponse } from "node:http2";
 import { clientAddress } from "../keys/address.js";
 import { IDEMPOTENCY_HEADER, IF_MATCH_HEADER, PROJECT_HEADER, REVISION, REVISION_HEADER } from "../keys/headers.js";
 import { hasConflictingAuthorization, redact } from "../keys/token.js";
-import type { Call } from "../rpc/operation.js";
+import type { Call } from "../rpc/backend.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
 /** The two kinds agree on all that this service uses, but their overloads do not unite. */
