@@ -1,14 +1,12 @@
 // The state of a key's limits after a request, and the error and headers that report it to the caller.
 import { Failure } from "./failure.js";
-import type { Per } from "./limits.js";
+import type { Allowance, Per } from "./limits.js";
 
 const WINDOW_SECONDS = { second: 1, minute: 60, hour: 3600, day: 86_400, week: 604_800 };
 /** An integer in a structured header has at most 15 digits. */
 const MAX_IN_HEADER = 999_999_999_999_999;
 
-export interface LimitState {
-  readonly amount: number;
-  readonly per: Per;
+export interface LimitState extends Readonly<Allowance> {
   /** Whether it is the project's limit, not the key's own. */
   readonly project: boolean;
   readonly remaining: number;

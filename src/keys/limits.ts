@@ -14,23 +14,28 @@ export const NEAR_PERCENT = 80;
 
 export type Per = (typeof PERS)[number];
 
-export interface Limit {
+/** How much a limit allows in each window. */
+export interface Allowance {
   amount: number;
   per: Per;
+}
+
+/** An allowance as protobuf messages carry it. */
+export interface AllowanceFields {
+  amount: bigint;
+  per: string;
+}
+
+export interface Limit extends Allowance {
   /** A time at which one window starts, in seconds since 1970. This and `timeZone` make up the limit's schedule. */
   anchor?: number;
   timeZone?: string;
 }
 
 /** A limit as a caller sends it. For `anchor` and `timeZone`, undefined keeps the stored value and null clears it. */
-export interface LimitChange extends Pick<Limit, "amount" | "per"> {
+export interface LimitChange extends Allowance {
   anchor: number | null | undefined;
   timeZone: string | null | undefined;
-}
-
-interface LimitFields extends ScheduleFields {
-  amount: bigint;
-  per: string;
 }
 
 /** What is wrong with an amount or a cost, if anything. */
@@ -45,7 +50,7 @@ export function checkPer(field: string, text: string, choices: readonly Per[] = 
   throw invalid(field, `${quote(text)} is not one of ${choices.join(", ")}`);
 }
 
-export function checkLimits(given: readonly LimitFields[]): LimitChange[] {
+export function checkLimits(given: readonly (AllowanceFields & ScheduleFields)[]): LimitChange[] {
   return given.map((limit, index) => {
     const amount = Number(limit.amount);
     const problem = amountProblem(`limits[${index}].amount`, amount);

@@ -2,7 +2,7 @@ import { isIP } from "node:net";
 import { inRanges } from "./address.js";
 import { Failure, invalid, PROJECT_SUSPENDED, WRONG_ADDRESS } from "./failure.js";
 import type { LiveKey } from "./key.js";
-import { holds, type ScopeHolder, scopesProblem } from "./scopes.js";
+import { holds, type OwnScope, type ScopeHolder, scopesProblem } from "./scopes.js";
 
 /**
  * Why a live key may not make this request, or undefined if it may. The address is checked before the scopes, so that a
@@ -20,4 +20,9 @@ export function scopeRefusalOf(key: ScopeHolder, scopes: readonly string[]): Fai
   if (problem) return problem;
   const missing = scopes.find((scope) => !holds(key, scope));
   return missing === undefined ? undefined : new Failure("permission_denied", `missing required scope: ${missing}`);
+}
+
+export function assertHasScope(key: ScopeHolder, scope: OwnScope): void {
+  const refusal = scopeRefusalOf(key, [scope]);
+  if (refusal) throw refusal;
 }

@@ -1,11 +1,11 @@
 // Builds one call to Postgres: the requests to decide, the permits to return, and the permits to reserve.
-import { emptyCall, type SpendResult } from "../store/limits/spend.js";
+
+import type { SpendResult } from "../store/limits/spend.js";
+import { CallBuilder } from "./call-builder.js";
 import type { Counter } from "./counter.js";
 import type { AppliedLimit } from "./counters.js";
 
-export class Batch {
-  readonly call = emptyCall();
-  private readonly positions = new Map<Counter, number>();
+export class Batch extends CallBuilder<Counter> {
   /** For each counter, the lowest limit amount among the batch's requests. Permits are reserved against that amount. */
   private readonly amounts: number[] = [];
 
@@ -18,12 +18,9 @@ export class Batch {
    * call, so that no request is refused because of permits that this replica holds itself.
    */
   addCounter(counter: Counter): number {
-    const known = this.positions.get(counter);
-    if (known) return known;
-    const position = this.call.counters.push(counter);
-    this.positions.set(counter, position);
-    this.amounts.push(Infinity);
-    if (counter.isHolding()) this.call.giveBacks.push({ ...counter.release(), counter: position });
+    const position = this.positionOf(counter, counter);
+    if (position > this.amounts.length) this.amounts.push(Infinity);
+    if (counter.isHolding()) this.addGiveBack(counter, counter.release());
     return position;
   }
 

@@ -1,8 +1,10 @@
 // Returns permits that were taken but not used. It makes its own calls to Postgres, so that retrying a refund cannot
 // make a request fail.
+
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
-import { emptyCall, type GiveBack, type SpendCall, spendAndDraw, wasNotCommitted } from "../store/limits/spend.js";
+import { type GiveBack, type SpendCall, spendAndDraw, wasNotCommitted } from "../store/limits/spend.js";
+import { CallBuilder } from "./call-builder.js";
 import type { CounterState } from "./decision.js";
 
 const RETRY_AFTER_MS = 2000;
@@ -17,15 +19,9 @@ export interface Refunds {
 }
 
 function toCall(giveBacks: GiveBack[]): SpendCall {
-  const call = emptyCall();
-  const positions = new Map<string, number>();
-  for (const giveBack of giveBacks) {
-    const name = giveBack.meterId + giveBack.per;
-    const counter = positions.get(name) ?? call.counters.push(giveBack);
-    positions.set(name, counter);
-    call.giveBacks.push({ ...giveBack, counter });
-  }
-  return call;
+  const builder = new CallBuilder<string>();
+  for (const giveBack of giveBacks) builder.addGiveBack(giveBack.meterId + giveBack.per, giveBack);
+  return builder.call;
 }
 
 export function createRefunds(pools: Pools, onFault: (error: unknown) => void): Refunds {

@@ -3,12 +3,11 @@ import type { ISql } from "postgres";
 import { invalid, notFound } from "../keys/failure.js";
 import { checkText } from "../keys/input.js";
 import type { LiveKey } from "../keys/key.js";
-import { scopeRefusalOf } from "../keys/verdict.js";
+import { assertHasScope } from "../keys/verdict.js";
 import { findProjectId } from "../store/projects.js";
 
 export function assertAdmin(caller: LiveKey): void {
-  const refusal = scopeRefusalOf(caller, ["projects:admin"]);
-  if (refusal) throw refusal;
+  assertHasScope(caller, "projects:admin");
 }
 
 /**

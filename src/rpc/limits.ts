@@ -3,21 +3,16 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { type Timestamp, timestampFromMs } from "@bufbuild/protobuf/wkt";
 import type { LimitStateSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import type { LimitState } from "../keys/limit-state.js";
-import type { Limit } from "../keys/limits.js";
+import type { AllowanceFields, Limit } from "../keys/limits.js";
 import type { LimitUse } from "../store/limits/uses.js";
 import { toTimestamp } from "./timestamps.js";
-
-interface LimitFields {
-  amount: bigint;
-  per: string;
-}
 
 export function toLimit({
   amount,
   per,
   anchor,
   timeZone,
-}: Limit): LimitFields & { anchor?: Timestamp; timeZone?: string } {
+}: Limit): AllowanceFields & { anchor?: Timestamp; timeZone?: string } {
   return {
     amount: BigInt(amount),
     per,
@@ -31,7 +26,7 @@ export function toLimitUse({
   per,
   used,
   resetsAt,
-}: LimitUse): LimitFields & { used: bigint; resetsAt?: Timestamp } {
+}: LimitUse): AllowanceFields & { used: bigint; resetsAt?: Timestamp } {
   return { amount: BigInt(amount), per, used: BigInt(used), resetsAt: toTimestamp(resetsAt) };
 }
 

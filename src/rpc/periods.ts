@@ -3,7 +3,8 @@ import { type ListPeriodsRequest, type PeriodSchema, UsageService } from "../../
 import { invalid } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { checkPer, PERIOD_PERS } from "../keys/limits.js";
-import { findKeyMeter, findPeriods, type PeriodRow } from "../store/limits/find-periods.js";
+import { findPeriods, type PeriodRow } from "../store/limits/find-periods.js";
+import { findKeyMeter } from "../store/limits/meters.js";
 import { withSlowQueryRetry } from "../store/slow-query-retry.js";
 import { assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY } from "./api-key.js";

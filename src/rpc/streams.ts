@@ -12,7 +12,7 @@ import type { LiveKey } from "../keys/key.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { holds } from "../keys/scopes.js";
 import { quote } from "../keys/token.js";
-import { scopeRefusalOf } from "../keys/verdict.js";
+import { assertHasScope } from "../keys/verdict.js";
 import { countEventsBehind } from "../store/audit/stream-cursor.js";
 import * as store from "../store/audit/streams.js";
 import type { Pools } from "../store/connection/pools.js";
@@ -62,8 +62,7 @@ function checkCategories(categories: string[]): string[] {
 
 /** Creating or resuming a stream needs `audit:read`, because whoever controls its URL can read the events there. */
 function assertMayRead(caller: LiveKey): void {
-  const refusal = scopeRefusalOf(caller, ["audit:read"]);
-  if (refusal) throw refusal;
+  assertHasScope(caller, "audit:read");
 }
 
 async function lockStream(tx: Tx, caller: LiveKey, projectId: string, id: string): Promise<store.Stream> {

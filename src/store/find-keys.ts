@@ -2,6 +2,7 @@ import type { Fragment, ISql } from "postgres";
 import type { Key } from "../keys/key.js";
 import type { Micros } from "../keys/time.js";
 import { keys } from "./keys.js";
+import { keyMeter } from "./limits/meters.js";
 import { isNearLimit } from "./near-limit.js";
 import { newestFirst, type Page } from "./page.js";
 import { matchesSearch } from "./search.js";
@@ -35,7 +36,7 @@ export function listKeys(sql: ISql, filter: KeyFilter, page: Page): Promise<Key[
   if (expiresBefore !== undefined) conditions.push(sql`expires_at < ${expiresBefore}::timestamptz`);
   if (expiresAfter !== undefined) conditions.push(sql`(expires_at <= ${expiresAfter}::timestamptz) is not true`);
   if (filter.rotated) conditions.push(sql`deprecated_at is not null`);
-  if (filter.nearLimit) conditions.push(isNearLimit(sql, sql`coalesce(k.meter_id, k.id)`, sql`k.limits`));
+  if (filter.nearLimit) conditions.push(isNearLimit(sql, keyMeter(sql), sql`k.limits`));
   if (unusedSince !== undefined) {
     conditions.push(sql`
       coalesce((select last_used_at from strathon_auth.api_key_usage where key_id = k.id), created_at)

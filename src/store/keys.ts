@@ -3,6 +3,7 @@ import { type Key, keyState, type NewKey } from "../keys/key.js";
 import { limitsOrNull, withoutSchedules } from "../keys/limits.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit/events.js";
+import { keyMeter } from "./limits/meters.js";
 import { saveSchedules } from "./limits/schedules.js";
 import { newestFirst } from "./page.js";
 import { asRows } from "./rows.js";
@@ -17,7 +18,7 @@ export interface KeyChange {
 export function keys(sql: ISql): Fragment {
   return sql`
     select id, project_id, name, key_prefix, scopes, created_at, revoked_at, expires_at, deprecated_at,
-      rotated_from_id, allowed_ips, metadata, disabled, strathon_auth.with_schedules(coalesce(meter_id, id), limits) as limits,
+      rotated_from_id, allowed_ips, metadata, disabled, strathon_auth.with_schedules(${keyMeter(sql)}, limits) as limits,
       (select actor_id from strathon_auth.audit_events
         where resource_id = k.id::text and (action = 'api_key.create' and actor_type = 'api_key') is true
         limit 1) as created_by,

@@ -1,4 +1,5 @@
 // Counts usage in memory and writes it once a second in the background, so that no request waits for the write.
+
 import { randomUUID } from "node:crypto";
 import type { ISql } from "postgres";
 import type { LiveKey } from "../keys/key.js";
@@ -8,8 +9,8 @@ import type { Pools } from "../store/connection/pools.js";
 import { readLastUses } from "../store/usage/last-use.js";
 import { type Entry, WHOLE_PROJECT } from "../store/usage/log.js";
 import { writeUsage } from "../store/usage/write.js";
+import { startPeriodicFlush } from "./periodic-flush.js";
 
-const FLUSH_EVERY_MS = 1000;
 /** While writes to Postgres fail, at most this many entries stay in memory. The usage of any further keys is lost. */
 const MAX_UNWRITTEN = 200_000;
 
@@ -60,7 +61,6 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
   const closed: Batch[] = [];
   let open: Batch = { sequence: 1, hour: 0, byKey: new Map() };
   let unwritten = 0;
-  let flushing: Promise<void> | undefined;
 
   function closeBatch(nextHour: number): void {
     if (open.byKey.size > 0) closed.push(open);
@@ -96,13 +96,7 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
     }
   }
 
-  const timer = setInterval(() => {
-    flushing ??= flush()
-      .catch(observer.databaseFailed)
-      .finally(() => {
-        flushing = undefined;
-      });
-  }, FLUSH_EVERY_MS);
+  const stopFlushing = startPeriodicFlush(flush, observer.databaseFailed);
 
   return {
     note(key) {
@@ -127,8 +121,7 @@ export function createUsage(pools: Pools, observer: UsageObserver): Usage {
       return times;
     },
     async close() {
-      clearInterval(timer);
-      await flushing;
+      await stopFlushing();
       closeBatch(open.hour);
       await flush().catch(observer.databaseFailed);
     },

@@ -1,11 +1,12 @@
 // Maintains `last_refused_at`. So that its timing reveals nothing, a lookup does not distinguish a key that has stopped
 // working from one that never existed. Every refused key is therefore noted in the same way, and matched against the
 // stored keys in the background.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pools } from "../store/connection/pools.js";
 import { findDigests, recordRefusals } from "../store/refusals.js";
+import { startPeriodicFlush } from "../usage/periodic-flush.js";
 
-const FLUSH_EVERY_MS = 1000;
 const BATCH_SIZE = 2000;
 /**
  * With this pause between batches, even a flood of bad keys makes Postgres match at most about 25,000 keys a second.
@@ -31,7 +32,6 @@ const emptyBatch = (): Batch => ({ prefixes: [], times: new Map() });
 export function createRefusals(pools: Pick<Pools, "audit">, onFault: (error: unknown) => void): Refusals {
   const waiting: Batch[] = [];
   let open = emptyBatch();
-  let flushing: Promise<void> | undefined;
   let isClosing = false;
 
   function closeBatch(): void {
@@ -57,13 +57,7 @@ export function createRefusals(pools: Pick<Pools, "audit">, onFault: (error: unk
     }
   }
 
-  const timer = setInterval(() => {
-    flushing ??= flush()
-      .catch(onFault)
-      .finally(() => {
-        flushing = undefined;
-      });
-  }, FLUSH_EVERY_MS);
+  const stopFlushing = startPeriodicFlush(flush, onFault);
 
   return {
     note(digest, prefix) {
@@ -74,8 +68,7 @@ export function createRefusals(pools: Pick<Pools, "audit">, onFault: (error: unk
     },
     async close() {
       isClosing = true;
-      clearInterval(timer);
-      await flushing;
+      await stopFlushing();
       await flush().catch(onFault);
     },
   };

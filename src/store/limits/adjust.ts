@@ -1,7 +1,8 @@
 // The writes for a top-up, a refund or a late charge. The caller must have locked the key or the project.
 import { type Limit, withoutSchedules } from "../../keys/limits.js";
 import type { Tx } from "../transaction.js";
-import { type LimitUse, meterOf, type Owner } from "./uses.js";
+import { meterOf, type Owner } from "./meters.js";
+import type { LimitUse } from "./uses.js";
 
 export async function setAmounts({ sql }: Tx, owner: Owner, id: string, limits: Limit[]): Promise<void> {
   const json = sql`${JSON.stringify(withoutSchedules(limits))}::text::jsonb`;

@@ -1,18 +1,16 @@
 import type { ISql } from "postgres";
-import type { Per } from "../../keys/limits.js";
+import type { Allowance, Per } from "../../keys/limits.js";
 import type { Micros } from "../../keys/time.js";
 import { newestFirst, type Page } from "../page.js";
 
-export interface PeriodRow {
+export interface PeriodRow extends Allowance {
   id: string;
   projectId: string;
   projectSlug: string;
   /** The id of the first key that counted on this meter, or null for a project's own limit. */
   keyId: string | null;
-  per: Per;
   startsAt: Micros;
   endsAt: Micros;
-  amount: number;
   used: number;
   closed: boolean;
 }
@@ -23,13 +21,6 @@ export interface PeriodFilter {
   per: Per | undefined;
   from: Micros | undefined;
   to: Micros | undefined;
-}
-
-/** The id under which a key and its successors are counted. Undefined if the project has no such key. */
-export async function findKeyMeter(sql: ISql, projectId: string, keyId: string): Promise<string | undefined> {
-  const [key] = await sql<{ meterId: string }[]>`
-    select coalesce(meter_id, id) as meter_id from strathon_auth.api_keys where project_id = ${projectId} and id = ${keyId}`;
-  return key?.meterId;
 }
 
 export function findPeriods(sql: ISql, { meterId, per, from, to }: PeriodFilter, page: Page): Promise<PeriodRow[]> {

@@ -2,7 +2,7 @@ import { invalid } from "../../keys/failure.js";
 import { isRescheduled, type Limit, PERIOD_PERS } from "../../keys/limits.js";
 import { quote } from "../../keys/token.js";
 import type { Tx } from "../transaction.js";
-import { meterOf, type Owner } from "./uses.js";
+import { meterOf, type Owner } from "./meters.js";
 
 const INVALID_PARAMETER = "22023";
 

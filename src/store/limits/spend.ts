@@ -46,10 +46,6 @@ export interface SpendCall {
   draws: { counter: number; amount: number; wanted: number }[];
 }
 
-export function emptyCall(): SpendCall {
-  return { counters: [], costs: [], limitCounts: [], limitCounters: [], limitAmounts: [], giveBacks: [], draws: [] };
-}
-
 export interface SpendResult {
   /** The database's clock, in seconds since 1970. */
   now: number;

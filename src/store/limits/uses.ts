@@ -1,26 +1,16 @@
 // How much of each limit is used, for management calls.
-import type { Fragment, ISql } from "postgres";
-import type { Limit } from "../../keys/limits.js";
-import type { Micros } from "../../keys/time.js";
 
-export interface LimitUse extends Pick<Limit, "amount" | "per"> {
+import type { ISql } from "postgres";
+import type { Allowance, Limit } from "../../keys/limits.js";
+import type { Micros } from "../../keys/time.js";
+import { meterOf, type Owner } from "./meters.js";
+
+export interface LimitUse extends Allowance {
   used: number;
   resetsAt: Micros | null;
 }
 
-/** The kinds of thing that can have limits. */
-export type Owner = "key" | "project";
-
-/** The id under which a key's or a project's limits are counted. */
-export function meterOf(sql: ISql, owner: Owner, id: Fragment): Fragment {
-  return owner === "key"
-    ? sql`(select coalesce(k.meter_id, k.id) from strathon_auth.api_keys k where k.id = ${id})`
-    : id;
-}
-
-/**
- * How much of each limit these keys or projects have used, by their id. The uses are in the same order as the limits.
- */
+/** How much of each limit these keys or projects have used, by their id. The uses are in the order of the limits. */
 export async function readAllLimitUses(
   sql: ISql,
   owner: Owner,
