@@ -4,7 +4,8 @@ import { LATEST } from "./time.js";
 import { quote } from "./token.js";
 
 /**
- * Excludes offsets and other three-letter names, which Postgres would read as a fixed offset with no daylight saving.
+ * Excludes offsets, and three-letter names other than UTC and GMT. Postgres would read those as a fixed offset from UTC,
+ * with no daylight saving.
  */
 const ZONE_NAME = /^(?:UTC|GMT|(?![a-z]{3}$)[a-z][\w+/-]{1,63})$/i;
 

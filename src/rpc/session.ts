@@ -1,4 +1,4 @@
-// What the handler of an authenticated management call works with: the project that it acts in, and a way to write there.
+// Gives the handler of an authenticated management call the project that it acts in, and a way to write there.
 
 import type { Sql } from "postgres";
 import { INVALID_KEY } from "../keys/failure.js";
