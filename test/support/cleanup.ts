@@ -7,17 +7,26 @@ const ofFile = [];
 let ofTest = null;
 
 async function unwind(steps) {
-  while (steps.length > 0) await steps.pop()();
+  // A step that fails must not leave the others to the worker's next file.
+  try {
+    while (steps.length > 0) await steps.pop()();
+  } finally {
+    if (steps.length > 0) await unwind(steps);
+  }
 }
 
-beforeEach(() => {
-  ofTest = [];
-});
-afterEach(async () => {
-  await unwind(ofTest);
-  ofTest = null;
-});
-afterAll(() => unwind(ofFile));
+/** Makes `defer` work in the test file that is about to run. */
+export function registerCleanup() {
+  beforeEach(() => {
+    ofTest = [];
+  });
+  afterEach(async () => {
+    await unwind(ofTest).finally(() => {
+      ofTest = null;
+    });
+  });
+  afterAll(() => unwind(ofFile));
+}
 
 /** Runs `step` when the current test ends, or the file if no test is running. Last in, first out. */
 export function defer(step) {
