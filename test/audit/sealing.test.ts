@@ -256,7 +256,12 @@ test("neither a flood, a damaged tree nor hundreds of projects keep a project's 
 test("replicas that are killed while they seal leave no gap, and seal nothing twice", async () => {
   const first = await startService();
   const { sql, url } = first;
-  const writing = load(2, () => insertBulkEvents(sql, 40).then(() => sleep(10)));
+  // The writers are faster than sealing. They keep a backlog, but do not let it grow while a replica starts.
+  const writing = load(2, async () => {
+    const [{ waiting }] = await sql`select count(*)::int as waiting from strathon_auth.audit_queue`;
+    if (waiting < 1500) await insertBulkEvents(sql, 40);
+    await sleep(10);
+  });
   const isSealing = () => sql`
     select from pg_locks where locktype = 'advisory' and granted
       and database = (select oid from pg_database where datname = current_database())`;

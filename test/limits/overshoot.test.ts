@@ -4,7 +4,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { createVerifier } from "../../src/client/index.js";
 import { defer } from "../support/cleanup.js";
 import { startCluster, startPair } from "../support/cluster.js";
-import { connectTo, createDatabase, holdTransaction } from "../support/database.js";
+import { connectTo, createMigratedDatabase, holdTransaction } from "../support/database.js";
 import { total } from "../support/limits.js";
 import { eventually, ROOT } from "../support/process.js";
 import { load, startReplica, startService } from "../support/service.js";
@@ -18,7 +18,7 @@ function flood(replicas, keys, loopsEach = 4) {
   let turn = 0;
   const traffic = load(replicas.length * loopsEach, async (loop) => {
     const status = await replicas[loop % replicas.length].status(keys[turn++ % keys.length]).catch(() => "gone");
-    if (status !== 200) await sleep(5);
+    if (status !== 200) await sleep(25);
     return status;
   });
   const admitted = () => count(traffic.results, 200);
@@ -60,7 +60,7 @@ describe("four replicas", () => {
   let [replicas, first, sql] = [];
 
   beforeAll(async () => {
-    const database = await createDatabase();
+    const database = await createMigratedDatabase();
     sql = database.sql;
     await sql.unsafe(
       `alter database ${new URL(database.url).pathname.slice(1)} set default_transaction_isolation = serializable`,
@@ -155,7 +155,7 @@ describe("four replicas", () => {
 });
 
 test("replicas that spend before they draw do overshoot", async () => {
-  const { url } = await createDatabase();
+  const { url } = await createMigratedDatabase();
   const replicas = await startReplicas(url, 2, {}, ["--import", `${ROOT}test/support/spend-first.mjs`]);
   const { key } = await replicas[0].mint({ limits: total(2000) });
   expect((await floodWithClients(replicas, key, 5000)).ok).toBeGreaterThan(2000);
@@ -202,12 +202,12 @@ describe("no overshoot", () => {
   const outage = ({ results }) => eventually(() => expect(count(results, 503)).toBeGreaterThan(0));
 
   test("with a replica killed", async () => {
-    const { url } = await createDatabase();
+    const { url } = await createMigratedDatabase();
     await underFlood([url, url], ([victim]) => victim.stop("SIGKILL"));
   });
 
   test("with a replica cut off, which answers 503 and never 429", async () => {
-    const { url } = await createDatabase();
+    const { url } = await createMigratedDatabase();
     const link = await createLink(url);
     await underFlood([link.url], async (_, traffic) => {
       link.silence();
@@ -230,7 +230,7 @@ describe("no overshoot", () => {
   });
 
   test("with the reply lost after permits were given back", async () => {
-    const { url, sql } = await createDatabase();
+    const { url, sql } = await createMigratedDatabase();
     const link = await createLink(url);
     const replica = await startReplica(link.url);
     const { key } = await replica.mint({ limits: total(AMOUNT) });
@@ -260,7 +260,7 @@ describe("no overshoot", () => {
   });
 
   test("with a replica paused across a window's end", async () => {
-    const { url } = await createDatabase();
+    const { url } = await createMigratedDatabase();
     const [paused, other] = await startReplicas(url, 2);
     const { key } = await paused.mint({ limits: [{ amount: 400, per: "second" }] });
     const untilMs = (ms) => sleep((1000 + ms - (Date.now() % 1000)) % 1000);
