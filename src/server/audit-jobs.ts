@@ -27,8 +27,11 @@ export function startAuditJobs(
   const every = (ms: number, work: () => Promise<void>): (() => void) =>
     startPeriodicJob(work, ms, stopping, observer.databaseFailed);
 
-  if (metrics) every(MEASURE_EVERY_MS, async () => metrics.unsealedAge(await oldestWaitingSeconds(pools.audit)));
-  if (metrics) every(MEASURE_EVERY_MS, async () => metrics.failingStreams(await countFailingStreams(pools.audit)));
+  if (metrics) {
+    every(MEASURE_EVERY_MS, async () => {
+      metrics.auditMeasured(await oldestWaitingSeconds(pools.audit), await countFailingStreams(pools.audit));
+    });
+  }
 
   const deliver: () => void = every(
     DELIVER_EVERY_MS,

@@ -7,11 +7,11 @@ export interface Metrics {
   lookedUp(batchSize: number): void;
   drew(batchSize: number): void;
   dropped(why: string): void;
-  watchCache(size: () => { keys: number; bytes: number }): void;
+  watchCache(size: () => { keys: number; bytes: number }, maxBytes: number): void;
+  ready(isReady: boolean): void;
   usageLost(): void;
-  unsealedAge(seconds: number): void;
+  auditMeasured(unsealedAgeSeconds: number, failingStreams: number): void;
   deliveryAttempted(outcome: string): void;
-  failingStreams(count: number): void;
   called(rpc: string, outcome: string): void;
   databaseFailed(): void;
 }
@@ -41,6 +41,7 @@ export function createMetrics(): Metrics {
   }
 
   new Gauge({ ...named("build_info", "Always 1."), labelNames: ["version"] }).set({ version: VERSION }, 1);
+  const ready = new Gauge(named("ready", "1 if the replica can verify keys, and 0 if it cannot or is stopping."));
   const outcomes = tally("verifications_total", "Verifications, by outcome.", "outcome", [
     "ok",
     "unauthenticated",
@@ -83,6 +84,13 @@ export function createMetrics(): Metrics {
     "host_not_listed",
   ]);
   const failingStreams = new Gauge(named("streams_failing", "Enabled streams whose last attempt failed."));
+  // Those two gauges keep their last values while Postgres does not answer. This one shows how old the values are.
+  let auditMeasuredAt = performance.now();
+  gauge(
+    "audit_metrics_age_seconds",
+    "Time since audit_unsealed_age_seconds and streams_failing were last measured.",
+    () => (performance.now() - auditMeasuredAt) / 1000,
+  );
   const databaseErrors = new Counter(named("database_errors_total", "Queries that failed or timed out."));
 
   return {
@@ -97,16 +105,21 @@ export function createMetrics(): Metrics {
     dropped(why) {
       drops[why] = (drops[why] ?? 0) + 1;
     },
-    watchCache(size) {
+    watchCache(size, maxBytes) {
       gauge("cache_keys", "Keys in the cache.", () => size().keys);
       gauge("cache_bytes", "Estimated memory used by the cached keys.", () => size().bytes);
+      gauge("cache_max_bytes", "Memory that the cached keys may use.", () => maxBytes);
     },
+    ready: (isReady) => ready.set(Number(isReady)),
     usageLost: () => lostUses.inc(),
-    unsealedAge: (seconds) => unsealedAge.set(seconds),
+    auditMeasured(unsealedAgeSeconds, failing) {
+      unsealedAge.set(unsealedAgeSeconds);
+      failingStreams.set(failing);
+      auditMeasuredAt = performance.now();
+    },
     deliveryAttempted(outcome) {
       deliveries[outcome] = (deliveries[outcome] ?? 0) + 1;
     },
-    failingStreams: (count) => failingStreams.set(count),
     called: (rpc, outcome) => calls.inc({ rpc, outcome }),
     databaseFailed: () => databaseErrors.inc(),
   };

@@ -51,17 +51,18 @@ async function run(
   const { seal } = startAuditJobs(pools, config.webhookHosts, stopping, observer, metrics);
   const usage = createUsage(pools, observer);
   const refusals = createRefusals(pools, observer.databaseFailed);
+  const cacheBytes = config.cacheMb * 1e6;
   const keys = createLiveKeys({
     pools,
     refusals,
     observer,
-    cacheBytes: config.cacheMb * 1e6,
+    cacheBytes,
     refuseDevKey: config.cloud,
   });
   const spender = createSpender(pools, observer);
   const verifier = createVerifier(keys, spender, usage, observer);
   const findRecentlyEndedKey = createRecentlyEndedKeyFinder(pools);
-  metrics?.watchCache(keys.size);
+  metrics?.watchCache(keys.size, cacheBytes);
   const { defaultScopes, trustedProxies, host, tls } = config;
   const doWithout = (error: unknown): undefined =>
     void log.warn(
@@ -92,7 +93,7 @@ async function run(
   const scrape = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
   const limits = { ...LIMITS, ageMs: config.connectionAgeSeconds * 1000 || Infinity };
   const listener = await listen(dispatch, { host, port: config.port, tls: tls && readTlsFiles(tls), limits });
-  void watchReadiness(async () => keys.isRenewing() || keys.ready(), listener.dismiss, stopping);
+  void watchReadiness(async () => keys.isRenewing() || keys.ready(), listener.dismiss, stopping, metrics?.ready);
   if (tls) {
     process.on("SIGHUP", () => {
       try {

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
-packages=(bsdutils caddy chromium curl fonts-dejavu-core gcc git jq nginx openssl pgbouncer postgresql-15 util-linux)
+packages=(bsdutils caddy chromium curl fonts-dejavu-core gcc git jq nginx openssl pgbouncer postgresql-15 prometheus util-linux)
 if [ "$(dpkg-query -W -f '${Status}\n' "${packages[@]}" 2>&1 | sort -u)" != "install ok installed" ]; then
   apt-get update -qq
   DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${packages[@]}"
