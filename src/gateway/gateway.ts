@@ -41,7 +41,9 @@ export function createGateway(backend: Backend, readiness: Readiness): Gateway {
       closeIfBodyAnnounced(request, response);
       return serveForwardAuth(backend, rawPath, request, response);
     }
-    if (rawPath === "*" && request.method === "OPTIONS") return void response.writeHead(204).end();
+    if (rawPath === "*" && request.method === "OPTIONS") {
+      return void response.writeHead(204, { "x-content-type-options": "nosniff" }).end();
+    }
     const path = rawPath.endsWith("/") ? rawPath.slice(0, -1) : rawPath;
     const read = reads.get(path);
     if (!read) return serveManagement(backend, path, query, request, response);

@@ -31,6 +31,8 @@ export async function serveManagement(
   if (!match) return sendWrongVerb(response, verbs);
 
   const { route, parameters } = match;
+  // Some responses below are streamed or empty, and do not go through respond.ts.
+  response.setHeader("x-content-type-options", "nosniff");
   const call = beginCall(request, response, backend.trustedProxies);
   if (offersCsv(route) && new URLSearchParams(query).get("format") === "csv") {
     return serveCsv(route.operation, backend, call, () => decodeRequest(route, parameters, query, request), response);

@@ -4,6 +4,7 @@ import type { Response } from "../wire/request.js";
 
 function send(response: Response, { status, headers, body }: HttpAnswer): void {
   headers["content-length"] = String(Buffer.byteLength(body));
+  headers["x-content-type-options"] = "nosniff";
   response.writeHead(status, headers).end(body);
 }
 

@@ -116,6 +116,7 @@ export async function serveForwardAuth(
     // An imported key may hold odd scopes or none. For an empty header, a proxy may keep the end user's own.
     "x-strathon-scopes": verdict.key.scopes.filter(isWellFormed).join(",") || "-",
     "cache-control": "no-store",
+    "x-content-type-options": "nosniff",
     "content-length": "0",
   };
   response.writeHead(200, limitHeaders(verdict.limits, headers)).end();

@@ -5,6 +5,7 @@ import { promisify } from "node:util";
 import { gzip } from "node:zlib";
 import { sendWrongVerb } from "../gateway/respond.js";
 import type { Handler } from "../wire/handlers.js";
+import type { Response } from "../wire/request.js";
 
 export const CONSOLE_PATH = "/console/";
 
@@ -56,11 +57,14 @@ function fileHandler(type: string, { plain, gzipped, etag }: Asset): Handler {
   };
 }
 
+/** The location is relative, so that it keeps a proxy's prefix. */
+export async function redirectToConsole(response: Response, status: 302 | 308): Promise<void> {
+  response.writeHead(status, { location: "console/", "x-content-type-options": "nosniff" }).end();
+}
+
 /** The handler for each path. The files are read now, since `npm ci` may remove them under a running service. */
 export async function createConsoleHandlers(): Promise<Map<string, Handler>> {
-  // Relative, so that it keeps a proxy's prefix.
-  const redirect: Handler = async (_, response) => void response.writeHead(308, { location: "console/" }).end();
-  const handlers = new Map([["/console", redirect]]);
+  const handlers = new Map<string, Handler>([["/console", (_, response) => redirectToConsole(response, 308)]]);
   for (const [name, type] of Object.entries(TYPES)) {
     handlers.set(CONSOLE_PATH + (name === "index.html" ? "" : name), fileHandler(type, await load(name)));
   }

@@ -8,10 +8,12 @@ import { serveStream } from "../wire/direct-stream.js";
 import { createRpcHandlers, type Handler } from "../wire/handlers.js";
 import type { Readiness } from "../wire/health.js";
 import type { Request, Response } from "../wire/request.js";
+import { redirectToConsole } from "./console.js";
 import type { Handlers } from "./http.js";
 
 const HOST = /^[\w.~%!$&'()*+,;=:[\]-]*$/;
 const SCHEME_AND_HOST = /^https?:\/\/[^/?#]*/i;
+const ACCEPTS_HTML = /(?:^|,)\s*text\/html\b(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))/i;
 const BAD_HOST = invalid("Host", "must be one host name or address");
 
 /** RFC 9112, section 3.2. Node checks only that there is one. */
@@ -24,6 +26,11 @@ function hasBadHost({ headers, rawHeaders }: Request): boolean {
 /** The path and the query, also of a target that is a whole URL, as one sent to a proxy is. */
 function targetOf({ url = "" }: Request): string {
   return url.startsWith("/") ? url : url.replace(SCHEME_AND_HOST, "");
+}
+
+/** A browser asks for HTML by name when it opens a page. Other callers accept anything, or name other types. */
+function isBrowserVisit({ method, headers }: Request): boolean {
+  return (method === "GET" || method === "HEAD") && ACCEPTS_HTML.test(headers.accept ?? "");
 }
 
 /** Every request enters here. Routing is on the raw target, so `..` and escapes in it can never change the route. */
@@ -41,6 +48,8 @@ export function createDispatcher(
     const target = targetOf(request);
     const mark = target.indexOf("?");
     const path = mark < 0 ? target : target.slice(0, mark);
+    // Temporary, because the console can be turned off and browsers remember a permanent redirect.
+    if (path === "/" && consoleFiles && isBrowserVisit(request)) return redirectToConsole(response, 302);
     const handler = exact.get(path);
     return handler
       ? handler(request, response)

@@ -9,6 +9,7 @@ export async function serveMetrics(
   port: number,
 ): Promise<{ port: number; close(): void }> {
   const server = createServer({ requestTimeout: 10_000, headersTimeout: 10_000 }, async (request, response) => {
+    response.setHeader("x-content-type-options", "nosniff");
     if (request.url?.split("?")[0] !== "/metrics") response.writeHead(404).end();
     else response.writeHead(200, { "content-type": registry.contentType }).end(await registry.metrics());
   });

@@ -62,6 +62,7 @@ export async function serveThroughConnect(
 ): Promise<void> {
   const exchange: Exchange = { call: beginCall(request, response, backend.trustedProxies), decoded: false };
   response.setHeader("cache-control", "no-store");
+  response.setHeader("x-content-type-options", "nosniff");
   Object.assign(request.headers, ANY_HOST);
   try {
     const values = createContextValues().set(EXCHANGE, exchange);

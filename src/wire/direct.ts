@@ -105,13 +105,18 @@ function grantJson(grant: Grant): string {
 function connectReply(status: number, type: string, body: Buffer): Reply {
   return {
     status,
-    headers: { "content-type": type, "content-length": body.length, "cache-control": "no-store" },
+    headers: {
+      "content-type": type,
+      "content-length": body.length,
+      "cache-control": "no-store",
+      "x-content-type-options": "nosniff",
+    },
     body,
   };
 }
 
 function grpcHeaders(): OutgoingHttpHeaders {
-  return { "content-type": "application/grpc+proto", "cache-control": "no-store" };
+  return { "content-type": "application/grpc+proto", "cache-control": "no-store", "x-content-type-options": "nosniff" };
 }
 
 /** Both protocols write base64 without its padding. */
