@@ -2,7 +2,7 @@
 import { lookup } from "node:dns/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sql } from "postgres";
-import { createPool } from "./pool.js";
+import { createPool, sessionSettings } from "./pool.js";
 import { connectionError } from "./socket.js";
 import { describeHost, type Host, type Role, type Target } from "./target.js";
 
@@ -84,5 +84,6 @@ export function findServer(target: Target): Promise<Server> {
 
 /** A small pool with no time limits, for a command. */
 export async function connect(target: Target): Promise<Sql> {
-  return createPool(target, (await findServer(target)).host, { max: 2 });
+  const { host, isPooler } = await findServer(target);
+  return createPool(target, host, { max: 2, connection: sessionSettings(isPooler) });
 }

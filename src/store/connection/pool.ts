@@ -14,6 +14,14 @@ function readTime(text: string): Micros {
 }
 
 /**
+ * Under a stricter default isolation, statements that write the same row at once would fail instead of waiting for each
+ * other. A pooler refuses this start-up parameter, so behind one the role's own default applies.
+ */
+export function sessionSettings(isPooler: boolean): PoolOptions["connection"] {
+  return isPooler ? {} : { default_transaction_isolation: "read committed" };
+}
+
+/**
  * A pool on one host, whose rows have camelCase names and exact times. Of its own accord it sends only start-up
  * parameters that PgBouncer takes.
  */

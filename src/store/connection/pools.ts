@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sql } from "postgres";
 import { checkServer, findServer, type Server } from "./find.js";
-import { createPool, type PoolOptions } from "./pool.js";
+import { createPool, type PoolOptions, sessionSettings } from "./pool.js";
 import { describeHost, type Host, type Target } from "./target.js";
 
 export const LOOKUP_CONNECTIONS = 2;
@@ -52,6 +52,7 @@ function createPools(target: Target, { host, isPooler, roundTripMs }: Server, si
       prepare: target.mayPrepare && !isPooler,
       // A pooler may repeat what an earlier server said of itself. Behind one, the checks notice a standby.
       target_session_attrs: isPooler ? undefined : "primary",
+      connection: sessionSettings(isPooler),
       max_pipeline: 1,
       connect_timeout: CONNECT_SECONDS,
       queue_timeout: seconds,
@@ -64,11 +65,7 @@ function createPools(target: Target, { host, isPooler, roundTripMs }: Server, si
   return {
     // A lookup may follow a check down the same connection, without waiting for its answer.
     lookups: pool(QUERY_SECONDS, { max: LOOKUP_CONNECTIONS, min: LOOKUP_CONNECTIONS, max_pipeline: 2 }),
-    // Under a stricter default, draws that meet on a counter would fail. A pooler does not take the setting.
-    draws: pool(QUERY_SECONDS, {
-      max: DRAW_CONNECTIONS,
-      connection: isPooler ? {} : { default_transaction_isolation: "read committed" },
-    }),
+    draws: pool(QUERY_SECONDS, { max: DRAW_CONNECTIONS }),
     background: pool(BACKGROUND_SECONDS, { max: 2 }),
     audit: pool(BACKGROUND_SECONDS, { max: 2 }),
     management: pool(patience, { max: size }),
