@@ -8,7 +8,7 @@ import { note } from "./output/terminal.js";
 
 const USAGE = 2;
 export const LIVE_KEY_FOUND = 6;
-const CHANGED_MEANWHILE = 7;
+const ETAG_CONFLICT = 7;
 const EXIT_CODES: Partial<Record<Code, number>> = {
   [Code.InvalidArgument]: USAGE,
   [Code.Unauthenticated]: 3,
@@ -36,16 +36,16 @@ export function reportError(thrown: unknown): number {
     note(
       "strathon-auth: the settings have changed since they were read, so nothing was changed. Read them and try again",
     );
-    return CHANGED_MEANWHILE;
+    return ETAG_CONFLICT;
   }
   if (code === Code.Unimplemented) {
     note(`strathon-auth: the service does not support this call. ${UNKNOWN_CALL_ADVICE}`);
     return 1;
   }
   // Connect produces an empty message when it gets JSON from anything but this service's RPC path.
-  const astray = (code === Code.Unavailable && cause !== undefined) || rawMessage === "";
+  const isUnreachable = (code === Code.Unavailable && cause !== undefined) || rawMessage === "";
   const problem = rawMessage.replace(FIELD_WITH_FLAG, (_, field: string) => `--${field.replace("_", "-")}`);
-  const message = astray ? `cannot reach the service. Check STRATHON_ENDPOINT. ${problem}` : problem;
+  const message = isUnreachable ? `cannot reach the service. Check STRATHON_ENDPOINT. ${problem}` : problem;
   const quoted = /password/i.test(message) && startsWithQuote(process.env.PGPASSWORD);
   note(`strathon-auth: ${message}${quoted ? ". The quotes in PGPASSWORD count as part of the password" : ""}`);
   return EXIT_CODES[code] ?? 1;

@@ -43,7 +43,7 @@ export function projectCommand(parent: Command, usage: string, description: stri
 }
 
 /** Follows `next_cursor` to the end. */
-export async function* pagesOf<Page extends { nextCursor?: string | undefined }, Item>(
+export async function* paginate<Page extends { nextCursor?: string | undefined }, Item>(
   read: (cursor: string) => Promise<Page>,
   itemsOf: (page: Page) => Item[],
 ): AsyncIterable<Item[]> {
@@ -55,4 +55,4 @@ export async function* pagesOf<Page extends { nextCursor?: string | undefined },
 }
 
 /** For commands that make many calls. It is low enough to leave some of a replica's connections to other callers. */
-export const AT_ONCE = { concurrency: 8 };
+export const CONCURRENCY = { concurrency: 8 };

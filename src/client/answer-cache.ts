@@ -15,35 +15,35 @@ const MAX_SINGLE_LEASES = 10_000;
 
 interface Entry extends Lease<StampedIdentity> {
   stamp: HeldStamp;
-  keptUntil: number;
+  cachedUntil: number;
   usedAt: number;
 }
 
 /** When it is full it keeps what it has. If it made room for each newcomer, keys that come in turn would never hit. */
 export function createAnswerCache(capacity: number, renewal: Pick<Renewal, "hold">): LeaseCache<StampedIdentity> {
-  const kept = new Map<string, Entry>();
+  const entries = new Map<string, Entry>();
   const singleLeases = createLeaseCache<StampedIdentity>(Math.min(capacity, MAX_SINGLE_LEASES));
   let weight = 0;
   let sweepAt = 0;
 
   function remove(id: string): void {
-    weight -= kept.get(id)?.value.weight ?? 0;
-    kept.delete(id);
+    weight -= entries.get(id)?.value.weight ?? 0;
+    entries.delete(id);
   }
 
   function sweep(now: number, isFull: boolean): void {
     sweepAt = now + SWEEP_EVERY_MS;
-    for (const [id, { keptUntil, stamp, usedAt }] of kept) {
-      if (now >= keptUntil || stamp.isStale || (isFull && now >= usedAt + IDLE_MS)) remove(id);
+    for (const [id, { cachedUntil, stamp, usedAt }] of entries) {
+      if (now >= cachedUntil || stamp.isStale || (isFull && now >= usedAt + IDLE_MS)) remove(id);
     }
   }
 
   return {
     get(id, now) {
-      const entry = kept.get(id);
+      const entry = entries.get(id);
       if (!entry) return singleLeases.get(id, now);
       entry.usedAt = now;
-      const end = now < entry.keptUntil ? leaseEnd(entry.stamp, entry.value.expiresAtMs) : -Infinity;
+      const end = now < entry.cachedUntil ? leaseEnd(entry.stamp, entry.value.expiresAtMs) : -Infinity;
       entry.isRenewed = now < end;
       if (end > entry.until) entry.until = end;
       return now < entry.until ? entry : undefined;
@@ -56,8 +56,8 @@ export function createAnswerCache(capacity: number, renewal: Pick<Renewal, "hold
       const stamp = weight + value.weight <= capacity && renewal.hold(value.stamp, now);
       if (!stamp) return now < until ? singleLeases.set(id, lease, now) : singleLeases.delete(id);
       singleLeases.delete(id);
-      const keptUntil = until + MIN_AGE_MS + Math.random() * (MAX_AGE_MS - MIN_AGE_MS);
-      kept.set(id, { value, until, isRenewed: false, stamp, keptUntil, usedAt: now });
+      const cachedUntil = until + MIN_AGE_MS + Math.random() * (MAX_AGE_MS - MIN_AGE_MS);
+      entries.set(id, { value, until, isRenewed: false, stamp, cachedUntil, usedAt: now });
       weight += value.weight;
     },
 

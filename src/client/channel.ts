@@ -10,7 +10,7 @@ export interface ChannelOptions {
 /** One HTTP/2 connection, or one pool of HTTP/1.1 connections. An idle one does not keep the process alive. */
 export interface Channel {
   transport: Transport;
-  takesCalls(): boolean;
+  acceptsCalls(): boolean;
   /** Fails the calls in flight. */
   close(): void;
 }

@@ -11,7 +11,7 @@ export function openHttp1({ url, tls, interceptors }: ChannelOptions): Channel {
   const nodeOptions = { ...tls, agent };
   return {
     transport: createConnectTransport({ baseUrl: url.href, interceptors, httpVersion: "1.1", nodeOptions }),
-    takesCalls: () => true,
+    acceptsCalls: () => true,
     close: () => agent?.destroy(),
   };
 }

@@ -27,12 +27,12 @@ export function openHttp2(options: ChannelOptions): Channel {
   const session = connect(url.origin, { createConnection: () => socket }).on("error", () => {});
   const connected = once(session, "connect");
   connected.catch(() => {});
-  const takesCalls = (): boolean => !session.closed && !session.destroyed;
+  const acceptsCalls = (): boolean => !session.closed && !session.destroyed;
   let streams = 0;
 
   async function request(method: string, path: string, headers: OutgoingHttpHeaders): Promise<ClientHttp2Stream> {
     await connected;
-    if (!takesCalls()) throw new ConnectError("REFUSED_STREAM: the connection is closing", Code.Unavailable);
+    if (!acceptsCalls()) throw new ConnectError("REFUSED_STREAM: the connection is closing", Code.Unavailable);
     // Node's own `:authority` lacks the brackets of an IPv6 address.
     const stream = session.request({ ...headers, ":method": method, ":path": path, ":authority": url.host });
     if (streams++ === 0) session.ref();
@@ -44,7 +44,7 @@ export function openHttp2(options: ChannelOptions): Channel {
   const sessionManager = { authority: url.origin, request, notifyResponseByteRead() {} };
   return {
     transport: createConnectTransport({ baseUrl: url.href, interceptors, httpVersion: "2", sessionManager }),
-    takesCalls,
+    acceptsCalls,
     close() {
       session.destroy(new Error("connection dropped"));
       // The session would wait for a goodbye, which a dead peer never sends.

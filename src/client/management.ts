@@ -5,7 +5,7 @@ import { file_strathon_auth_v1_project } from "../../gen/strathon/auth/v1/projec
 import { file_strathon_auth_v1_usage } from "../../gen/strathon/auth/v1/usage_pb.js";
 import { invalid } from "../keys/failure.js";
 import { unquote } from "./options.js";
-import { actingAs, type Services, servicesOn } from "./services.js";
+import { authInterceptor, createServices, type Services } from "./services.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 
 export interface ManagementOptions extends ConnectionOptions {
@@ -35,8 +35,8 @@ export function createManagementClient({
   timeoutMs = 30_000,
   ...options
 }: ManagementOptions): ManagementClient {
-  const { transport, drop } = openConnection(options, timeoutMs, [actingAs(checkApiKey(apiKey), project)]);
-  return { ...servicesOn(transport), close: drop };
+  const { transport, drop } = openConnection(options, timeoutMs, [authInterceptor(checkApiKey(apiKey), project)]);
+  return { ...createServices(transport), close: drop };
 }
 
 const schemas = createRegistry(

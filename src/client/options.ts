@@ -4,7 +4,7 @@ import { invalid } from "../keys/failure.js";
 export type TlsOptions = Pick<SecureClientSessionOptions, "ca" | "cert" | "key" | "servername">;
 
 /** Takes what is left after destructuring. In JavaScript, `scope` for `scopes` would silently drop a check. */
-export function refuseUnknown(leftOver: object, expected: string): void {
+export function rejectUnknownOptions(leftOver: object, expected: string): void {
   for (const name in leftOver) throw new TypeError(`unknown option "${name}"; expected { ${expected} }`);
 }
 

@@ -63,7 +63,7 @@ export function createRenewal(renewLeases: (stamps: bigint[]) => Promise<RenewLe
     return ConnectError.from(error).code === Code.Unimplemented ? PAUSE_FOR_OLD_REPLICA_MS : PAUSE_AFTER_FAILURE_MS;
   }
 
-  async function renewWhileAsked(): Promise<void> {
+  async function renewalLoop(): Promise<void> {
     isRunning = true;
     for (let pauseMs = MIN_PAUSE_MS; ; ) {
       await new Promise((resume) => setTimeout(resume, pauseMs).unref());
@@ -75,7 +75,7 @@ export function createRenewal(renewLeases: (stamps: bigint[]) => Promise<RenewLe
   }
 
   function start(): void {
-    if (!isRunning && held.size > 0) void renewWhileAsked();
+    if (!isRunning && held.size > 0) void renewalLoop();
   }
 
   return {

@@ -23,7 +23,7 @@ export interface Services {
   usage: Client<typeof UsageService>;
 }
 
-export function servicesOn(transport: Transport): Services {
+export function createServices(transport: Transport): Services {
   return {
     keys: createClient(ApiKeyService, transport),
     projects: createClient(ProjectService, transport),
@@ -52,7 +52,7 @@ export function assertProjectsFiltered(responseHeader: Headers): void {
 }
 
 /** Makes each call with this key, and in this project unless the call names its own. */
-export function actingAs(key: string, project: string | undefined): Interceptor {
+export function authInterceptor(key: string, project: string | undefined): Interceptor {
   if (project !== undefined && !/^[ -~]+$/.test(project)) throw invalid("project", "must be a project's slug or id");
   return (next) => async (request) => {
     request.header.set("authorization", `Bearer ${key}`);
@@ -72,7 +72,7 @@ export function inProject(slugOrId: string): CallOptions {
 }
 
 /** For `catch`: gives undefined for these codes, and throws any other error on. */
-export function unless(...codes: Code[]): (error: unknown) => undefined {
+export function ignoreCodes(...codes: Code[]): (error: unknown) => undefined {
   return (error) => {
     if (!codes.includes(ConnectError.from(error).code)) throw error;
   };

@@ -4,9 +4,9 @@ import { amountProblem } from "../keys/limits.js";
 import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import { keyFromHeader, keyFromToken, prefixOf } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
-import { stateOf } from "./adapters/request-identity.js";
+import { requestStateOf } from "./adapters/request-identity.js";
 import type { Identity } from "./identity.js";
-import { refuseUnknown } from "./options.js";
+import { rejectUnknownOptions } from "./options.js";
 import type { Verifier } from "./verifier.js";
 
 /** A whole identity, from the fields that a test cares about. By default it holds no scopes. */
@@ -23,7 +23,7 @@ export function fakeIdentity({
   limits,
   ...unknown
 }: Partial<Identity> = {}): Identity {
-  refuseUnknown(
+  rejectUnknownOptions(
     unknown,
     "keyId, projectId, projectSlug, projectMetadata, keyPrefix, name, scopes, metadata, expiresAt, limits",
   );
@@ -43,7 +43,7 @@ export function createFakeVerifier(keys: Readonly<Record<string, Partial<Identit
   }
   return {
     async verify(authorization, { scopes = [], clientIp: _, cost = 1, refresh: _refresh, ...unknown } = {}) {
-      refuseUnknown(unknown, "scopes, clientIp, cost, refresh");
+      rejectUnknownOptions(unknown, "scopes, clientIp, cost, refresh");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       const found = amountProblem("cost", cost) ?? known.get(key) ?? INVALID_KEY;
@@ -58,6 +58,6 @@ export function createFakeVerifier(keys: Readonly<Record<string, Partial<Identit
 
 /** Makes `identityOf(request)` give this identity, for calling a handler directly. A guard still asks for a key. */
 export function withIdentity<Request extends object>(request: Request, identity?: Partial<Identity>): Request {
-  stateOf(request).identity = fakeIdentity(identity);
+  requestStateOf(request).identity = fakeIdentity(identity);
   return request;
 }

@@ -4,13 +4,13 @@ import { invalid } from "../keys/failure.js";
 import type { Channel } from "./channel.js";
 import { openHttp1 } from "./http1.js";
 import { openHttp2, wasRefused } from "./http2.js";
-import { endpointUrl, refuseUnknown, type TlsOptions } from "./options.js";
+import { endpointUrl, rejectUnknownOptions, type TlsOptions } from "./options.js";
 
 /** The least time on a replica that answers 503, so that an outage of them all is no storm of connections. */
-const MIN_STAY_MS = 1000;
+const MIN_CONNECTION_AGE_MS = 1000;
 /** Past this, a NAT may have forgotten the connection, and the service is about to close it. */
 const MAX_IDLE_MS = 60_000;
-const MAX_SENDS = 3;
+const MAX_ATTEMPTS = 3;
 /** The least time between connections that lead nowhere, as through a balancer with no replica ready. */
 const BACK_OFF_MS = 100;
 
@@ -33,7 +33,7 @@ export interface Connection {
   drop(): void;
 }
 
-interface Use {
+interface TrackedChannel {
   channel: Channel;
   openedAt: number;
   usedAt: number;
@@ -45,10 +45,10 @@ function wasAnswered({ metadata }: ConnectError): boolean {
   return [...metadata].length > 0;
 }
 
-function isReasonToLeave(error: ConnectError, { openedAt }: Use): boolean {
+function shouldReconnect(error: ConnectError, { openedAt }: TrackedChannel): boolean {
   // A silent connection may be dead without either side knowing.
   if (!wasAnswered(error)) return true;
-  return error.code === Code.Unavailable && performance.now() - openedAt >= MIN_STAY_MS;
+  return error.code === Code.Unavailable && performance.now() - openedAt >= MIN_CONNECTION_AGE_MS;
 }
 
 /** Sends calls over one channel at a time. A channel that is left takes no new calls, and closes after its last. */
@@ -59,27 +59,27 @@ export function openConnection(
 ): Connection {
   const { endpoint, httpVersion, tls, ...unknown } = options;
   // A misspelt `endpoint` would send keys to the default one.
-  refuseUnknown(unknown, "endpoint, httpVersion, tls, timeoutMs, ...");
+  rejectUnknownOptions(unknown, "endpoint, httpVersion, tls, timeoutMs, ...");
   if (!(timeoutMs > 0 && timeoutMs < 2 ** 31)) throw invalid("timeoutMs", "must be a positive number of milliseconds");
   const url = endpointUrl(endpoint);
-  const openLink = httpVersion === "1.1" ? openHttp1 : openHttp2;
-  const open = new Set<Use>();
-  let current: Use | undefined;
-  let deadEnds = 0;
+  const openChannel = httpVersion === "1.1" ? openHttp1 : openHttp2;
+  const open = new Set<TrackedChannel>();
+  let current: TrackedChannel | undefined;
+  let unansweredConnections = 0;
   let backOff: Promise<void> | undefined;
 
   function closeUnused(): void {
-    for (const use of open) {
-      if (use === current || use.calls > 0) continue;
-      use.channel.close();
-      open.delete(use);
+    for (const tracked of open) {
+      if (tracked === current || tracked.calls > 0) continue;
+      tracked.channel.close();
+      open.delete(tracked);
     }
   }
 
-  function acquire(): Use {
+  function acquire(): TrackedChannel {
     const now = performance.now();
-    if (!current?.channel.takesCalls() || now - current.usedAt > MAX_IDLE_MS) {
-      current = { channel: openLink({ url, tls, interceptors }), openedAt: now, usedAt: now, calls: 0 };
+    if (!current?.channel.acceptsCalls() || now - current.usedAt > MAX_IDLE_MS) {
+      current = { channel: openChannel({ url, tls, interceptors }), openedAt: now, usedAt: now, calls: 0 };
       open.add(current);
     }
     current.usedAt = now;
@@ -87,27 +87,27 @@ export function openConnection(
     return current;
   }
 
-  function leave(error: ConnectError): void {
+  function retireChannel(error: ConnectError): void {
     current = undefined;
-    deadEnds = wasAnswered(error) || wasRefused(error) ? 0 : deadEnds + 1;
-    if (deadEnds > 1) backOff = sleep(BACK_OFF_MS * (1 + Math.random()));
+    unansweredConnections = wasAnswered(error) || wasRefused(error) ? 0 : unansweredConnections + 1;
+    if (unansweredConnections > 1) backOff = sleep(BACK_OFF_MS * (1 + Math.random()));
   }
 
-  async function send<T>(call: (transport: Transport) => Promise<T>, sendsLeft = MAX_SENDS): Promise<T> {
-    let use: Use | undefined;
+  async function send<T>(call: (transport: Transport) => Promise<T>, attemptsLeft = MAX_ATTEMPTS): Promise<T> {
+    let tracked: TrackedChannel | undefined;
     try {
       if (!current) await backOff;
-      use = acquire();
-      const result = await call(use.channel.transport);
-      deadEnds = 0;
+      tracked = acquire();
+      const result = await call(tracked.channel.transport);
+      unansweredConnections = 0;
       return result;
     } catch (thrown) {
       const error = ConnectError.from(thrown);
-      if (use && use === current && isReasonToLeave(error, use)) leave(error);
-      if (sendsLeft > 1 && !wasAnswered(error) && wasRefused(error)) return send(call, sendsLeft - 1);
+      if (tracked && tracked === current && shouldReconnect(error, tracked)) retireChannel(error);
+      if (attemptsLeft > 1 && !wasAnswered(error) && wasRefused(error)) return send(call, attemptsLeft - 1);
       throw error;
     } finally {
-      if (use) use.calls--;
+      if (tracked) tracked.calls--;
       closeUnused();
     }
   }
@@ -126,7 +126,7 @@ export function openConnection(
   return {
     transport,
     origin: url.origin,
-    willReconnect: () => !current?.channel.takesCalls(),
+    willReconnect: () => !current?.channel.acceptsCalls(),
     drop() {
       current = undefined;
       for (const { channel } of open) channel.close();

@@ -9,7 +9,7 @@ import { wasRefused } from "./http2.js";
 /** A longer wait merges more requests into one entry. The service adds a second, and counts must show within five. */
 const REPORT_AFTER_MS = 2000;
 /** While the service is away, counts are kept for this many keys more than the cache holds. Those of others are dropped. */
-const SPARE_UNSENT = 100_000;
+const EXTRA_UNSENT_KEYS = 100_000;
 
 export interface Report {
   key: string;
@@ -47,12 +47,12 @@ export function createReporter(transport: Transport, cacheEntries: number): Repo
     const known = unsent.get(keyId);
     if (known) return known;
     const report = { key, keyId, accepted: 0, forbidden: 0, cost: 0 };
-    if (unsent.size < cacheEntries + SPARE_UNSENT) unsent.set(keyId, report);
+    if (unsent.size < cacheEntries + EXTRA_UNSENT_KEYS) unsent.set(keyId, report);
     timer ??= setTimeout(flush, REPORT_AFTER_MS).unref();
     return report;
   }
 
-  function keep({ key, keyId, accepted, forbidden, cost }: Report): void {
+  function requeue({ key, keyId, accepted, forbidden, cost }: Report): void {
     const counts = countsOf(key, keyId);
     counts.accepted += accepted;
     counts.forbidden += forbidden;
@@ -75,8 +75,8 @@ export function createReporter(transport: Transport, cacheEntries: number): Repo
         await service.reportUsage({ reports: reports.map(toMessage) });
       } catch (error) {
         // That includes a service too old to have the RPC.
-        if (wasNotCounted(ConnectError.from(error))) reports.forEach(keep);
-        return waiting.forEach(keep);
+        if (wasNotCounted(ConnectError.from(error))) reports.forEach(requeue);
+        return waiting.forEach(requeue);
       }
     }
   }

@@ -13,7 +13,7 @@ import { type Answer, createLeases, type Lookup } from "../lease/leases.js";
 import { createAnswerCache } from "./answer-cache.js";
 import { createThrottledWarning, type OnError, report } from "./error-reporting.js";
 import { type Identity, type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
-import { refuseUnknown } from "./options.js";
+import { rejectUnknownOptions } from "./options.js";
 import { createRenewal } from "./renewal.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
 import { createReporter, type Report } from "./usage.js";
@@ -95,7 +95,7 @@ export function createVerifier({
   const limitedLeases = createLeases(calls);
 
   /** The call may have crossed a restart, or another replica may be able to answer. */
-  function isWorthRepeating({ code, metadata }: ConnectError): boolean {
+  function isRetryable({ code, metadata }: ConnectError): boolean {
     if (code === Code.DeadlineExceeded) return false;
     return !metadata.has("retry-after") || connection.willReconnect();
   }
@@ -107,13 +107,13 @@ export function createVerifier({
       if (results.length !== lookups.length) throw new Error("the results do not match the requests");
       return results.map(toAnswer);
     } catch (error) {
-      if (retries > 0 && isWorthRepeating(ConnectError.from(error))) return lookUp(lookups, retries - 1);
+      if (retries > 0 && isRetryable(ConnectError.from(error))) return lookUp(questions, retries - 1);
       throw error;
     }
   }
 
   /** For a request that the service did not see. */
-  function judgeHere(
+  function verifyLocally(
     key: string,
     identity: Identity,
     scopes: readonly string[],
@@ -126,7 +126,7 @@ export function createVerifier({
     return identity;
   }
 
-  function fetchAhead(id: string, key: string, clientIp: string): void {
+  function prefetch(id: string, key: string, clientIp: string): void {
     void leases.fetch(id, { key, clientIp, requiredScopes: [], cost: undefined, refresh: true, wasSent: false });
   }
 
@@ -140,13 +140,13 @@ export function createVerifier({
     }
     if (!(outcome instanceof Failure)) limited.delete(digest);
     // Another request's 403 may be for scopes that this one does not need.
-    const isAnothers = !query.wasSent && outcome instanceof Failure && outcome.code === "permission_denied";
-    return isAnothers ? leases.fetchAlone(id, query) : outcome;
+    const isSharedRefusal = !query.wasSent && outcome instanceof Failure && outcome.code === "permission_denied";
+    return isSharedRefusal ? leases.fetchAlone(id, query) : outcome;
   }
 
   return {
     async verify(authorization, { scopes = [], clientIp: peer, cost = 1, refresh = false, ...unknown } = {}) {
-      refuseUnknown(unknown, "scopes, clientIp, cost, refresh");
+      rejectUnknownOptions(unknown, "scopes, clientIp, cost, refresh");
       const key = keyFromHeader(authorization);
       if (key instanceof Failure) throw key;
       const badCost = amountProblem("cost", cost);
@@ -157,10 +157,10 @@ export function createVerifier({
       const id = digest + clientIp;
       const now = performance.now();
       renewal.keepRenewing(now);
-      const held = cache.get(id, now);
-      if (held) {
-        if (leases.needsRefresh(id, held, now)) fetchAhead(id, key, clientIp);
-        return judgeHere(key, held.value.identity, scopes, cost, refresh);
+      const cached = cache.get(id, now);
+      if (cached) {
+        if (leases.isDue(id, cached, now)) prefetch(id, key, clientIp);
+        return verifyLocally(key, cached.value.identity, scopes, cost, refresh);
       }
 
       const problem = scopesProblem("required_scopes", scopes);
@@ -176,12 +176,12 @@ export function createVerifier({
       const lease = await fetch(digest, id, query);
       if (!(lease instanceof Failure)) {
         const { identity } = lease.value;
-        return query.wasSent ? identity : judgeHere(key, identity, scopes, cost, refresh);
+        return query.wasSent ? identity : verifyLocally(key, identity, scopes, cost, refresh);
       }
       if (lease.code === "unavailable") void report(onOutage, lease);
       // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
       const lacksScope = lease.code === "permission_denied" && !REFUSED_FOR_ANY_SCOPE.includes(lease.message);
-      if (lacksScope && !limited.has(digest)) fetchAhead(id, key, clientIp);
+      if (lacksScope && !limited.has(digest)) prefetch(id, key, clientIp);
       throw lease;
     },
     close() {

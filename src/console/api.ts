@@ -4,10 +4,16 @@ import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { createGrpcWebTransport } from "@connectrpc/connect-web";
 import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { ListProjectsRequestSchema } from "../../gen/strathon/auth/v1/project_pb.js";
-import { actingAs, assertProjectsFiltered, assertUnderstood, type Services, servicesOn } from "../client/services.js";
+import {
+  assertProjectsFiltered,
+  assertUnderstood,
+  authInterceptor,
+  createServices,
+  type Services,
+} from "../client/services.js";
 import { Failure } from "../keys/failure.js";
 import { keyFromHeader, keyFromToken } from "../keys/token.js";
-import { noticeOlderReplica } from "./older-replica.js";
+import { oldReplicaInterceptor } from "./old-replica.js";
 
 const TIMEOUT_MS = 30_000;
 
@@ -37,7 +43,7 @@ export function messageOf(error: unknown): string {
 /** gRPC-Web, in which a refusal is no HTTP error for the browser to log. */
 function connectWith(interceptors: Interceptor[]): Services {
   const baseUrl = new URL("..", location.href).href;
-  return servicesOn(createGrpcWebTransport({ baseUrl, interceptors, defaultTimeoutMs: TIMEOUT_MS }));
+  return createServices(createGrpcWebTransport({ baseUrl, interceptors, defaultTimeoutMs: TIMEOUT_MS }));
 }
 
 export function connect(secret: string, project: string | undefined, onRefused: () => void): Services {
@@ -53,7 +59,7 @@ export function connect(secret: string, project: string | undefined, onRefused: 
     }
     return response;
   };
-  return connectWith([watch, noticeOlderReplica, actingAs(secret, project)]);
+  return connectWith([watch, oldReplicaInterceptor, authInterceptor(secret, project)]);
 }
 
 /** Takes a key, bare or after "Bearer". It spends nothing from a limit, and is not counted as usage. */
@@ -61,7 +67,7 @@ export async function signIn(pasted: string): Promise<Caller> {
   const secret = /^\s*bearer\s/i.test(pasted) ? keyFromHeader(pasted) : keyFromToken(pasted);
   if (secret instanceof Failure)
     throw new ConnectError("That is not a key. A key starts with stra_.", Code.Unauthenticated);
-  const { keys } = connectWith([actingAs(secret, undefined)]);
+  const { keys } = connectWith([authInterceptor(secret, undefined)]);
   try {
     const { keyId: id, name, projectId, projectSlug, scopes } = await keys.verifyKey({ key: secret, refresh: true });
     return { secret, id, name, projectId, project: projectSlug || projectId, scopes };

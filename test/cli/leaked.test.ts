@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
-import { keysIn } from "../../src/cli/commands/keys/scan-text.js";
+import { scanForKeys } from "../../src/cli/commands/keys/scan-text.js";
 import { blocked, holdTransaction, insertBulkKeys } from "../support/database.js";
 import { cli, eventually, MAIN, start } from "../support/process.js";
 import { DEV_KEY, randomKey, startService } from "../support/service.js";
@@ -42,7 +42,7 @@ test("a key is found wherever it stands, in any encoding, however the input is c
         bytes.subarray(n * size, (n + 1) * size),
       );
       const found = [];
-      for await (const key of keysIn(chunks)) found.push(key);
+      for await (const key of scanForKeys(chunks)) found.push(key);
       expect(found.filter((key) => keys.includes(key))).toEqual(keys);
     },
   );

@@ -4,12 +4,12 @@ import { type Period, PeriodSchema } from "../../../gen/strathon/auth/v1/usage_p
 import { PERIOD_PERS } from "../../keys/limits.js";
 import { MAX_PAGE } from "../../rpc/paging.js";
 import { parsePer } from "../options/limits.js";
-import { keyIdOf } from "../options/resolve-id.js";
+import { resolveKeyId } from "../options/resolve-id.js";
 import { type RangeOptions, rangeOf, withRange } from "../options/values.js";
 import { csvOption, printCsv } from "../output/csv.js";
 import { fieldColumn, type OutputOptions, printList, type Views } from "../output/print.js";
 import type { Column } from "../output/table.js";
-import { connect, type ProjectOptions, pagesOf, projectCommand } from "../remote.js";
+import { connect, type ProjectOptions, paginate, projectCommand } from "../remote.js";
 
 interface Options extends OutputOptions, ProjectOptions, RangeOptions {
   key?: string;
@@ -36,11 +36,11 @@ function viewsOf(allProjects = false): Views<Period> {
 async function listPeriods(options: Options): Promise<void> {
   const { key, per, allProjects } = options;
   const client = connect(options);
-  const keyId = key === undefined ? undefined : await keyIdOf(client, key);
+  const keyId = key === undefined ? undefined : await resolveKeyId(client, key);
   const filters = { per, ...rangeOf(options) };
   if (options.csv)
     return printCsv("/v1/usage/periods", { ...filters, key_id: keyId, all_projects: allProjects }, options);
-  const pages = pagesOf(
+  const pages = paginate(
     (cursor) => client.usage.listPeriods({ ...filters, keyId, allProjects, limit: MAX_PAGE, cursor }),
     ({ data }) => data,
   );

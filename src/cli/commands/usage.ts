@@ -11,18 +11,18 @@ import type { ManagementClient } from "../../client/management.js";
 import { invalid } from "../../keys/failure.js";
 import { checkInteger } from "../../keys/input.js";
 import { MAX_PAGE } from "../../rpc/paging.js";
-import { keyIdOf } from "../options/resolve-id.js";
+import { resolveKeyId } from "../options/resolve-id.js";
 import { type RangeOptions, rangeOf, withRange } from "../options/values.js";
 import { csvOption, printCsv } from "../output/csv.js";
 import { fieldColumn, type OutputOptions, printList } from "../output/print.js";
 import type { Column } from "../output/table.js";
-import { connect, type ProjectOptions, pagesOf, projectCommand } from "../remote.js";
+import { connect, type ProjectOptions, paginate, projectCommand } from "../remote.js";
 
 const COUNTS = ["accepted", "forbidden", "limited", "cost"];
 const BAR_WIDTH = 20;
 /** Leaves room for a name in 80 columns. */
 const SHORT_BAR_WIDTH = 10;
-const USUAL_TOP = 10;
+const DEFAULT_TOP = 10;
 
 interface Options extends OutputOptions, ProjectOptions, RangeOptions {
   key?: string;
@@ -45,11 +45,11 @@ function barsFor(rows: Requests[], width = BAR_WIDTH): Column<Requests> {
 }
 
 function countOf(top: number | true): number {
-  return top === true ? USUAL_TOP : top;
+  return top === true ? DEFAULT_TOP : top;
 }
 
 async function showIntervals(client: ManagementClient, options: Options): Promise<void> {
-  const keyId = options.key === undefined ? undefined : await keyIdOf(client, options.key);
+  const keyId = options.key === undefined ? undefined : await resolveKeyId(client, options.key);
   const filters = { ...rangeOf(options), interval: options.interval };
   if (options.csv) return printCsv("/v1/usage", { ...filters, key_id: keyId }, options);
   const { data } = await client.usage.getUsage({ ...filters, keyId });
@@ -74,7 +74,7 @@ async function showProjects({ usage }: ManagementClient, options: Options): Prom
   if (options.csv) return printCsv("/v1/usage/projects", range, options);
   const pages = top
     ? [(await usage.listProjectUsage({ ...range, limit: countOf(top) })).data]
-    : pagesOf(
+    : paginate(
         (cursor) => usage.listProjectUsage({ ...range, limit: MAX_PAGE, cursor }),
         ({ data }) => data,
       );
@@ -99,7 +99,7 @@ function showUsage(options: Options): Promise<void> {
 export function addUsageCommand(program: Command): void {
   const top = new Option(
     "--top [count]",
-    `show the busiest keys or projects, counted over whole UTC days (default: ${USUAL_TOP})`,
+    `show the busiest keys or projects, counted over whole UTC days (default: ${DEFAULT_TOP})`,
   )
     .argParser((text) => checkInteger("--top", text, 1, MAX_PAGE))
     .conflicts(["key", "interval"]);

@@ -10,7 +10,7 @@ import { perText } from "../../keys/limits.js";
 import { quote } from "../../keys/token.js";
 import { type OutputOptions, printOne } from "../output/print.js";
 import { note } from "../output/terminal.js";
-import { type IdempotencyOptions, idempotencyOption, once } from "./idempotency.js";
+import { type IdempotencyOptions, idempotencyOption, idempotentCall } from "./idempotency.js";
 import { parsePer } from "./limits.js";
 
 const MAX = Number.MAX_SAFE_INTEGER;
@@ -77,7 +77,7 @@ async function reset(owner: LimitOwner, per: string, idempotencyKey?: string): P
   for (let attempt = 1; ; attempt++) {
     const use = await readUse(owner, per);
     try {
-      return (await owner.adjust({ per, addUsed: -use.used }, once(resetKey))).limitUse;
+      return (await owner.adjust({ per, addUsed: -use.used }, idempotentCall(resetKey))).limitUse;
     } catch (error) {
       const { code } = ConnectError.from(error);
       if (code === Code.AlreadyExists) {
@@ -100,7 +100,7 @@ export async function adjustLimit(owner: LimitOwner, perArgument: string, option
   }
   const use = options.reset
     ? await reset(owner, per, idempotencyKey)
-    : (await owner.adjust({ per, addAmount, addUsed }, once(idempotencyKey))).limitUse;
+    : (await owner.adjust({ per, addAmount, addUsed }, idempotentCall(idempotencyKey))).limitUse;
   const { amount, used, resetsAt } = use ?? {};
   await printOne(LimitUseSchema, create(LimitUseSchema, { amount, per, used, resetsAt }), options);
 }

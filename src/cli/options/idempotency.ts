@@ -17,6 +17,6 @@ export function idempotencyOption(repeat: string): Option {
   });
 }
 
-export function once(idempotencyKey: string | undefined): CallOptions {
+export function idempotentCall(idempotencyKey: string | undefined): CallOptions {
   return idempotencyKey === undefined ? {} : { headers: { [IDEMPOTENCY_HEADER]: idempotencyKey } };
 }

@@ -104,6 +104,6 @@ export function expiryOf({ expiresIn, expiresAt }: ExpiryOptions): Timestamp | u
 }
 
 /** Builds an update mask from the fields whose flags were given. */
-export function maskOf(given: Record<string, unknown>): { paths: string[] } {
+export function updateMaskOf(given: Record<string, unknown>): { paths: string[] } {
   return { paths: Object.keys(given).filter((path) => given[path] !== undefined) };
 }

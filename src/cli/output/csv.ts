@@ -15,7 +15,7 @@ import { assertSupports } from "../old-replica.js";
 import { type ProjectOptions, readApiKey } from "../remote.js";
 import { print } from "./terminal.js";
 
-const MAX_SILENCE_MS = 30_000;
+const IDLE_TIMEOUT_MS = 30_000;
 const CODES: Record<number, Code> = {
   400: Code.InvalidArgument,
   401: Code.Unauthenticated,
@@ -44,7 +44,7 @@ function urlOf(path: string, query: Query): URL {
 function get(url: URL, project: string | undefined): Promise<IncomingMessage> {
   const headers = { authorization: `Bearer ${unquote(readApiKey())}`, ...(project && { [PROJECT_HEADER]: project }) };
   return new Promise((resolve, reject) => {
-    const request = (url.protocol === "https:" ? https : http).get(url, { headers, timeout: MAX_SILENCE_MS }, resolve);
+    const request = (url.protocol === "https:" ? https : http).get(url, { headers, timeout: IDLE_TIMEOUT_MS }, resolve);
     request.on("timeout", () => request.destroy(new Error("no answer in time")));
     request.on("error", (error) => reject(ConnectError.from(error, Code.Unavailable)));
   });

@@ -3,7 +3,7 @@ import stringWidth from "string-width";
 import { escapeControls } from "./terminal.js";
 
 const GAP = "  ";
-const NARROWEST = 12;
+const MIN_FREE_TEXT_WIDTH = 12;
 
 export interface Column<Row> {
   title: string;
@@ -12,7 +12,7 @@ export interface Column<Row> {
   kind?: "number" | "free text";
 }
 
-function cutTo(width: number, text: string): string {
+function truncate(width: number, text: string): string {
   if (stringWidth(text) <= width) return text;
   let kept = "";
   for (const { segment } of new Intl.Segmenter().segment(text)) {
@@ -26,10 +26,10 @@ function cutTo(width: number, text: string): string {
 function fit(wanted: number[], isFree: boolean[], room: number): number[] {
   const widths = [...wanted];
   while (widths.reduce((sum, width) => sum + width + GAP.length, -GAP.length) > room) {
-    const spare = widths.map((width, index) => (isFree[index] ? width - NARROWEST : 0));
+    const spare = widths.map((width, index) => (isFree[index] ? width - MIN_FREE_TEXT_WIDTH : 0));
     const most = Math.max(...spare);
     if (most <= 0) return widths.length > 1 ? fit(wanted.slice(0, -1), isFree, room) : [room];
-    widths[spare.indexOf(most)] = NARROWEST + most - 1;
+    widths[spare.indexOf(most)] = MIN_FREE_TEXT_WIDTH + most - 1;
   }
   return widths;
 }
@@ -50,7 +50,7 @@ export function createTable<Row>(columns: Column<Row>[], room: number): (rows: R
     const widths = fit(wanted, isFree, room);
     return lines.map((cells) => {
       const padded = widths.map((width, index) => {
-        const text = cutTo(width, cells[index] ?? "");
+        const text = truncate(width, cells[index] ?? "");
         const padding = " ".repeat(width - stringWidth(text));
         return columns[index]?.kind === "number" ? padding + text : text + padding;
       });

@@ -32,7 +32,7 @@ export function terminalWidth(): number | undefined {
 }
 
 /** Reads lines from stdin. A terminal does not echo them, because readline is given no output stream. */
-export async function* hiddenLines(request: string): AsyncIterable<string> {
+export async function* readHiddenLines(request: string): AsyncIterable<string> {
   if (process.stdin.isTTY) note(request);
   const lines = createInterface({ input: process.stdin, terminal: process.stdin.isTTY });
   try {

@@ -13,7 +13,7 @@ import { authorizationOf, type Request } from "../credentials.js";
 import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
-import { stateOf } from "./request-identity.js";
+import { requestStateOf } from "./request-identity.js";
 
 /** Where a handler finds the caller's identity: `context.values.get(identityKey)`. */
 export const identityKey: ContextKey<Identity | undefined> = createContextKey<Identity | undefined>(undefined);
@@ -45,7 +45,7 @@ export function requireKeyInterceptor(
     const origin = contextValues.get(nodeRequestKey);
     const isAmbiguous = origin && authorizationOf(origin) !== origin.headers.authorization;
     // The headers stand for the call. Interceptors copy the request, and a server may share its context values.
-    const state = stateOf(header, origin);
+    const state = requestStateOf(header, origin);
     const refusal = await guard({
       request,
       subject: `/${service.typeName}/${method.name}`,

@@ -2,11 +2,11 @@ import { httpAnswer } from "../../keys/failure-responses.js";
 import type { Request } from "../credentials.js";
 import type { Verifier } from "../verifier.js";
 import type { GuardOptions, SkipOption } from "./guard.js";
-import { admitter, type Progress } from "./node-http.js";
+import { createNodeGuard, type ResponseState } from "./node-http.js";
 
 // Only what is used of Fastify's type, so that Fastify does not have to be installed.
 interface Reply {
-  raw?: Progress;
+  raw?: ResponseState;
   code(status: number): unknown;
   headers(headers: Record<string, string>): unknown;
   send(body: string): unknown;
@@ -17,7 +17,7 @@ export function fastifyRequireKey<R extends Request = Request>(
   verifier: Verifier,
   options: GuardOptions<R> & SkipOption<R> = {},
 ): (request: R, reply: Reply, done: () => void) => void {
-  const admit = admitter(verifier, options);
+  const admit = createNodeGuard(verifier, options);
   // With a callback, the route can run only if `done` is called.
   return (request, reply, done) =>
     void admit(request, reply.raw).then((outcome) => {

@@ -4,7 +4,7 @@ import type { Request as NodeRequest } from "../credentials.js";
 import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
-import { stateOf } from "./request-identity.js";
+import { requestStateOf } from "./request-identity.js";
 
 type FetchGuard<Caller> = (
   request: Request,
@@ -51,7 +51,7 @@ export function fetchRequireKey(
   const guard = createGuard(verifier, options);
   const fetchGuard: FetchGuard<Identity | undefined> = async (request, next, from) => {
     const [origin, peer] = from && typeof from === "object" ? [from, peerOf(from)] : [undefined, from];
-    const state = stateOf(request, origin);
+    const state = requestStateOf(request, origin);
     const refusal = await guard({
       request,
       subject: request,

@@ -5,7 +5,7 @@ import { FAILURE_RESPONSES, failureMetadata, grpcStatusDetails } from "../../key
 import { limitHeaders } from "../../keys/limit-state.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
-import { type RequestState, stateOf } from "./request-identity.js";
+import { type RequestState, requestStateOf } from "./request-identity.js";
 
 function trailersOf(failure: Failure): Metadata {
   const trailers = Metadata.fromHttp2Headers(failureMetadata(failure));
@@ -27,7 +27,7 @@ export function grpcRequireKey(
     let state: RequestState | undefined;
 
     async function onReceiveMetadata(metadata: Metadata, next: (metadata: Metadata) => void): Promise<void> {
-      state = stateOf(metadata);
+      state = requestStateOf(metadata);
       const refusal = await guard({
         request: metadata,
         subject: method.path,

@@ -4,9 +4,9 @@ import { checkRanges } from "../../keys/input.js";
 import { LimitExceeded } from "../../keys/limit-state.js";
 import { amountProblem } from "../../keys/limits.js";
 import { scopesProblem } from "../../keys/scopes.js";
-import { refuseUnknown } from "../options.js";
+import { rejectUnknownOptions } from "../options.js";
 import type { Requirements, Verifier } from "../verifier.js";
-import type { Pass, RequestState } from "./request-identity.js";
+import type { AcceptedCredential, RequestState } from "./request-identity.js";
 
 export interface GuardOptions<Request = never> {
   /** The key must hold all of these. */
@@ -60,7 +60,7 @@ function costOf<Request>(request: Request, cost: (request: Request) => number): 
  * What a later guard of the same verifier asks for. It always asks, because a request can outlive its key, as a
  * WebSocket's does. A cost that is not valid is left for `verify` to refuse.
  */
-function remainderOf(cost: number, { charged }: Pass): Requirements & { cost: number } {
+function remainderOf(cost: number, { charged }: AcceptedCredential): Requirements & { cost: number } {
   if (amountProblem("cost", cost)) return { cost };
   return cost > charged ? { cost: cost - charged } : { cost: 0, refresh: true };
 }
@@ -71,7 +71,7 @@ export function createGuard<Request, Subject = Request>(
   options: GuardOptions<Request> & SkipOption<Subject>,
 ): Guard<Request, Subject> {
   const { scopes = [], trustedProxies = [], cost = 1, skip, ...unknown } = options;
-  refuseUnknown(unknown, "scopes, trustedProxies, cost, skip");
+  rejectUnknownOptions(unknown, "scopes, trustedProxies, cost, skip");
   if (skip !== undefined && typeof skip !== "function") throw new TypeError("skip must be a function");
   const problem =
     scopesProblem("scopes", scopes) ?? (typeof cost === "function" ? undefined : amountProblem("cost", cost));
@@ -83,11 +83,11 @@ export function createGuard<Request, Subject = Request>(
       if (skip && isSkipped(subject, skip)) return undefined;
       const clientIp = clientAddress(peer && bareAddress(peer), forwardedFor, proxies);
       const wholeCost = typeof cost === "function" ? costOf(request, cost) : cost;
-      const pass = state.passes.find((each) => each.verifier === verifier && each.authorization === authorization);
+      const pass = state.credentials.find((each) => each.verifier === verifier && each.authorization === authorization);
       const due = pass ? remainderOf(wholeCost, pass) : { cost: wholeCost };
       const identity = await verifier.verify(authorization, { scopes, clientIp, ...due });
       if (pass) pass.charged += due.cost;
-      else state.passes.push({ verifier, authorization, charged: due.cost });
+      else state.credentials.push({ verifier, authorization, charged: due.cost });
       state.identity = identity;
       state.limits = identity.limits ?? state.limits;
       return undefined;

@@ -4,29 +4,32 @@ import { limitHeaders } from "../../keys/limit-state.js";
 import { authorizationOf, type Request } from "../credentials.js";
 import type { Verifier } from "../verifier.js";
 import { createGuard, type GuardOptions, type SkipOption } from "./guard.js";
-import { stateOf } from "./request-identity.js";
+import { requestStateOf } from "./request-identity.js";
 
 // Only what is used of each framework's types, so that none of them has to be installed.
-export interface Progress {
+export interface ResponseState {
   headersSent?: boolean;
   writableEnded?: boolean;
   setHeader?(name: string, value: string): unknown;
   destroy?(): unknown;
 }
 
-interface Response extends Progress {
+interface Response extends ResponseState {
   writeHead(status: number, headers: Record<string, string>): unknown;
   end(body: string): unknown;
 }
 
 /** Gives "pass", a refusal to send, or "too late" if the host answered meanwhile, as on a deadline of its own. */
-type Admit<R> = (request: R, response: Progress | undefined) => Promise<"pass" | "too late" | Failure>;
+type Admit<R> = (request: R, response: ResponseState | undefined) => Promise<"pass" | "too late" | Failure>;
 
-export function admitter<R extends Request>(verifier: Verifier, options: GuardOptions<R> & SkipOption<R>): Admit<R> {
+export function createNodeGuard<R extends Request>(
+  verifier: Verifier,
+  options: GuardOptions<R> & SkipOption<R>,
+): Admit<R> {
   const guard = createGuard(verifier, options);
   return async (request, response) => {
     const hadBegun = response?.headersSent;
-    const state = stateOf(request);
+    const state = requestStateOf(request);
     const refusal = await guard({
       request,
       subject: request,
@@ -55,7 +58,7 @@ export function requireKey<R extends Request = Request>(
   verifier: Verifier,
   options: GuardOptions<R> & SkipOption<R> = {},
 ): (request: R, response: Response, next: () => void) => Promise<void> {
-  const admit = admitter(verifier, options);
+  const admit = createNodeGuard(verifier, options);
   return async (request, response, next) => {
     const outcome = await admit(request, response);
     if (outcome === "too late") return;

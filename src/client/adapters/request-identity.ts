@@ -5,7 +5,7 @@ import type { Identity } from "../identity.js";
 import type { Verifier } from "../verifier.js";
 
 /** A credential that one verifier has accepted for this request. */
-export interface Pass {
+export interface AcceptedCredential {
   verifier: Verifier;
   authorization: string | null | undefined;
   /** The cost that has been spent so far. */
@@ -13,7 +13,7 @@ export interface Pass {
 }
 
 export interface RequestState {
-  passes: Pass[];
+  credentials: AcceptedCredential[];
   /** From the last guard that accepted a key. */
   identity: Identity | undefined;
   /** The latest word on the limits, for the RateLimit headers. */
@@ -32,11 +32,11 @@ function unwrapped(request: object): object {
  * `origin` is the Node request that `request` was made from, if there is one. The two share their charges, but not
  * an identity: one Node request can stand behind several others, each with its own key.
  */
-export function stateOf(request: object, origin?: object): RequestState {
+export function requestStateOf(request: object, origin?: object): RequestState {
   const key = unwrapped(request);
   let state = states.get(key);
   if (!state) {
-    state = origin ? { ...stateOf(origin) } : { passes: [], identity: undefined, limits: undefined };
+    state = origin ? { ...requestStateOf(origin) } : { credentials: [], identity: undefined, limits: undefined };
     states.set(key, state);
   }
   return state;

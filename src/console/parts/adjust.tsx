@@ -30,7 +30,7 @@ interface Props {
 }
 
 /** Protobuf cannot carry any other number to the service, for it to refuse. */
-function wholeNumberIn(text: string, field: string, mayBeNegative: boolean): bigint {
+function parseWholeNumber(text: string, field: string, mayBeNegative: boolean): bigint {
   const number = /^-?\d+$/.test(text.trim()) ? Number(text) : Number.NaN;
   if (Number.isSafeInteger(number) && (mayBeNegative || number >= 0)) return BigInt(number);
   const most = Number.MAX_SAFE_INTEGER;
@@ -39,10 +39,10 @@ function wholeNumberIn(text: string, field: string, mayBeNegative: boolean): big
 
 function AdjustDialog({ kind, uses, adjust, onChange, onClose }: Props & { kind: Kind; onClose(): void }): JSX.Element {
   const id = useId();
-  const once = useIdempotencyKey();
+  const idempotentCall = useIdempotencyKey();
   // A limit per second is full or empty by chance, so it is not the one that is likely to be meant.
-  const likeliest = fullestOf(uses.filter((use) => use.per !== "second"));
-  const [per, setPer] = useState(likeliest?.per ?? "second");
+  const defaultLimit = fullestOf(uses.filter((use) => use.per !== "second"));
+  const [per, setPer] = useState(defaultLimit?.per ?? "second");
   const [text, setText] = useState("");
   // A retry must repeat the first request, even if the page has read the limits again since then.
   const [usesWhenSent, setUsesWhenSent] = useState<LimitUse[]>();
@@ -52,7 +52,7 @@ function AdjustDialog({ kind, uses, adjust, onChange, onClose }: Props & { kind:
 
   function changeAskedFor(): { addAmount: bigint } | { addUsed: bigint } {
     if (kind === "Reset") return { addUsed: -used };
-    const amount = wholeNumberIn(text, field, kind === "Top up");
+    const amount = parseWholeNumber(text, field, kind === "Top up");
     return kind === "Top up" ? { addAmount: amount } : { addUsed: kind === "Refund" ? -amount : amount };
   }
 
@@ -60,7 +60,7 @@ function AdjustDialog({ kind, uses, adjust, onChange, onClose }: Props & { kind:
     const request = { per, ...changeAskedFor() };
     setUsesWhenSent(shown);
     try {
-      await adjust(request, once);
+      await adjust(request, idempotentCall);
     } catch (error) {
       if (hasCode(error, Code.AlreadyExists)) {
         throw new Error("Your earlier try went through, so this one changed nothing. Cancel to see the result.");

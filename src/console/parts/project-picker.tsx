@@ -2,7 +2,7 @@ import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
-import { type Services, unless } from "../../client/services.js";
+import { ignoreCodes, type Services } from "../../client/services.js";
 import { useSession } from "../session.js";
 import { Dialog } from "./dialog.js";
 import { Empty } from "./layout.js";
@@ -19,7 +19,7 @@ async function findProjects(
 ): Promise<{ found: Project[]; hasMore: boolean }> {
   const [page, exact] = await Promise.all([
     projects.listProjects({ search, limit: MOST_SHOWN }),
-    projects.getProject({ slug }).then(({ project }) => project, unless(Code.NotFound)),
+    projects.getProject({ slug }).then(({ project }) => project, ignoreCodes(Code.NotFound)),
   ]);
   const others = page.projects.filter(({ id }) => id !== exact?.id);
   const all = exact ? [exact, ...others] : others;

@@ -6,7 +6,7 @@ import { useSession } from "../session.js";
 import type { LimitUse } from "./meters.js";
 
 /** A limit per second has reset before anyone can read the page. */
-export function isSpent(uses: LimitUse[] = []): boolean {
+export function isExhausted(uses: LimitUse[] = []): boolean {
   return uses.some(({ per, used, amount }) => per !== "second" && used >= amount);
 }
 
@@ -14,7 +14,7 @@ export function isSpent(uses: LimitUse[] = []): boolean {
  * The ids of those keys whose own limit is spent. A list does not say what is used, so each live key that has limits
  * is read, one after another, until the list is left. If a read fails, the keys from there on keep their plain state.
  */
-export function useSpentKeys(keys: ApiKey[]): string[] {
+export function useExhaustedKeys(keys: ApiKey[]): string[] {
   const { api } = useSession();
   const [spent, setSpent] = useState<string[]>([]);
   useEffect(() => {
@@ -23,7 +23,7 @@ export function useSpentKeys(keys: ApiKey[]): string[] {
       for (const { id } of keys.filter((key) => isLive(key) && key.limits.length > 0)) {
         const { limitsUsed } = await api.keys.getKey({ id });
         if (!isCurrent) return;
-        setSpent((ids) => [...ids.filter((each) => each !== id), ...(isSpent(limitsUsed) ? [id] : [])]);
+        setSpent((ids) => [...ids.filter((each) => each !== id), ...(isExhausted(limitsUsed) ? [id] : [])]);
       }
     }
     setSpent((ids) => ids.filter((id) => keys.some((key) => key.id === id && key.limits.length > 0)));

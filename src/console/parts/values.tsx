@@ -33,8 +33,8 @@ export function Time({ at }: { at: Timestamp | undefined }): JSX.Element {
   );
 }
 
-export function State({ of, isSpent }: { of: ApiKey; isSpent: boolean }): JSX.Element {
-  if (isSpent && isLive(of)) return <span class="state spent">out of quota</span>;
+export function State({ of, isExhausted }: { of: ApiKey; isExhausted: boolean }): JSX.Element {
+  if (isExhausted && isLive(of)) return <span class="state spent">out of quota</span>;
   return <span class={`state ${stateOf(of)}`}>{stateOf(of)}</span>;
 }
 

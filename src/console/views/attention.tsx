@@ -4,14 +4,14 @@ import type { ComponentChildren, JSX } from "preact";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import type { Project } from "../../../gen/strathon/auth/v1/project_pb.js";
 import { isLive, percentOf } from "../../client/display-text.js";
-import { type Services, unless } from "../../client/services.js";
+import { ignoreCodes, type Services } from "../../client/services.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import { NEAR_PERCENT, perText } from "../../keys/limits.js";
 import { SPAN_MS } from "../../keys/usage.js";
 import { Card, Empty } from "../parts/layout.js";
 import { Loaded, useLive, useLoad } from "../parts/load.js";
 import { fullestOf, type LimitUse } from "../parts/meters.js";
-import { isSpent } from "../parts/quota.js";
+import { isExhausted } from "../parts/quota.js";
 import { count, KeyLink, ProjectLink, Time } from "../parts/values.js";
 import { href } from "../route.js";
 import { useSession } from "../session.js";
@@ -35,7 +35,7 @@ function isStillUsed({ lastUsedAt, deprecatedAt }: ApiKey): boolean {
 function LimitUseOf({ of: key }: { of: ApiKey }): JSX.Element {
   const { keys } = useSession().api;
   const uses = useLoad(() => keys.getKey({ id: key.id }), [key]).value?.limitsUsed;
-  return <>{isSpent(uses) ? "out of quota" : `${NEAR_PERCENT}% or more is used`}</>;
+  return <>{isExhausted(uses) ? "out of quota" : `${NEAR_PERCENT}% or more is used`}</>;
 }
 
 /** One call after another, so that an open console takes only one of the service's connections. */
@@ -56,7 +56,7 @@ async function readConcerns({ keys }: Services): Promise<Concern[]> {
     ) : (
       "never used"
     );
-  const dev = await keys.getKey({ id: DEV_KEY_ID }).catch(unless(Code.NotFound));
+  const dev = await keys.getKey({ id: DEV_KEY_ID }).catch(ignoreCodes(Code.NotFound));
   const concerns: Concern[] = [
     {
       title: "The public dev key is live",
@@ -67,7 +67,7 @@ async function readConcerns({ keys }: Services): Promise<Concern[]> {
       title: "Ended, but still being tried",
       filter: "refused",
       // A replica of 0.2.0 cannot tell which they are. A key that was enabled again is no longer a concern.
-      keys: (await list("refused").catch(unless(Code.FailedPrecondition)))?.filter((key) => !isLive(key)) ?? [],
+      keys: (await list("refused").catch(ignoreCodes(Code.FailedPrecondition)))?.filter((key) => !isLive(key)) ?? [],
       detail: (key) => (
         <>
           tried <Time at={key.lastRefusedAt} />
@@ -112,7 +112,7 @@ function Item({ title, filter, keys, detail }: Concern): JSX.Element {
 async function readProjectsNearLimit({ projects }: Services): Promise<Project[]> {
   const page = await projects
     .listProjects({ nearLimit: true, limit: MOST_SHOWN + 1 })
-    .catch(unless(Code.FailedPrecondition));
+    .catch(ignoreCodes(Code.FailedPrecondition));
   return page?.projects ?? [];
 }
 

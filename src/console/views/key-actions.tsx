@@ -3,7 +3,7 @@ import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import { lastUseOf } from "../../client/display-text.js";
-import { unless } from "../../client/services.js";
+import { ignoreCodes } from "../../client/services.js";
 import { Confirmed } from "../parts/dialog.js";
 import { Field, timestampOf } from "../parts/form.js";
 import { useIdempotencyKey } from "../parts/idempotency.js";
@@ -63,7 +63,7 @@ export function KeyActions({ of: key, onChange }: { of: ApiKey; onChange(): void
   const toggle = (): Promise<void> =>
     keys.updateKey({ id, disabled: !disabled, updateMask: { paths: ["disabled"] } }).then(onChange);
   // Not found means that an earlier try, or someone else, has done it.
-  const revoke = (): Promise<void> => keys.revokeKey({ id }).catch(unless(Code.NotFound)).then(onChange);
+  const revoke = (): Promise<void> => keys.revokeKey({ id }).catch(ignoreCodes(Code.NotFound)).then(onChange);
   const verb = disabled ? "Enable" : "Disable";
   return (
     <>

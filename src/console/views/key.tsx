@@ -7,7 +7,7 @@ import { Card, Empty, Facts, Page } from "../parts/layout.js";
 import { Loaded, useLive, useLoad } from "../parts/load.js";
 import { Meters } from "../parts/meters.js";
 import { PeriodsCard } from "../parts/periods.js";
-import { isSpent } from "../parts/quota.js";
+import { isExhausted } from "../parts/quota.js";
 import { UsageCard } from "../parts/usage.js";
 import { Chips, KeyLink, State, Time } from "../parts/values.js";
 import { href } from "../route.js";
@@ -73,7 +73,7 @@ export function KeyPage({ id }: { id: string }): JSX.Element {
   const { api, may } = useSession();
   const load = useLive(() => api.keys.getKey({ id }), []);
   const key = load.value?.apiKey;
-  const isPlanSpent = isSpent(useOwnPlan().value?.limitsUsed);
+  const isPlanSpent = isExhausted(useOwnPlan().value?.limitsUsed);
   const actions = key && !key.revokedAt && may("api_keys:write") && <KeyActions of={key} onChange={load.reload} />;
   // A rotated key shares its counters with its successor, and they are adjusted there.
   const isAdjustable = key && !key.revokedAt && !key.deprecatedAt && may("api_keys:write");
@@ -84,7 +84,7 @@ export function KeyPage({ id }: { id: string }): JSX.Element {
           key && (
             <>
               <p class="subtitle">
-                <State of={key} isSpent={isSpent(limitsUsed) || isPlanSpent} /> <code>{key.keyPrefix}…</code>
+                <State of={key} isExhausted={isExhausted(limitsUsed) || isPlanSpent} /> <code>{key.keyPrefix}…</code>
                 <span class="muted">{lastUseOf(key)}</span>
                 {isPlanSpent && isLive(key) && <span class="muted">Its project has used up a limit.</span>}
               </p>

@@ -3,11 +3,11 @@ import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import type { ApiKey } from "../../../gen/strathon/auth/v1/api_key_pb.js";
 import { lastUseOf } from "../../client/display-text.js";
-import { inProject, unless } from "../../client/services.js";
+import { ignoreCodes, inProject } from "../../client/services.js";
 import { hasCode, messageOf } from "../api.js";
 import { type Column, Empty, Page, Pager, Table } from "../parts/layout.js";
 import { Loaded, useLoad } from "../parts/load.js";
-import { isSpent, useSpentKeys } from "../parts/quota.js";
+import { isExhausted, useExhaustedKeys } from "../parts/quota.js";
 import { SearchBox, TYPING_MS, useSearchText } from "../parts/search.js";
 import { Chips, KeyLink, State, Time } from "../parts/values.js";
 import { go, goInPlace, href, keyIn } from "../route.js";
@@ -29,15 +29,15 @@ const columnsFor = (isKeySpent: (key: ApiKey) => boolean): Column<ApiKey>[] => [
     ),
   },
   { title: "Prefix", class: "wide", cell: ({ keyPrefix }) => <code>{keyPrefix}</code> },
-  { title: "State", cell: (key) => <State of={key} isSpent={isKeySpent(key)} /> },
+  { title: "State", cell: (key) => <State of={key} isExhausted={isKeySpent(key)} /> },
   { title: "Scopes", class: "wide scopes", cell: ({ scopes }) => <Chips items={scopes} most={2} /> },
   { title: "Last used", class: "wide", cell: ({ lastUsedAt }) => <Time at={lastUsedAt} /> },
   { title: "Expires", class: "wide", cell: ({ expiresAt }) => <Time at={expiresAt} /> },
 ];
 
 function KeyTable({ keys }: { keys: ApiKey[] }): JSX.Element {
-  const isPlanSpent = isSpent(useOwnPlan().value?.limitsUsed);
-  const spent = useSpentKeys(keys);
+  const isPlanSpent = isExhausted(useOwnPlan().value?.limitsUsed);
+  const spent = useExhaustedKeys(keys);
   return <Table columns={columnsFor(({ id }) => isPlanSpent || spent.includes(id))} rows={keys} />;
 }
 
@@ -56,7 +56,7 @@ function Search(): JSX.Element {
         // A deleted project cannot be entered, so its keys have no page.
         const hasPage = await home.keys
           .getKey({ id: apiKey.id }, inProject(apiKey.projectId))
-          .catch(unless(Code.NotFound));
+          .catch(ignoreCodes(Code.NotFound));
         if (!hasPage) throw new Error(`That is ${apiKey.keyPrefix}, of a project that is deleted. It no longer works.`);
         const project = apiKey.projectId === caller.projectId ? undefined : apiKey.projectId;
         if (isCurrent) go(`/keys/${apiKey.id}`, { project });

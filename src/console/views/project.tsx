@@ -1,7 +1,7 @@
 import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import type { GetProjectResponse, Project } from "../../../gen/strathon/auth/v1/project_pb.js";
-import { inProject, unless } from "../../client/services.js";
+import { ignoreCodes, inProject } from "../../client/services.js";
 import { DEFAULT_PROJECT_ID } from "../../keys/project.js";
 import { Adjustments } from "../parts/adjust.js";
 import { Confirmed } from "../parts/dialog.js";
@@ -47,7 +47,7 @@ function Actions({ of: project, onChange }: Props): JSX.Element {
   const { id, slug, suspended } = project;
   const leave = useUnlessLeft(go);
   async function remove(): Promise<void> {
-    await projects.deleteProject({ slug }).catch(unless(Code.NotFound));
+    await projects.deleteProject({ slug }).catch(ignoreCodes(Code.NotFound));
     leave("/projects", { project: undefined });
   }
   // The mask makes a replica of 0.2.0 refuse the call. Without it, that replica would ignore the field.

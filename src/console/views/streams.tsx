@@ -2,7 +2,7 @@
 import { Code } from "@connectrpc/connect";
 import type { JSX } from "preact";
 import type { AuditStream } from "../../../gen/strathon/auth/v1/audit_pb.js";
-import { unless } from "../../client/services.js";
+import { ignoreCodes } from "../../client/services.js";
 import { Confirmed } from "../parts/dialog.js";
 import { Card } from "../parts/layout.js";
 import { type Load, Loaded, useLive } from "../parts/load.js";
@@ -16,7 +16,7 @@ const MOST_COUNTED = 10_000n;
 /** A replica of 0.2.0 gives nothing. */
 export function useStreams(): Load<AuditStream[] | undefined> {
   const { audit } = useSession().api;
-  return useLive(async () => (await audit.listAuditStreams({}).catch(unless(Code.Unimplemented)))?.data, []);
+  return useLive(async () => (await audit.listAuditStreams({}).catch(ignoreCodes(Code.Unimplemented)))?.data, []);
 }
 
 function stateOf({ enabled, lastError, eventsBehind }: AuditStream): string {
@@ -47,7 +47,7 @@ function StreamActions({ of: { id, name, enabled }, onChange }: Props): JSX.Elem
   const toggle = (): Promise<void> =>
     audit.updateAuditStream({ id, enabled: !enabled, updateMask: { paths: ["enabled"] } }).then(onChange);
   // Not found means that an earlier try, or someone else, has done it.
-  const remove = (): Promise<void> => audit.deleteAuditStream({ id }).catch(unless(Code.NotFound)).then(onChange);
+  const remove = (): Promise<void> => audit.deleteAuditStream({ id }).catch(ignoreCodes(Code.NotFound)).then(onChange);
   const verb = enabled ? "Pause" : "Resume";
   const which = (
     <p>

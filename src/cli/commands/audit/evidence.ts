@@ -13,7 +13,7 @@ import { invalid, notFound } from "../../../keys/failure.js";
 import { checkInteger } from "../../../keys/input.js";
 import { quote } from "../../../keys/token.js";
 import { MAX_PAGE } from "../../../rpc/paging.js";
-import { eventIdOf } from "../../options/resolve-id.js";
+import { resolveEventId } from "../../options/resolve-id.js";
 import { duration, timestampIn } from "../../options/values.js";
 import { fieldColumn, type OutputOptions, printList, printOne, type Views } from "../../output/print.js";
 import { note, print } from "../../output/terminal.js";
@@ -67,7 +67,7 @@ async function printExport(options: Options): Promise<void> {
 
 async function printProof(text: string, options: Options): Promise<void> {
   const client = connect(options);
-  const proof = await client.audit.verifyAuditEvent({ id: await eventIdOf(client, text) });
+  const proof = await client.audit.verifyAuditEvent({ id: await resolveEventId(client, text) });
   if (proof.error === "event_not_found") throw notFound("audit event");
   if (!proof.valid) process.exitCode = 1;
   await printOne(VerifyAuditEventResponseSchema, proof, options);

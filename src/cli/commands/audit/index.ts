@@ -9,10 +9,10 @@ import { checkInteger } from "../../../keys/input.js";
 import { parseFilter } from "../../../rpc/audit-filter.js";
 import { MAX_PAGE } from "../../../rpc/paging.js";
 import { assertSupports } from "../../old-replica.js";
-import { eventIdOf } from "../../options/resolve-id.js";
+import { resolveEventId } from "../../options/resolve-id.js";
 import { duration } from "../../options/values.js";
 import { fieldColumn, type OutputOptions, printList, printOne, type Views } from "../../output/print.js";
-import { connect, type ProjectOptions, pagesOf, projectCommand } from "../../remote.js";
+import { connect, type ProjectOptions, paginate, projectCommand } from "../../remote.js";
 import { addEvidenceCommands } from "./evidence.js";
 import { addStreamCommands } from "./streams.js";
 
@@ -48,7 +48,7 @@ async function listEvents({ limit, filter, action, since, stray, json, project }
   ];
   const onHeader = stray ? assertSupports("--stray") : undefined;
   let left = limit;
-  const pages = pagesOf(
+  const pages = paginate(
     async (cursor) => {
       const request = { filter: clauses.filter(Boolean).join(" and "), limit: Math.min(left, MAX_PAGE), cursor };
       const { events, nextCursor } = await audit.listAuditEvents({ ...request, stray }, { onHeader });
@@ -84,7 +84,7 @@ export function addAuditCommands(program: Command): void {
   projectCommand(audit, "get <id>", "show one event, with the state before and after").action(
     async (text: string, options: OutputOptions & ProjectOptions) => {
       const client = connect(options);
-      const id = await eventIdOf(client, text);
+      const id = await resolveEventId(client, text);
       await printOne(GetAuditEventResponseSchema, await client.audit.getAuditEvent({ id }), options);
     },
   );

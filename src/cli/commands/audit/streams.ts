@@ -7,8 +7,8 @@ import {
   UpdateAuditStreamResponseSchema,
 } from "../../../../gen/strathon/auth/v1/audit_pb.js";
 import { when } from "../../../client/display-text.js";
-import { unless } from "../../../client/services.js";
-import { streamIdOf } from "../../options/resolve-id.js";
+import { ignoreCodes } from "../../../client/services.js";
+import { resolveStreamId } from "../../options/resolve-id.js";
 import { list } from "../../options/values.js";
 import { fieldColumn, type OutputOptions, printList, printOne, printSecret, type Views } from "../../output/print.js";
 import { confirm, note, print } from "../../output/terminal.js";
@@ -67,7 +67,7 @@ async function listStreams(options: Options): Promise<void> {
 
 async function setEnabled(text: string, enabled: boolean, options: Options): Promise<void> {
   const client = connect(options);
-  const id = await streamIdOf(client, text);
+  const id = await resolveStreamId(client, text);
   const updated = await client.audit.updateAuditStream({ id, enabled, updateMask: { paths: ["enabled"] } });
   if (options.json) await printOne(UpdateAuditStreamResponseSchema, updated, options);
   else note(`${enabled ? "Resumed" : "Paused"} stream ${id}.`);
@@ -75,10 +75,10 @@ async function setEnabled(text: string, enabled: boolean, options: Options): Pro
 
 async function deleteStream(text: string, options: Options): Promise<void> {
   const client = connect(options);
-  const id = await streamIdOf(client, text);
+  const id = await resolveStreamId(client, text);
   await confirm(async () => {
     // A caller that may delete streams but not list them gets only the id.
-    const listed = await client.audit.listAuditStreams({}).catch(unless(Code.PermissionDenied));
+    const listed = await client.audit.listAuditStreams({}).catch(ignoreCodes(Code.PermissionDenied));
     const stream = listed?.data.find((each) => each.id === id.toLowerCase());
     return `Delete stream ${stream ? `${JSON.stringify(stream.name)} to ${stream.url}` : id}? This cannot be undone.`;
   }, options);

@@ -10,14 +10,14 @@ import {
 } from "../../../../gen/strathon/auth/v1/api_key_pb.js";
 import { fromNow, lastUseOf, nameOf } from "../../../client/display-text.js";
 import type { ManagementClient } from "../../../client/management.js";
-import { unless } from "../../../client/services.js";
+import { ignoreCodes } from "../../../client/services.js";
 import { DEFAULT_GRACE_HOURS } from "../../../keys/rotation.js";
 import { checkReplica } from "../../old-replica.js";
 import { type AdjustOptions, adjustLimit, type LimitOwner, withAdjustment } from "../../options/adjust.js";
 import { etagOption, type GetOptions, ifMatchHeaders, ifMatchOption, printOneOrEtag } from "../../options/etag.js";
-import { type IdempotencyOptions, idempotencyOption, once } from "../../options/idempotency.js";
+import { type IdempotencyOptions, idempotencyOption, idempotentCall } from "../../options/idempotency.js";
 import { clearLimitsOption, withLimits } from "../../options/limits.js";
-import { keyIdOf } from "../../options/resolve-id.js";
+import { resolveKeyId } from "../../options/resolve-id.js";
 import {
   limitsForUpdate,
   type ScheduleOptions,
@@ -32,13 +32,13 @@ import {
   expiryOf,
   list,
   type MetadataOptions,
-  maskOf,
   metadataOf,
   pairs,
+  updateMaskOf,
   withExpiry,
 } from "../../options/values.js";
 import { type OutputOptions, printOne, printSecret } from "../../output/print.js";
-import { confirm, hiddenLines, note, print } from "../../output/terminal.js";
+import { confirm, note, print, readHiddenLines } from "../../output/terminal.js";
 import { connect, type ProjectOptions, projectCommand, remoteCommand } from "../../remote.js";
 import { addLeakedCommand } from "./leaked.js";
 import { addListCommand } from "./list.js";
@@ -79,18 +79,18 @@ function settingsOf(options: SettingsOptions) {
 }
 
 /** For a command whose argument names a key. */
-function onKey<O extends Options>(
+function keyAction<O extends Options>(
   act: (client: ManagementClient, id: string, options: O) => Promise<void>,
 ): (text: string, options: O) => Promise<void> {
   return async (text, options) => {
     const client = connect(options);
-    await act(client, await keyIdOf(client, text), options);
+    await act(client, await resolveKeyId(client, text), options);
   };
 }
 
 /** A caller that may write keys but not read them gets only the id. */
 async function describe({ keys }: ManagementClient, id: string): Promise<string> {
-  const key = (await keys.getKey({ id }).catch(unless(Code.PermissionDenied)))?.apiKey;
+  const key = (await keys.getKey({ id }).catch(ignoreCodes(Code.PermissionDenied)))?.apiKey;
   return key ? `${nameOf(key)}, ${lastUseOf(key)}` : id;
 }
 
@@ -98,7 +98,7 @@ async function createKey(options: SettingsOptions): Promise<void> {
   const client = connect(options);
   const request = { ...settingsOf(options), limits: scheduledLimits(options) };
   const { onHeader, assertApplied } = await checkReplica(client, scheduleFlags(options));
-  const created = await client.keys.createKey(request, { ...once(options.idempotencyKey), onHeader });
+  const created = await client.keys.createKey(request, { ...idempotentCall(options.idempotencyKey), onHeader });
   await printSecret(CreateKeyResponseSchema, created, created.key, `Created key ${created.apiKey?.id}.`, options);
   assertApplied();
 }
@@ -122,7 +122,7 @@ async function updateKey(client: ManagementClient, id: string, options: UpdateOp
     limits: limits ?? options.clearLimits,
     disabled: options.disable ?? options.enable,
   };
-  const request = { id, ...settings, limits, disabled: options.disable, updateMask: maskOf(given) };
+  const request = { id, ...settings, limits, disabled: options.disable, updateMask: updateMaskOf(given) };
   const flags = { ...scheduleFlags(options), "--if-match": options.ifMatch };
   const { onHeader, assertApplied } = await checkReplica(client, flags);
   const updated = await client.keys.updateKey(request, { headers: ifMatchHeaders(etag), onHeader });
@@ -132,7 +132,7 @@ async function updateKey(client: ManagementClient, id: string, options: UpdateOp
 
 async function adjustKey(text: string, per: string, options: AdjustOptions & ProjectOptions): Promise<void> {
   const client = connect(options);
-  const id = await keyIdOf(client, text);
+  const id = await resolveKeyId(client, text);
   const owner: LimitOwner = {
     id,
     read: () => client.keys.getKey({ id }),
@@ -154,7 +154,7 @@ async function rotateKey(
   const ownExpiry = (await client.keys.getKey({ id }).catch(() => undefined))?.apiKey?.expiresAt;
   const end = Math.min(Date.now() + grace, ownExpiry ? timestampMs(ownExpiry) : Infinity);
   const request = { id, gracePeriodHours: grace / 3_600_000, expiresAt: expiryOf(options) };
-  const rotated = await client.keys.rotateKey(request, once(options.idempotencyKey));
+  const rotated = await client.keys.rotateKey(request, idempotentCall(options.idempotencyKey));
   const ending =
     end > Date.now() ? `expires ${fromNow(end)}, at ${new Date(end).toISOString().slice(0, 19)}Z` : "has expired";
   const done = `Key ${rotated.apiKey?.id} replaces ${id}, which ${ending}.`;
@@ -170,7 +170,7 @@ async function revokeKey(client: ManagementClient, id: string, options: Options)
 
 async function verifyKey(options: OutputOptions & { scope?: string[]; clientIp?: string }): Promise<void> {
   let key = "";
-  for await (key of hiddenLines("Paste the key and press Enter.")) break;
+  for await (key of readHiddenLines("Paste the key and press Enter.")) break;
   const identity = await connect({}, "").keys.verifyKey({
     key,
     requiredScopes: options.scope,
@@ -191,7 +191,7 @@ export function addKeyCommands(program: Command): void {
     .addOption(idempotencyOption("a retry with the same text creates no second key"))
     .action(createKey);
   addListCommand(keys);
-  command("get <key>", "show one key").addOption(etagOption()).action(onKey(getKey));
+  command("get <key>", "show one key").addOption(etagOption()).action(keyAction(getKey));
   withClearSchedule(withSettings(command("update <key>", "change a key; each flag replaces the whole setting")))
     .option("--name <name>", "what the key is for")
     .addOption(new Option("--never-expires", "clear the expiry").conflicts(["expiresIn", "expiresAt"]))
@@ -201,7 +201,7 @@ export function addKeyCommands(program: Command): void {
     .option("--disable", "refuse the key until it is enabled")
     .addOption(new Option("--enable", "undo --disable").conflicts("disable"))
     .addOption(ifMatchOption())
-    .action(onKey(updateKey));
+    .action(keyAction(updateKey));
   withAdjustment(
     command("adjust <key> <per>", "top up, refund or reset a limit; <per> says which, such as month or total"),
   ).action(adjustKey);
@@ -209,10 +209,10 @@ export function addKeyCommands(program: Command): void {
     .option("--grace <duration>", "how long the old key keeps working (default: 72h)", duration("--grace"))
     .option("-y, --yes", "skip the confirmation for --grace 0")
     .addOption(idempotencyOption("a retry with the same text creates no second key"))
-    .action(onKey(rotateKey));
+    .action(keyAction(rotateKey));
   command("revoke <key>", "revoke a key permanently")
     .option("-y, --yes", "skip the confirmation")
-    .action(onKey(revokeKey));
+    .action(keyAction(revokeKey));
   addLeakedCommand(keys);
   remoteCommand(keys, "verify", "verify the key on stdin without spending from its limits; needs no STRATHON_API_KEY")
     .option("--scope <scope>", "a scope that the key must have (repeatable)", list)

@@ -7,7 +7,7 @@ import { redact } from "../../../keys/token.js";
 import type { OutputOptions } from "../../output/print.js";
 import { print } from "../../output/terminal.js";
 
-const MOST_SHOWN = 20;
+const MAX_SHOWN = 20;
 
 export interface Requests {
   accepted: number;
@@ -48,7 +48,7 @@ function leakLines(leak: Leak, revokedNow: Set<string>): string[] {
   const requests = ({ accepted, refused }: Requests): string => `${accepted} accepted, ${refused} refused`;
   const names = new Map([key, ...minted].map((each) => [each.id, each.keyPrefix]));
   const newest = minted.toSorted((a, b) => Number((b.createdAt?.seconds ?? 0n) - (a.createdAt?.seconds ?? 0n)));
-  const shown = newest.slice(0, MOST_SHOWN).map((each) => {
+  const shown = newest.slice(0, MAX_SHOWN).map((each) => {
     const origin = `created ${when(each.createdAt)} by ${names.get(each.createdBy ?? "")}`;
     const elsewhere = each.projectId === key.projectId ? "" : ` in project ${each.projectId}`;
     return `    ${nameOf(each)}: ${state(each)}, ${origin}${elsewhere}, ${lastUseOf(each)}`;
@@ -66,7 +66,7 @@ function leakLines(leak: Leak, revokedNow: Set<string>): string[] {
     ...(usage ? [`  24 hours  ${requests(usage.day)}`, `  30 days   ${requests(usage.month)}`] : []),
     `  minted    ${leak.minted?.length ?? "unknown"} ${minted.length === 1 ? "key" : "keys"}`,
     ...shown,
-    ...(minted.length > MOST_SHOWN ? [`    and ${minted.length - MOST_SHOWN} older, which --json lists`] : []),
+    ...(minted.length > MAX_SHOWN ? [`    and ${minted.length - MAX_SHOWN} older, which --json lists`] : []),
     `  streams   ${streams?.length ?? "unknown"}`,
     ...(streams ?? []).map(streamLine),
     "",

@@ -4,20 +4,20 @@ import type { Command } from "commander";
 import type { ApiKey } from "../../../../gen/strathon/auth/v1/api_key_pb.js";
 import { isLive, lastUseOf, nameOf } from "../../../client/display-text.js";
 import type { ManagementClient } from "../../../client/management.js";
-import { inProject, unless } from "../../../client/services.js";
+import { ignoreCodes, inProject } from "../../../client/services.js";
 import { invalid } from "../../../keys/failure.js";
 import { MAX_PAGE } from "../../../rpc/paging.js";
 import { readVariable } from "../../../server/environment.js";
 import { LIVE_KEY_FOUND } from "../../exit-codes.js";
 import { duration } from "../../options/values.js";
 import type { OutputOptions } from "../../output/print.js";
-import { confirm, hiddenLines, note } from "../../output/terminal.js";
-import { AT_ONCE, connect, type ProjectOptions, projectCommand } from "../../remote.js";
+import { confirm, note, readHiddenLines } from "../../output/terminal.js";
+import { CONCURRENCY, connect, type ProjectOptions, projectCommand } from "../../remote.js";
+import { createChildKeyReader, generations, type ReadChildKeys } from "./descendants.js";
 import { type Leak, printLeaks, type Requests } from "./leak-report.js";
 import { withStreams } from "./leaked-streams.js";
-import { generations, mintedReader, type ReadMinted } from "./minted-keys.js";
 import { createRevocations } from "./revocations.js";
-import { keysIn } from "./scan-text.js";
+import { scanForKeys } from "./scan-text.js";
 
 interface Options extends OutputOptions, ProjectOptions {
   revoke?: boolean;
@@ -27,21 +27,21 @@ interface Options extends OutputOptions, ProjectOptions {
 
 async function* input(): AsyncIterable<Buffer | string> {
   if (!process.stdin.isTTY) return yield* process.stdin;
-  for await (const line of hiddenLines("Paste the text, then press Enter and Ctrl-D.")) yield `${line}\n`;
+  for await (const line of readHiddenLines("Paste the text, then press Enter and Ctrl-D.")) yield `${line}\n`;
 }
 
 async function identify({ keys }: ManagementClient, key: string): Promise<ApiKey | undefined> {
-  return (await keys.identifyKey({ key }).catch(unless(Code.NotFound)))?.apiKey;
+  return (await keys.identifyKey({ key }).catch(ignoreCodes(Code.NotFound)))?.apiKey;
 }
 
 async function findKeys(client: ManagementClient): Promise<ApiKey[]> {
   const found = new Map<string, ApiKey>();
   let unknown = 0;
-  await Readable.from(keysIn(input())).forEach(async (secret: string) => {
+  await Readable.from(scanForKeys(input())).forEach(async (secret: string) => {
     const key = await identify(client, secret);
     if (key) found.set(key.id, key);
     else unknown++;
-  }, AT_ONCE);
+  }, CONCURRENCY);
   if (unknown > 0) note(`${unknown} more looked like a key, but matched none in the projects that were searched.`);
   return [...found.values()];
 }
@@ -69,14 +69,14 @@ async function projectSlugs({ projects }: ManagementClient, keys: ApiKey[]): Pro
   return slugs;
 }
 
-async function investigate(client: ManagementClient, readMinted: ReadMinted, found: ApiKey[]): Promise<Leak[]> {
+async function investigate(client: ManagementClient, readChildKeys: ReadChildKeys, found: ApiKey[]): Promise<Leak[]> {
   const slugs = await projectSlugs(client, found);
   const leaks: Leak[] = [];
   for (const key of found) {
     const usage = await Promise.all([requestsOf(client, key, "hour"), requestsOf(client, key, "day")])
       .then(([day, month]) => ({ day, month }))
-      .catch(unless(Code.NotFound));
-    const minted: ApiKey[][] = await Readable.from(generations(readMinted, [key])).toArray();
+      .catch(ignoreCodes(Code.NotFound));
+    const minted: ApiKey[][] = await Readable.from(generations(readChildKeys, [key])).toArray();
     leaks.push({ key, projectSlug: slugs.get(key.projectId), usage, minted: minted.flat() });
   }
   return leaks;
@@ -87,7 +87,7 @@ function question(found: ApiKey[], { mintedSince }: Options): string {
   return `Revoke ${named}${mintedSince === undefined ? "" : ", and the keys that they created within --minted-since"}? This cannot be undone.`;
 }
 
-async function answerLeak(options: Options): Promise<void> {
+async function reportLeaks(options: Options): Promise<void> {
   const { revoke, mintedSince } = options;
   if (mintedSince !== undefined && !revoke) throw invalid("--minted-since", "needs --revoke");
   const since = Date.now() - (mintedSince ?? 0);
@@ -98,18 +98,18 @@ async function answerLeak(options: Options): Promise<void> {
 
   const found = await findKeys(searcher);
   const live = found.filter(isLive);
-  const readMinted = mintedReader(client);
+  const readChildKeys = createChildKeyReader(client);
   const failures: unknown[] = [];
-  const carryOn = (error: unknown): undefined => void failures.push(error);
-  const revocations = createRevocations(client, readMinted, carryOn);
+  const recordFailure = (error: unknown): undefined => void failures.push(error);
+  const revocations = createRevocations(client, readChildKeys, recordFailure);
   const own = revoke ? found.filter(({ id }) => id === ownId) : [];
   if (revoke && found.length > 0) {
     await confirm(() => question(found, options), options);
     await revocations.revoke(found.filter(({ id }) => id !== ownId));
-    if (mintedSince !== undefined) await revocations.revokeMinted(found, since, ownId);
+    if (mintedSince !== undefined) await revocations.revokeDescendants(found, since, ownId);
   }
-  const investigated = await investigate(client, readMinted, found).catch(carryOn);
-  const leaks = investigated && ((await withStreams(client, investigated).catch(carryOn)) ?? investigated);
+  const investigated = await investigate(client, readChildKeys, found).catch(recordFailure);
+  const leaks = investigated && ((await withStreams(client, investigated).catch(recordFailure)) ?? investigated);
   await revocations.revoke(own);
 
   if (live.length > 0) process.exitCode = LIVE_KEY_FOUND;
@@ -136,5 +136,5 @@ export function addLeakedCommand(keys: Command): void {
       duration("--minted-since"),
     )
     .option("-y, --yes", "skip the confirmation")
-    .action(answerLeak);
+    .action(reportLeaks);
 }

@@ -6,11 +6,11 @@ import { assertUnderstood } from "../../../client/services.js";
 import { NEAR_PERCENT } from "../../../keys/limits.js";
 import { MAX_PAGE } from "../../../rpc/paging.js";
 import { assertSupports } from "../../old-replica.js";
-import { keyIdOf } from "../../options/resolve-id.js";
+import { resolveKeyId } from "../../options/resolve-id.js";
 import { duration, timestampIn } from "../../options/values.js";
 import { fieldColumn, type OutputOptions, printList } from "../../output/print.js";
 import type { Column } from "../../output/table.js";
-import { connect, type ProjectOptions, pagesOf, projectCommand } from "../../remote.js";
+import { connect, type ProjectOptions, paginate, projectCommand } from "../../remote.js";
 
 interface Options extends OutputOptions, ProjectOptions {
   includeRevoked?: boolean;
@@ -43,7 +43,7 @@ async function listKeys(options: Options): Promise<void> {
   const includeRevoked = options.includeRevoked || refusedSince !== undefined;
   const expiresBefore = expiresWithin === undefined ? undefined : timestampIn(expiresWithin);
   const expiresAfter = options.excludeExpired ? timestampIn(0) : undefined;
-  const createdBy = options.createdBy === undefined ? undefined : await keyIdOf(client, options.createdBy);
+  const createdBy = options.createdBy === undefined ? undefined : await resolveKeyId(client, options.createdBy);
   const filters = { search, expiresBefore, expiresAfter, createdBy, rotated, nearLimit };
   // Scripts revoke what this lists, so fail if a replica of version 0.1.0 has ignored the filters. Only --unused-for
   // has to work with that version, so it is also applied here.
@@ -52,7 +52,7 @@ async function listKeys(options: Options): Promise<void> {
   const isUnused = ({ createdAt, lastUsedAt = createdAt }: ApiKey): boolean =>
     !unusedSince || !lastUsedAt || timestampMs(lastUsedAt) <= timestampMs(unusedSince);
   const request = { ...filters, includeRevoked, unusedSince, refusedSince, limit: MAX_PAGE };
-  const pages = pagesOf(
+  const pages = paginate(
     (cursor) => client.keys.listKeys({ ...request, cursor }, { onHeader }),
     ({ apiKeys }) => apiKeys.filter(isUnused),
   );

@@ -10,7 +10,7 @@ const OVERLAP = 512;
 const MAX_REMEMBERED = 100_000;
 
 /** Yields everything in the input that looks like a key. A duplicate is yielded again only after 100,000 other keys. */
-export async function* keysIn(chunks: AsyncIterable<Buffer | string>): AsyncIterable<string> {
+export async function* scanForKeys(chunks: AsyncIterable<Buffer | string>): AsyncIterable<string> {
   const seen = new Set<string>();
   let tail = "";
   for await (const chunk of chunks) {

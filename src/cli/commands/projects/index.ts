@@ -18,7 +18,7 @@ import {
   withClearSchedule,
   withSchedule,
 } from "../../options/schedule.js";
-import { list, type MetadataOptions, maskOf, metadataOf, pairs } from "../../options/values.js";
+import { list, type MetadataOptions, metadataOf, pairs, updateMaskOf } from "../../options/values.js";
 import { type OutputOptions, printOne, printSecret } from "../../output/print.js";
 import { confirm, note, print } from "../../output/terminal.js";
 import { connect, remoteCommand } from "../../remote.js";
@@ -55,7 +55,7 @@ async function updateProject(slug: string, options: SettingsOptions): Promise<vo
     const { project, etag } = await client.projects.getProject({ slug });
     return { limits: project?.limits, etag };
   });
-  const updateMask = maskOf({ name, limits: limits ?? clearLimits, metadata: metadata ?? clearMetadata });
+  const updateMask = updateMaskOf({ name, limits: limits ?? clearLimits, metadata: metadata ?? clearMetadata });
   if (updateMask.paths.length === 0) {
     throw invalid("nothing to change", "give --name, --limit or --clear-limits, or another flag from --help");
   }
@@ -75,7 +75,7 @@ async function setSuspended(slug: string, suspended: boolean, options: OutputOpt
   const client = connect();
   const { onHeader, assertApplied } = await checkReplica(client, { suspension: suspended });
   const updated = await client.projects.updateProject(
-    { slug, suspended, updateMask: maskOf({ suspended }) },
+    { slug, suspended, updateMask: updateMaskOf({ suspended }) },
     { onHeader },
   );
   assertApplied();

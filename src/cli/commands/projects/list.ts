@@ -7,7 +7,7 @@ import { MAX_PAGE } from "../../../rpc/paging.js";
 import { assertSupports } from "../../old-replica.js";
 import { fieldColumn, type OutputOptions, printList, type Views } from "../../output/print.js";
 import type { Column } from "../../output/table.js";
-import { connect, pagesOf, remoteCommand } from "../../remote.js";
+import { connect, paginate, remoteCommand } from "../../remote.js";
 
 interface Options extends OutputOptions {
   search?: string;
@@ -44,7 +44,7 @@ async function listProjects({ search, includeDeleted, nearLimit, json }: Options
   const onHeader = search ? assertProjectsFiltered : nearLimit ? assertSupports("--near-limit") : undefined;
   // A replica of version 0.2.0 returns the whole list for any page, so skip the projects already printed.
   const printed = new Set<string>();
-  const pages = pagesOf(
+  const pages = paginate(
     (cursor) =>
       client.projects.listProjects({ search, includeDeleted, nearLimit, limit: MAX_PAGE, cursor }, { onHeader }),
     ({ projects }) => {

@@ -16,7 +16,7 @@ function changesSchedule(message: unknown): boolean {
   return message.limits.some((limit) => limit.anchor || limit.timeZone || limit.clearAnchor || limit.clearTimeZone);
 }
 
-export const noticeOlderReplica: Interceptor = (next) => async (request) => {
+export const oldReplicaInterceptor: Interceptor = (next) => async (request) => {
   const response = await next(request).catch((error: unknown) => {
     const { code, rawMessage, metadata } = ConnectError.from(error);
     const isUnknown = code === Code.Unimplemented || rawMessage.startsWith("update_mask:");
