@@ -46,7 +46,7 @@ export function isOldReplica(responseHeader: Headers): boolean {
 
 /** Refuses the list of all projects, which an older replica gives whatever page or search it was asked for. */
 export function assertProjectsFiltered(responseHeader: Headers): void {
-  if (Number(responseHeader.get(REVISION_HEADER)) >= 3) return;
+  if (!isOldReplica(responseHeader)) return;
   const problem = "a replica of version 0.2.0 or older answered, which cannot search or page projects. Upgrade it";
   throw new ConnectError(problem, Code.FailedPrecondition, responseHeader);
 }

@@ -1,18 +1,16 @@
-import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import { ApiKeyService, type VerifyKeyResult } from "../../gen/strathon/auth/v1/api_key_pb.js";
+import { createClient } from "@connectrpc/connect";
+import { ApiKeyService } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { bareAddress } from "../keys/address.js";
 import { Failure, PROJECT_SUSPENDED, WRONG_ADDRESS } from "../keys/failure.js";
-import { LimitExceeded } from "../keys/limit-state.js";
 import { amountProblem } from "../keys/limits.js";
 import { scopesProblem } from "../keys/scopes.js";
 import { digestOf } from "../keys/secret.js";
 import { keyFromHeader } from "../keys/token.js";
 import { scopeRefusalOf } from "../keys/verdict.js";
-import type { Lease } from "../lease/lease.js";
-import { type Answer, createLeases, type Lookup } from "../lease/leases.js";
 import { createAnswerCache } from "./answer-cache.js";
 import { createThrottledWarning, type OnError, report } from "./error-reporting.js";
-import { type Identity, type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
+import type { Identity } from "./identity.js";
+import { createLookups } from "./lookups.js";
 import { rejectUnknownOptions } from "./options.js";
 import { createRenewal } from "./renewal.js";
 import { type ConnectionOptions, openConnection } from "./transport.js";
@@ -45,27 +43,7 @@ export interface Verifier {
   close(): Promise<void>;
 }
 
-interface Query {
-  key: string;
-  clientIp: string;
-  requiredScopes: string[];
-  /** Undefined for 1. */
-  cost: bigint | undefined;
-  refresh: boolean;
-  /** Whether the service got this very question, and so has counted the request. */
-  wasSent: boolean;
-}
-
 const REFUSED_FOR_ANY_SCOPE = [WRONG_ADDRESS.message, PROJECT_SUSPENDED.message];
-
-function toAnswer({ result }: VerifyKeyResult): Answer<StampedIdentity> {
-  if (result.case === "identity") return { value: toStampedIdentity(result.value), leaseMs: result.value.leaseMs };
-  return toFailure(result.value);
-}
-
-function isLimited(outcome: Lease<StampedIdentity> | Failure): boolean {
-  return outcome instanceof Failure ? outcome instanceof LimitExceeded : outcome.value.identity.limits !== undefined;
-}
 
 function count(counts: Report, refusal: Failure | undefined, cost: number): void {
   if (refusal?.code === "permission_denied") counts.forbidden++;
@@ -87,30 +65,7 @@ export function createVerifier({
   const reporter = createReporter(connection.transport, maxCacheEntries);
   const renewal = createRenewal((stamps) => service.renewLeases({ stamps }));
   const cache = createAnswerCache(maxCacheEntries, renewal);
-  // A request can wait in the service for permits of its limit. Others do not queue behind it for long.
-  const calls = { lookUp, cache, maxInFlight: 4, maxQueueMs: 50, deadlineMs: timeoutMs };
-  const leases = createLeases(calls);
-  // Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
-  const limited = new Set<string>();
-  const limitedLeases = createLeases(calls);
-
-  /** The call may have crossed a restart, or another replica may be able to answer. */
-  function isRetryable({ code, metadata }: ConnectError): boolean {
-    if (code === Code.DeadlineExceeded) return false;
-    return !metadata.has("retry-after") || connection.willReconnect();
-  }
-
-  async function lookUp(lookups: Lookup<Query>[], retries = 1): Promise<Answer<StampedIdentity>[]> {
-    for (const { query } of lookups) query.wasSent = true;
-    try {
-      const { results } = await service.batchVerifyKeys({ requests: lookups.map(({ query }) => query) });
-      if (results.length !== lookups.length) throw new Error("the results do not match the requests");
-      return results.map(toAnswer);
-    } catch (error) {
-      if (retries > 0 && isRetryable(ConnectError.from(error))) return lookUp(questions, retries - 1);
-      throw error;
-    }
-  }
+  const lookups = createLookups(connection, cache, timeoutMs, maxCacheEntries);
 
   /** For a request that the service did not see. */
   function verifyLocally(
@@ -124,24 +79,6 @@ export function createVerifier({
     if (!refresh) count(reporter.countsOf(key, identity.keyId), refusal, cost);
     if (refusal) throw refusal;
     return identity;
-  }
-
-  function prefetch(id: string, key: string, clientIp: string): void {
-    void leases.fetch(id, { key, clientIp, requiredScopes: [], cost: undefined, refresh: true, wasSent: false });
-  }
-
-  async function fetch(digest: string, id: string, query: Query): Promise<Lease<StampedIdentity> | Failure> {
-    const outcome = await (limited.has(digest) ? limitedLeases.fetchAlone(id, query) : leases.fetch(id, query));
-    if (isLimited(outcome)) {
-      if (limited.size >= maxCacheEntries) limited.clear();
-      limited.add(digest);
-      // Each request under a limit has to spend for itself.
-      return query.wasSent ? outcome : limitedLeases.fetchAlone(id, query);
-    }
-    if (!(outcome instanceof Failure)) limited.delete(digest);
-    // Another request's 403 may be for scopes that this one does not need.
-    const isSharedRefusal = !query.wasSent && outcome instanceof Failure && outcome.code === "permission_denied";
-    return isSharedRefusal ? leases.fetchAlone(id, query) : outcome;
   }
 
   return {
@@ -159,7 +96,7 @@ export function createVerifier({
       renewal.keepRenewing(now);
       const cached = cache.get(id, now);
       if (cached) {
-        if (leases.isDue(id, cached, now)) prefetch(id, key, clientIp);
+        if (lookups.isDue(id, cached, now)) lookups.prefetch(id, key, clientIp);
         return verifyLocally(key, cached.value.identity, scopes, cost, refresh);
       }
 
@@ -173,7 +110,7 @@ export function createVerifier({
         refresh,
         wasSent: false,
       };
-      const lease = await fetch(digest, id, query);
+      const lease = await lookups.fetch(digest, id, query);
       if (!(lease instanceof Failure)) {
         const { identity } = lease.value;
         return query.wasSent ? identity : verifyLocally(key, identity, scopes, cost, refresh);
@@ -181,7 +118,7 @@ export function createVerifier({
       if (lease.code === "unavailable") void report(onOutage, lease);
       // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
       const lacksScope = lease.code === "permission_denied" && !REFUSED_FOR_ANY_SCOPE.includes(lease.message);
-      if (lacksScope && !limited.has(digest)) prefetch(id, key, clientIp);
+      if (lacksScope && !lookups.hasLimit(digest)) lookups.prefetch(id, key, clientIp);
       throw lease;
     },
     close() {
