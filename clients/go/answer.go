@@ -40,7 +40,8 @@ type answer struct {
 	isRefreshing atomic.Bool
 }
 
-// use says whether the answer may serve a request. It says once that the next lease should be fetched.
+// use reports whether the answer may serve a request. isRefreshDue is true only once, when the next lease should be
+// fetched.
 func (a *answer) use(now instant) (isValid, isRefreshDue bool) {
 	a.usedAt.advance(now)
 	if a.stamp != nil && now < a.maxAgeAt && a.stamp.covers(a.identity.ExpiresAt, now) {

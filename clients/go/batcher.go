@@ -8,11 +8,12 @@ import (
 const (
 	maxInFlight = 4
 	maxWaiting  = 20_000
-	// A request can wait in the service for permits of its limit. Others queue behind it for only this long.
+	// A request can wait in the service for its limit's permits. Others queue behind it for at most this long.
 	maxQueueTime = 50 * time.Millisecond
 )
 
-// batcher sends together the items that come while its calls are in flight. A lone item waits for nothing.
+// batcher groups the items that arrive while its calls are in flight. An item that arrives when it is idle is sent at
+// once.
 type batcher[T any] struct {
 	send    func([]T)
 	mu      sync.Mutex
@@ -55,7 +56,7 @@ func (b *batcher[T]) sendOverdue() {
 	}
 }
 
-// next retires the worker if it has nothing for it.
+// next returns the worker's next batch, or retires the worker if nothing is waiting.
 func (b *batcher[T]) next() []T {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -66,7 +67,7 @@ func (b *batcher[T]) next() []T {
 	return batch
 }
 
-// take needs the lock.
+// take must be called with the lock held.
 func (b *batcher[T]) take() []T {
 	size := min(len(b.queue), maxBatch)
 	batch := b.queue[:size:size]

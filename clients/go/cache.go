@@ -13,7 +13,7 @@ const (
 	maxShortEntries     = 20_000
 	maxSharedProjects   = 1000
 
-	// A key is verified anew at a random age in this range, so that a fleet's keys do not all come due together.
+	// A key is verified again at a random age in this range, so that a fleet's answers do not all expire at once.
 	minKeepTime = 8 * time.Minute
 	maxKeepTime = 10 * time.Minute
 )
@@ -37,7 +37,7 @@ func newCache(capacity int, renewer *renewer) *cache {
 	}
 }
 
-// find gives nil if no answer may be reused. It says once that the next lease should be fetched.
+// find returns nil if no answer may be reused. isRefreshDue is true only once, when the next lease should be fetched.
 func (c *cache) find(id digest, now instant) (identity *Identity, isRefreshDue bool) {
 	held := c.kept.get(id)
 	if held == nil {
@@ -53,7 +53,7 @@ func (c *cache) find(id digest, now instant) (identity *Identity, isRefreshDue b
 	return held.identity, isRefreshDue
 }
 
-// store takes an acceptance whose identity nobody else has seen yet. Its lease counts from before it was asked for.
+// store caches an accepted verdict, whose identity must not be shared yet. Its lease starts when the request was sent.
 func (c *cache) store(id digest, accepted verdict, sentAt, now instant) {
 	c.shareFields(accepted.identity)
 	next := &answer{

@@ -17,7 +17,8 @@ type charge struct {
 	cost int64
 }
 
-// verifyChargingOnce spends only what cost exceeds the earlier charges by. Its context remembers the charge.
+// verifyChargingOnce spends only the part of the cost that earlier guards have not charged. The returned context
+// records the charge.
 func (v *Verifier) verifyChargingOnce(ctx context.Context, authorization string, needs Requirements) (context.Context, *Identity, error) {
 	key, cost := chargeKey{v, authorization}, *needs.Cost
 	earlier, isCharged := ctx.Value(key).(*charge)

@@ -10,12 +10,12 @@ import (
 	"github.com/strathon/strathon-auth/clients/go/internal/contextkey"
 )
 
-// Guard says what requests must bring. All the middleware is built on it.
+// Guard holds the requirements that requests must meet. All the middleware is built on it.
 type Guard struct {
 	Verifier *Verifier
-	// Scopes must all be held.
+	// Scopes are the scopes that the key must have. It needs all of them.
 	Scopes []string
-	// TrustedProxies are those whose X-Forwarded-For counts.
+	// TrustedProxies are the proxies whose X-Forwarded-For header is trusted.
 	TrustedProxies []netip.Prefix
 	// Skip lets an HTTP request through unchecked if it returns true. For gRPC, set strathongrpc.Interceptors.Skip.
 	Skip func(*http.Request) bool
@@ -23,7 +23,7 @@ type Guard struct {
 	RefusalBody func(*http.Request, *Failure) (contentType string, body []byte)
 }
 
-// IdentityFrom gives the identity behind a request whose key was accepted, and nil for any other, such as a skipped one.
+// IdentityFrom returns the caller's identity, or nil if no guard has accepted a key, as when the request was skipped.
 func IdentityFrom(ctx context.Context) *Identity {
 	identity, _ := ctx.Value(contextkey.Identity{}).(*Identity)
 	return identity
@@ -39,7 +39,7 @@ func parseAddress(peer string) netip.Addr {
 	return address.Unmap()
 }
 
-// Each trusted proxy vouches for the X-Forwarded-For entry to its left. The rest could be anybody's invention.
+// Each trusted proxy vouches for the X-Forwarded-For entry to its left. Earlier entries could be forged.
 func (g Guard) clientAddress(peer string, forwardedFor []string) netip.Addr {
 	address := parseAddress(peer)
 	joined := strings.Join(forwardedFor, ",")
@@ -55,10 +55,10 @@ func (g Guard) clientAddress(peer string, forwardedFor []string) netip.Addr {
 	return address
 }
 
-// Admit verifies one request, and adds its identity to the context. header gives every value of a header.
-// If the context has passed a guard of the same verifier, only what cost exceeds the earlier charge by is spent.
+// Admit verifies one request, and adds its identity to the context. header must return every value of the named header.
+// If a guard of the same verifier has already charged this context, only the part of cost above that charge is spent.
 func (g Guard) Admit(ctx context.Context, header func(name string) []string, peer string, cost int64) (context.Context, error) {
-	// Two that differ count as none: a proxy and a receiver could each believe another one.
+	// Two different Authorization headers count as none, because a proxy and a receiver could each use a different one.
 	authorization := ""
 	if distinct := slices.Compact(slices.Clone(header("Authorization"))); len(distinct) == 1 {
 		authorization = distinct[0]

@@ -23,7 +23,7 @@ type lookup struct {
 type lookups struct {
 	service *service
 	cache   *cache
-	// Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
+	// Keys known to have a limit go in separate batches, so that waiting for permits delays no other key.
 	plain, apart batcher[lookup]
 
 	mu         sync.Mutex
@@ -37,7 +37,7 @@ func newLookups(service *service, cache *cache, maxLimited int) *lookups {
 	return l
 }
 
-// ask sends the request for itself, so the service counts it and spends for it.
+// ask sends this request without sharing another's answer, so the service counts it and spends its cost.
 func (l *lookups) ask(ctx context.Context, id digest, request *authv1.VerifyKeyRequest) <-chan verdict {
 	keyDigest, lane := sha256.Sum256([]byte(request.Key)), &l.plain
 	l.mu.Lock()

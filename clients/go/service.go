@@ -24,7 +24,7 @@ type service struct {
 	timeout time.Duration
 }
 
-// copyTLS keeps the application and the verifier apart. net/http writes its protocols into the config that it is given.
+// copyTLS protects the application's config, because net/http writes its protocols into the one that it is given.
 func copyTLS(given *tls.Config) *tls.Config {
 	if given == nil {
 		return nil
@@ -38,7 +38,7 @@ func copyTLS(given *tls.Config) *tls.Config {
 	return config
 }
 
-// It has no proxy: one that is set for the internet must not be handed keys.
+// The transport ignores proxy variables, because a proxy meant for internet traffic must not see keys.
 func newTransport(config *tls.Config) *http.Transport {
 	transport := &http.Transport{
 		TLSClientConfig: copyTLS(config), Protocols: new(http.Protocols), MaxIdleConnsPerHost: 10, IdleConnTimeout: time.Minute,

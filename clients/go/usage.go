@@ -33,7 +33,7 @@ type usageShard struct {
 // sent twice.
 type reporter struct {
 	send func([]*authv1.UsageReport) error
-	// While the service is away, the counts of further keys are dropped.
+	// While the service is unreachable, the counts of keys beyond this number are dropped.
 	maxUnsent int64
 
 	unsent      atomic.Int64

@@ -11,7 +11,8 @@ import (
 	authv1 "github.com/strathon/strathon-auth/clients/go/gen/strathon/auth/v1"
 )
 
-// Identity says whose key it is. Requests share the value, and keys share its slices and maps, so do not change it.
+// Identity describes a verified key and its project. Do not modify it: requests share the value, and keys share its
+// slices and maps.
 type Identity struct {
 	KeyID       string
 	ProjectID   string
@@ -24,7 +25,7 @@ type Identity struct {
 	ProjectMetadata map[string]string
 	// ExpiresAt is zero if the key never expires.
 	ExpiresAt time.Time
-	// Limits says where the key's limits, and its project's, stand after this request.
+	// Limits has the state of the key's limits, and its project's, after this request.
 	Limits []*authv1.LimitState
 }
 
@@ -66,7 +67,7 @@ func (f *Failure) HTTPStatus() int {
 	}
 }
 
-// Header has what goes with the status, over any protocol.
+// Header returns the headers to send with the status, over any protocol.
 func (f *Failure) Header() http.Header {
 	header := limitHeader(f.Limits)
 	if f.RetryAfter > 0 {
@@ -78,7 +79,7 @@ func (f *Failure) Header() http.Header {
 	return header
 }
 
-// AsFailure gives the Failure in err. Any other error is an outage.
+// AsFailure returns the Failure in err. Any other error is treated as an outage.
 func AsFailure(err error) *Failure {
 	if failure, ok := errors.AsType[*Failure](err); ok {
 		return failure

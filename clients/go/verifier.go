@@ -1,4 +1,5 @@
-// Package strathonauth verifies API keys with strathon-auth, at cache speed and with no revocation window.
+// Package strathonauth verifies API keys with strathon-auth. It caches answers, but never accepts a key after its
+// revocation has completed.
 package strathonauth
 
 import (
@@ -29,13 +30,14 @@ var (
 	keyInText     = regexp.MustCompile(`stra_[\w-]+`)
 )
 
-// Options may all be left zero.
+// Options configure a Verifier. Every field is optional.
 type Options struct {
 	// Endpoint defaults to STRATHON_ENDPOINT, or http://localhost:4318.
 	Endpoint string
 	// Timeout is how long a verification may take before it fails as unavailable. Default 2 s.
 	Timeout time.Duration
-	// MaxCacheEntries bounds the answers that are kept. A large one counts once for each KiB. Default 200,000.
+	// MaxCacheEntries is the maximum number of cached answers. A large answer counts as one entry for each KiB. Default
+	// 200,000.
 	MaxCacheEntries int
 	// TLS is for a private CA or a client certificate. The verifier takes a copy.
 	TLS *tls.Config
@@ -47,7 +49,7 @@ type Options struct {
 
 // Requirements are what one request asks of a key.
 type Requirements struct {
-	// Scopes must all be held.
+	// Scopes are the scopes that the key must have. It needs all of them.
 	Scopes []string
 	// ClientIP is your caller's address. Keys that have an allow-list are refused without it.
 	ClientIP netip.Addr
@@ -92,7 +94,7 @@ func NewVerifier(options Options) (*Verifier, error) {
 	}, nil
 }
 
-// WarnSparingly makes an OnError that hands a reason to warn at most every 10 s, with any key cut out.
+// WarnSparingly returns an OnError function that calls warn at most every 10 s, with any key removed from the reason.
 func WarnSparingly(warn func(reason string)) func(error) {
 	var quietUntil atomic.Int64
 	return func(err error) {
@@ -103,7 +105,7 @@ func WarnSparingly(warn func(reason string)) func(error) {
 	}
 }
 
-// keyIn checks only what would spoil a batch for the others in it. The service judges the rest.
+// keyIn extracts the key. It rejects only input that would fail a whole batch, and leaves other checks to the service.
 func keyIn(authorization string) (string, *Failure) {
 	const scheme = len("Bearer")
 	header := strings.TrimSpace(authorization)
@@ -125,7 +127,8 @@ func checkCost(cost int64) *Failure {
 	return &Failure{Code: connect.CodeInvalidArgument, Message: message}
 }
 
-// Verify takes the Authorization header as it came. Its error is always a *Failure.
+// Verify checks the key in an Authorization header, which you pass unchanged, and returns the caller's identity. Its
+// error is always a *Failure.
 func (v *Verifier) Verify(ctx context.Context, authorization string, needs Requirements) (*Identity, error) {
 	return v.verify(ctx, authorization, needs, true)
 }
@@ -184,7 +187,8 @@ func (v *Verifier) ask(ctx context.Context, id digest, request *authv1.VerifyKey
 	return nil, outcome.failure
 }
 
-// Close stops the renewals, reports the usage that is still unsent, and drops the connections. The process can end without it.
+// Close stops renewing leases, reports any unsent usage, and closes the connections. The process can exit without
+// calling it.
 func (v *Verifier) Close() {
 	v.cache.renewer.stop()
 	v.reporter.flush()

@@ -1,16 +1,16 @@
-// The client's cache. It keeps answers for minutes, and renewals extend their leases.
+// The client's cache. An answer stays in it for minutes, while renewals extend its lease.
 import { createLeaseCache, type LeaseCache } from "../lease/cache.js";
 import type { Lease } from "../lease/lease.js";
 import type { StampedIdentity } from "./identity.js";
 import { type HeldStamp, leaseEnd, type Renewal } from "./renewal.js";
 
-/** An answer is kept for a random time between these, so that a fleet's answers do not all end at once. */
+/** An answer is cached for a random time between these, so that a fleet's answers do not all expire at once. */
 const MIN_AGE_MS = 480_000;
 const MAX_AGE_MS = 590_000;
 const SWEEP_EVERY_MS = 10_000;
-/** In a full cache, an answer that has gone unused for this long makes room. */
+/** A full cache evicts answers that have been unused for this long. */
 const IDLE_MS = 60_000;
-/** Answers that are not kept have only their own lease, so few of them are of use at any time. */
+/** Answers that cannot be renewed last for only one lease, so few of them are useful at any time. */
 const MAX_SINGLE_LEASES = 10_000;
 
 interface Entry extends Lease<StampedIdentity> {
@@ -19,7 +19,7 @@ interface Entry extends Lease<StampedIdentity> {
   usedAt: number;
 }
 
-/** When it is full it keeps what it has. If it made room for each newcomer, keys that come in turn would never hit. */
+/** A full cache does not evict an answer in use for a new one. Otherwise keys used in rotation would always miss. */
 export function createAnswerCache(capacity: number, renewal: Pick<Renewal, "hold">): LeaseCache<StampedIdentity> {
   const entries = new Map<string, Entry>();
   const singleLeases = createLeaseCache<StampedIdentity>(Math.min(capacity, MAX_SINGLE_LEASES));

@@ -1,7 +1,10 @@
 import type { IncomingHttpHeaders } from "node:http";
 import { hasConflictingAuthorization } from "../keys/token.js";
 
-/** What is used of a request of node:http, node:http2, Express or Fastify, so that no framework has to be installed. */
+/**
+ * The parts of a node:http, node:http2, Express or Fastify request that are used, so that no framework has to be
+ * installed.
+ */
 export interface Request {
   headers: IncomingHttpHeaders;
   socket: { remoteAddress?: string | undefined };

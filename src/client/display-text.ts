@@ -1,4 +1,4 @@
-// Times, keys and counts as people speak of them, for the command line and the console.
+// Formats times, keys and counts for display in the command line and the console.
 import { type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import type { ApiKey } from "../../gen/strathon/auth/v1/api_key_pb.js";
 
@@ -10,7 +10,7 @@ const UNITS = [
   ["minute", 60_000],
 ] as const;
 
-/** "3 days ago" or "in 2 hours". A unit is used from two of it on, so that rounding hides little. */
+/** Returns text such as "3 days ago" or "in 2 hours". It uses the largest unit that fits twice, to limit rounding. */
 export function fromNow(time: number): string {
   const ms = time - Date.now();
   const [unit, size] = UNITS.find(([, each]) => Math.abs(ms) >= 2 * each) ?? ["second", 1000];
@@ -48,7 +48,7 @@ export function requestsIn({ accepted, forbidden, limited }: Requests): number {
   return Number(accepted + forbidden + limited);
 }
 
-/** It is rounded down, so that 100 means that the limit is used up. A late charge can take it past that. */
+/** The percentage used, rounded down so that 100 means the limit is used up. A late charge can take it past 100. */
 export function percentOf({ amount, used }: { amount: bigint; used: bigint }): number {
   return amount === 0n ? 100 : Number((100n * used) / amount);
 }

@@ -5,7 +5,10 @@ const WARN_EVERY_MS = 10_000;
 
 export type OnError = (failure: Failure) => void;
 
-/** The first words in the chain of causes that say something. Connecting to several addresses fails with none. */
+/**
+ * The first message in the chain of causes that is not blank. A failure to connect to several addresses has a blank
+ * one.
+ */
 function reasonOf(cause: unknown): string {
   if (!(cause instanceof Error)) return JSON.stringify(cause) ?? "no reason given";
   const inner: unknown = cause instanceof AggregateError ? cause.errors[0] : cause.cause;
@@ -19,13 +22,13 @@ export function createThrottledWarning(origin: string): OnError {
   return ({ cause }) => {
     if (performance.now() < quietUntil) return;
     quietUntil = performance.now() + WARN_EVERY_MS;
-    // Whatever is at the endpoint wrote the reason, and may have echoed the request.
+    // The reason comes from whatever server is at the endpoint, which may have echoed the request and its key.
     const reason = redact(reasonOf(cause)).replace(/\p{Cc}+/gu, " ");
     console.warn(`strathon-auth: cannot verify keys at ${origin}: ${reason.slice(0, 300)}`);
   };
 }
 
-/** Never rejects: a fault in the host's `onError` must change no answer, and end no process. */
+/** Never rejects: an error in the application's `onError` must not change an answer or crash the process. */
 export async function report(onError: OnError, failure: Failure): Promise<void> {
   try {
     await onError(failure);

@@ -5,7 +5,8 @@ import type { Channel, ChannelOptions } from "./channel.js";
 
 export function openHttp1({ url, tls, interceptors }: ChannelOptions): Channel {
   const { Agent, globalAgent } = url.protocol === "https:" ? https : http;
-  // A pool of its own, so that it can be dropped whole, unless the host has put in an agent for all, such as a proxy's.
+  // Use a private pool, so that it can be closed as a whole. The exception is an application that has installed its own
+  // global agent, such as a proxy's.
   const inherited: https.AgentOptions = Reflect.get(globalAgent, "options");
   const agent = globalAgent.constructor === Agent ? new Agent({ ...inherited, ...tls }) : undefined;
   const nodeOptions = { ...tls, agent };

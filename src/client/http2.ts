@@ -1,5 +1,4 @@
-// In place of Connect's session manager, which can leave a session's error unheard after a GOAWAY, and so end the
-// process.
+// Replaces Connect's session manager, which can leave a session error unhandled after a GOAWAY and crash the process.
 import { once } from "node:events";
 import { type ClientHttp2Stream, connect, type OutgoingHttpHeaders } from "node:http2";
 import { connect as connectTcp, isIP, type Socket } from "node:net";
@@ -47,7 +46,7 @@ export function openHttp2(options: ChannelOptions): Channel {
     acceptsCalls,
     close() {
       session.destroy(new Error("connection dropped"));
-      // The session would wait for a goodbye, which a dead peer never sends.
+      // The session alone would wait for the peer to close its side, which a dead peer never does.
       socket.destroy();
     },
   };

@@ -1,4 +1,4 @@
-// From the service's verdicts to the client's.
+// Converts the service's responses to the client's identities and failures.
 import { type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 import type {
   LimitState as LimitStateMessage,
@@ -10,7 +10,7 @@ import { LimitExceeded, type LimitState } from "../keys/limit-state.js";
 import type { Per } from "../keys/limits.js";
 import { intern } from "../lease/intern.js";
 
-/** Whose key it is. One object serves every request within a lease, so it is frozen. */
+/** The verified key and its project. Requests share one cached object, so it is frozen. */
 export interface Identity {
   readonly keyId: string;
   readonly projectId: string;
@@ -22,11 +22,11 @@ export interface Identity {
   readonly scopes: readonly string[];
   readonly metadata: Readonly<Record<string, string>>;
   readonly expiresAt: Date | undefined;
-  /** Where its limits stand after this request. Absent if it is under none. */
+  /** The state of each limit after this request. Absent if neither the key nor its project has a limit. */
   readonly limits?: readonly LimitState[];
 }
 
-/** An identity, and what the cache needs to keep it. */
+/** An identity, with the data that the cache needs to store and renew it. */
 export interface StampedIdentity {
   identity: Identity;
   stamp: bigint;
@@ -82,7 +82,7 @@ export function toStampedIdentity(response: VerifyKeyResponse): StampedIdentity 
   };
 }
 
-/** Anything that is no verdict on the key is an outage. */
+/** Anything other than a known kind of refusal counts as an outage, never as a bad key. */
 export function toFailure(refusal: Refusal | undefined): Failure {
   if (refusal?.code === "resource_exhausted") {
     return new LimitExceeded(refusal.message, refusal.limits.map(toLimitState), refusal.retryAfterSeconds);

@@ -16,7 +16,7 @@ export interface Query {
   /** Undefined for 1. */
   cost: bigint | undefined;
   refresh: boolean;
-  /** Whether the service got this very question, and so has counted the request. */
+  /** Whether this request itself was sent, so that the service has counted it. Otherwise it shared another's answer. */
   wasSent: boolean;
 }
 
@@ -47,14 +47,14 @@ export function createLookups(
   maxCacheEntries: number,
 ): Lookups {
   const service = createClient(ApiKeyService, connection.transport);
-  // A request can wait in the service for permits of its limit. Others do not queue behind it for long.
+  // A request can wait in the service for its limit's permits. `maxQueueMs` bounds how long others queue behind it.
   const calls = { lookUp, cache, maxInFlight: 4, maxQueueMs: 50, deadlineMs: timeoutMs };
   const leases = createLeases(calls);
-  // Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
+  // Keys known to have a limit go in separate batches, so that waiting for permits delays no other key.
   const limited = new Set<string>();
   const limitedLeases = createLeases(calls);
 
-  /** The call may have crossed a restart, or another replica may be able to answer. */
+  /** A retry can succeed if the service was restarting, or if it reaches another replica. */
   function isRetryable({ code, metadata }: ConnectError): boolean {
     if (code === Code.DeadlineExceeded) return false;
     return !metadata.has("retry-after") || connection.willReconnect();
@@ -81,7 +81,7 @@ export function createLookups(
     if (isLimited(outcome)) {
       if (limited.size >= maxCacheEntries) limited.clear();
       limited.add(digest);
-      // Each request under a limit has to spend for itself.
+      // A request under a limit must spend its own permits, so it cannot share another request's answer.
       return query.wasSent ? outcome : limitedLeases.fetchAlone(id, query);
     }
     if (!(outcome instanceof Failure)) limited.delete(digest);

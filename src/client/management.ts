@@ -29,6 +29,7 @@ function checkApiKey(apiKey: unknown): string {
   return key;
 }
 
+/** Creates a client for managing keys and projects, and for reading usage and the audit log. */
 export function createManagementClient({
   apiKey,
   project,
@@ -46,7 +47,9 @@ const schemas = createRegistry(
   file_strathon_auth_v1_usage,
 );
 
-/** A call's result, or a message inside one, as protobuf's JSON. `JSON.stringify` alone throws on its bigints. */
+/**
+ * Converts a call's result, or a message inside one, to protobuf JSON. `JSON.stringify` alone throws on its bigints.
+ */
 export function resultToJson(result: Message): JsonValue {
   const schema = schemas.getMessage(result?.$typeName);
   if (!schema) throw new TypeError("resultToJson takes the result of a management call, or a message inside one");

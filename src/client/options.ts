@@ -3,12 +3,12 @@ import { invalid } from "../keys/failure.js";
 
 export type TlsOptions = Pick<SecureClientSessionOptions, "ca" | "cert" | "key" | "servername">;
 
-/** Takes what is left after destructuring. In JavaScript, `scope` for `scopes` would silently drop a check. */
+/** Throws if destructuring left any option over. In JavaScript, a typo such as `scope` would silently drop a check. */
 export function rejectUnknownOptions(leftOver: object, expected: string): void {
   for (const name in leftOver) throw new TypeError(`unknown option "${name}"; expected { ${expected} }`);
 }
 
-/** Without the white space and the quotes that an env file may leave around a value. */
+/** Removes the white space and quotes that an env file may leave around a value. */
 export function unquote(text: string): string {
   const trimmed = text.trim();
   return /^(["']).*\1$/s.test(trimmed) ? trimmed.slice(1, -1).trim() : trimmed;

@@ -1,4 +1,5 @@
-// Holds the stamps of the answers that a client keeps, and renews them all with one call. docs/revocation.md has the rules.
+// Renews the leases of all cached answers with one call. Each answer carries a stamp, a version number that the service
+// changes whenever the answer may have changed. docs/revocation.md has the rules.
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { RenewLeasesResponse } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { KEEP_RENEWING_MS, LEASE_MS, MAX_STAMPS } from "../lease/lease.js";
@@ -12,9 +13,9 @@ const PAUSE_FOR_OLD_REPLICA_MS = 5000;
 export interface HeldStamp {
   receivedAt: number;
   coveredUntil: number;
-  /** Added to a time on the database's clock, it gives a reading of ours that is no later. */
+  /** Add this to a time on the database's clock to get a time on the local clock. It errs on the early side. */
   clockOffset: number;
-  /** It has changed for good, and is no longer sent. */
+  /** The service has replaced this stamp, so it is no longer sent for renewal. */
   isStale: boolean;
 }
 
@@ -36,7 +37,7 @@ export function createRenewal(renewLeases: (stamps: bigint[]) => Promise<RenewLe
   let renewUntil = -Infinity;
   let isRunning = false;
 
-  /** Gives the time from `sentAt` to the next renewal. */
+  /** Returns the delay from `sentAt` to the next renewal. */
   async function renew(sentAt: number): Promise<number> {
     const sent = [...held];
     const response = await renewLeases(sent.map(([stamp]) => stamp));
@@ -50,7 +51,7 @@ export function createRenewal(renewLeases: (stamps: bigint[]) => Promise<RenewLe
         state.coveredUntil = Math.max(state.coveredUntil, sentAt + leaseMs);
         state.clockOffset = clockOffset;
       } else if (sentAt > state.receivedAt + LEASE_MS) {
-        // Any sooner, the replica's read may have been older than the stamp.
+        // Until a lease has passed, a stamp may be missing only because the replica's last read is older than it.
         state.isStale = true;
         held.delete(stamp);
       }

@@ -32,7 +32,7 @@ export function createServices(transport: Transport): Services {
   };
 }
 
-/** Refuses an answer that would pass for what was asked, from a replica that has ignored part of the question. */
+/** Throws if a replica of version 0.1.0 answered. It ignores filters and the project header, but reports success. */
 export function assertUnderstood(responseHeader: Headers): void {
   if (responseHeader.has(REVISION_HEADER)) return;
   const problem = "a replica of version 0.1.0 answered, in the caller's own project and with no filter. Upgrade it";
@@ -44,7 +44,9 @@ export function isOldReplica(responseHeader: Headers): boolean {
   return Number(responseHeader.get(REVISION_HEADER)) < 3;
 }
 
-/** Refuses the list of all projects, which an older replica gives whatever page or search it was asked for. */
+/**
+ * Throws if a replica of version 0.2.0 or older answered. It lists all projects, whatever page or search was asked for.
+ */
 export function assertProjectsFiltered(responseHeader: Headers): void {
   if (!isOldReplica(responseHeader)) return;
   const problem = "a replica of version 0.2.0 or older answered, which cannot search or page projects. Upgrade it";
@@ -71,7 +73,7 @@ export function inProject(slugOrId: string): CallOptions {
   return { headers: { [PROJECT_HEADER]: slugOrId } };
 }
 
-/** For `catch`: gives undefined for these codes, and throws any other error on. */
+/** Returns a `catch` handler that turns errors with these codes into undefined, and rethrows all others. */
 export function ignoreCodes(...codes: Code[]): (error: unknown) => undefined {
   return (error) => {
     if (!codes.includes(ConnectError.from(error).code)) throw error;

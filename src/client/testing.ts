@@ -9,7 +9,7 @@ import type { Identity } from "./identity.js";
 import { rejectUnknownOptions } from "./options.js";
 import type { Verifier } from "./verifier.js";
 
-/** A whole identity, from the fields that a test cares about. By default it holds no scopes. */
+/** Builds a complete identity from the fields that a test cares about. By default it has no scopes. */
 export function fakeIdentity({
   keyId = "test-key",
   projectId = DEFAULT_PROJECT_ID,
@@ -32,8 +32,8 @@ export function fakeIdentity({
 }
 
 /**
- * A verifier that knows only these keys. It checks the header, the scopes and the cost's form as the real one does, but
- * no address, expiry or limit. A key that is given a `Failure` is refused with it.
+ * Creates a verifier that knows only these keys. It checks the header and the scopes, and validates the cost, as the
+ * real one does. It checks no address, expiry or limit. Map a key to a `Failure` to have it refused with that failure.
  */
 export function createFakeVerifier(keys: Readonly<Record<string, Partial<Identity> | Failure>>): Verifier {
   const known = new Map<string, Identity | Failure>();
@@ -56,7 +56,10 @@ export function createFakeVerifier(keys: Readonly<Record<string, Partial<Identit
   };
 }
 
-/** Makes `identityOf(request)` give this identity, for calling a handler directly. A guard still asks for a key. */
+/**
+ * Makes `identityOf(request)` return this identity, so that a test can call a handler directly. A guard still requires
+ * a key.
+ */
 export function withIdentity<Request extends object>(request: Request, identity?: Partial<Identity>): Request {
   requestStateOf(request).identity = fakeIdentity(identity);
   return request;

@@ -6,12 +6,12 @@ import { openHttp1 } from "./http1.js";
 import { openHttp2, wasRefused } from "./http2.js";
 import { endpointUrl, rejectUnknownOptions, type TlsOptions } from "./options.js";
 
-/** The least time on a replica that answers 503, so that an outage of them all is no storm of connections. */
+/** The minimum time to stay on a replica that answers 503, so that a total outage causes no storm of connections. */
 const MIN_CONNECTION_AGE_MS = 1000;
 /** Past this, a NAT may have forgotten the connection, and the service is about to close it. */
 const MAX_IDLE_MS = 60_000;
 const MAX_ATTEMPTS = 3;
-/** The least time between connections that lead nowhere, as through a balancer with no replica ready. */
+/** The minimum time between connections that get no response, as through a load balancer with no replica ready. */
 const BACK_OFF_MS = 100;
 
 export interface ConnectionOptions {
@@ -25,11 +25,11 @@ export interface ConnectionOptions {
 
 export interface Connection {
   transport: Transport;
-  /** Without a user, a password or a path, so fit for a log. */
+  /** The endpoint without its user, password and path, which is safe to log. */
   origin: string;
   /** Whether the next call opens a new connection, which may lead to another replica. */
   willReconnect(): boolean;
-  /** Fails the calls in flight. The next call connects anew. */
+  /** Fails the calls in flight. The next call opens a new connection. */
   drop(): void;
 }
 
@@ -51,7 +51,7 @@ function shouldReconnect(error: ConnectError, { openedAt }: TrackedChannel): boo
   return error.code === Code.Unavailable && performance.now() - openedAt >= MIN_CONNECTION_AGE_MS;
 }
 
-/** Sends calls over one channel at a time. A channel that is left takes no new calls, and closes after its last. */
+/** Sends calls over one channel at a time. A retired channel takes no new calls, and closes when its last call ends. */
 export function openConnection(
   options: ConnectionOptions,
   timeoutMs: number,

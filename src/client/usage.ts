@@ -1,4 +1,4 @@
-// Tells the service about the requests that it did not see. A count may be lost in a fault, but is never sent twice.
+// Reports the requests that were answered locally. A count may be lost in a fault, but is never sent twice.
 
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { ConnectError, createClient, type Transport } from "@connectrpc/connect";
@@ -8,7 +8,10 @@ import { wasRefused } from "./http2.js";
 
 /** A longer wait merges more requests into one entry. The service adds a second, and counts must show within five. */
 const REPORT_AFTER_MS = 2000;
-/** While the service is away, counts are kept for this many keys more than the cache holds. Those of others are dropped. */
+/**
+ * While the service is unreachable, counts are buffered for this many keys beyond the cache's size. The rest are
+ * dropped.
+ */
 const EXTRA_UNSENT_KEYS = 100_000;
 
 export interface Report {
@@ -20,9 +23,9 @@ export interface Report {
 }
 
 export interface Reporter {
-  /** The key's counts, to be added to at once. */
+  /** Returns the key's counts. Add to them synchronously, before a flush can take them. */
   countsOf(key: string, keyId: string): Report;
-  /** Sends what there is, and drops what does not get through. Never rejects. */
+  /** Sends the remaining counts, and drops any that cannot be delivered. Never rejects. */
   close(): Promise<void>;
 }
 
@@ -31,7 +34,9 @@ function toMessage({ key, keyId, accepted, forbidden, cost }: Report): MessageIn
   return { key, keyId, accepted, forbidden, cost: unusualCost, used: true };
 }
 
-/** The service's own 503, a call that it never read, or no connection at all. */
+/**
+ * Whether the service certainly counted nothing: it sent its own 503, never read the call, or refused the connection.
+ */
 function wasNotCounted(error: ConnectError): boolean {
   const { code } = Object(error.cause) as NodeJS.ErrnoException;
   return error.metadata.has("retry-after") || wasRefused(error) || code === "ECONNREFUSED";
@@ -74,7 +79,7 @@ export function createReporter(transport: Transport, cacheEntries: number): Repo
       try {
         await service.reportUsage({ reports: reports.map(toMessage) });
       } catch (error) {
-        // That includes a service too old to have the RPC.
+        // A batch that may have been counted is dropped. So is one sent to a service too old to have this RPC.
         if (wasNotCounted(ConnectError.from(error))) reports.forEach(requeue);
         return waiting.forEach(requeue);
       }

@@ -19,27 +19,38 @@ import { createReporter, type Report } from "./usage.js";
 export interface VerifierOptions extends ConnectionOptions {
   /** How long a verification may take before it fails as `unavailable`. Default 2,000. */
   timeoutMs?: number;
-  /** The most answers to keep. A large one counts once for each KiB. Default 200,000. */
+  /** The maximum number of answers to cache. A large answer counts as one entry for each KiB. Default 200,000. */
   maxCacheEntries?: number;
-  /** Called for each verification that fails as `unavailable`, with the reason in `cause`. Default: a rare warning. */
+  /**
+   * Called for each verification that fails as `unavailable`, with the reason in `cause`. By default, a warning is
+   * written to stderr at most every ten seconds.
+   */
   onError?: OnError;
 }
 
 export interface Requirements {
-  /** The key must hold all of these. */
+  /** The scopes that the key must have. It needs all of them. */
   scopes?: readonly string[];
-  /** Your caller's address, with or without a port. Keys that have an allow-list are refused without it. */
+  /** Your caller's IP address, with or without a port. Without it, a key that has an allow-list is refused. */
   clientIp?: string;
-  /** What the request spends from each limit: a whole number. Default 1. */
+  /** How much the request spends from each limit, as a whole number. Default 1. */
   cost?: number;
-  /** True if the request was verified before. The key is checked again, but nothing is spent or counted in usage. */
+  /**
+   * Set this if the request was already verified. The key is checked again, but nothing is spent or counted in usage.
+   */
   refresh?: boolean;
 }
 
 export interface Verifier {
-  /** Takes the Authorization header as it came. Rejects with a `Failure` unless the key may pass. */
+  /**
+   * Verifies the key in an Authorization header, which you pass unchanged. Resolves with the caller's identity. Rejects
+   * with a `Failure` if the key is refused or cannot be verified.
+   */
   verify(authorization: string | null | undefined, requirements?: Requirements): Promise<Identity>;
-  /** Reports the usage of the last two seconds, and drops the connection. Never rejects. The process can end without it. */
+  /**
+   * Reports the usage of the last two seconds and closes the connection. It never rejects. The process can exit without
+   * this call.
+   */
   close(): Promise<void>;
 }
 
@@ -52,6 +63,7 @@ function count(counts: Report, refusal: Failure | undefined, cost: number): void
   counts.cost += cost;
 }
 
+/** Creates a verifier, which checks API keys with the service and caches the answers. Create one and share it. */
 export function createVerifier({
   timeoutMs = 2000,
   maxCacheEntries = 200_000,
@@ -67,7 +79,7 @@ export function createVerifier({
   const cache = createAnswerCache(maxCacheEntries, renewal);
   const lookups = createLookups(connection, cache, timeoutMs, maxCacheEntries);
 
-  /** For a request that the service did not see. */
+  /** Checks the scopes and counts the usage of a request that the service did not see. */
   function verifyLocally(
     key: string,
     identity: Identity,
@@ -88,7 +100,7 @@ export function createVerifier({
       if (key instanceof Failure) throw key;
       const badCost = amountProblem("cost", cost);
       if (badCost) throw badCost;
-      // The service checks the address, so an answer holds for that address alone, but for any scopes.
+      // The service checks the address, so a cached answer is valid only for that address. Scopes are checked here.
       const clientIp = peer ? (bareAddress(String(peer)) ?? "") : "";
       const digest = digestOf(key);
       const id = digest + clientIp;
@@ -116,7 +128,8 @@ export function createVerifier({
         return query.wasSent ? identity : verifyLocally(key, identity, scopes, cost, refresh);
       }
       if (lease.code === "unavailable") void report(onOutage, lease);
-      // A refusal brings no lease. With one, the next request that lacks a scope is refused here.
+      // A refusal is not cached. Cache the key's identity, so that the next request that lacks a scope is refused
+      // locally.
       const lacksScope = lease.code === "permission_denied" && !REFUSED_FOR_ANY_SCOPE.includes(lease.message);
       if (lacksScope && !lookups.hasLimit(digest)) lookups.prefetch(id, key, clientIp);
       throw lease;

@@ -40,7 +40,7 @@ export function messageOf(error: unknown): string {
   return isAway ? "The service cannot answer right now. Try again." : error.rawMessage;
 }
 
-/** gRPC-Web, in which a refusal is no HTTP error for the browser to log. */
+/** Uses gRPC-Web, where a refusal is not an HTTP error that the browser would log. */
 function connectWith(interceptors: Interceptor[]): Services {
   const baseUrl = new URL("..", location.href).href;
   return createServices(createGrpcWebTransport({ baseUrl, interceptors, defaultTimeoutMs: TIMEOUT_MS }));

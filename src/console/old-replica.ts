@@ -1,4 +1,5 @@
-// A replica of 0.2.0 knows nothing of billing or of refused keys. This says so, where its own answer would mislead.
+// A replica of version 0.2.0 supports neither billing nor the list of refused keys. This turns its misleading responses
+// into clear errors.
 import { isMessage } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
 import { ListKeysRequestSchema, UpdateKeyRequestSchema } from "../../gen/strathon/auth/v1/api_key_pb.js";

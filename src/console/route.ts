@@ -8,7 +8,10 @@ export interface Route {
   query: Query;
 }
 
-/** More than a prefix is secret, even while it is still being typed. A name such as stra_import_job has no capital. */
+/**
+ * Anything longer than a key's prefix is secret, even while it is being typed. A name such as stra_import_job does not
+ * match, because it has no capital letter.
+ */
 const START_OF_KEY = /stra_(?=[\w-]{0,42}[A-Z]|dev_local_)[\w-]{8,}/;
 /** A key that was pasted without its start. */
 const REST_OF_KEY = /(?=[\w-]{0,39}[A-Z])(?=[\w-]{0,39}[a-z])[\w-]{40,}/;
@@ -26,7 +29,7 @@ function currentRoute(): Route {
 export function href(path: string, query: Query = {}): string {
   const parameters = new URLSearchParams();
   for (const [name, value] of Object.entries({ project: currentRoute().query.project, ...query })) {
-    // A cursor comes from the service, and only looks like one.
+    // A cursor comes from the service, and only looks like a key.
     if (value && (name === "cursor" || !keyIn(value))) parameters.set(name, value);
   }
   return `#${path}${parameters.size > 0 ? `?${parameters}` : ""}`;
@@ -41,7 +44,7 @@ export function goInPlace(path: string, query?: Query): void {
   location.replace(href(path, query));
 }
 
-/** For the end of a slow call. It does nothing if the reader has gone elsewhere by then. */
+/** For navigating after a slow call. It does nothing if the user has gone elsewhere by then. */
 export function useUnlessLeft(navigate: typeof go): typeof go {
   const hasLeft = useRef(false);
   useEffect(

@@ -13,7 +13,7 @@ export interface Session {
   /** Names no project. */
   home: Services;
   query: Query;
-  /** Only for what to offer. The service decides. */
+  /** Used only to decide which controls to show. The service enforces permissions. */
   may(scope: OwnScope): boolean;
   showSecret(secret: string): void;
 }

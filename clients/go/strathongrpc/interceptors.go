@@ -15,7 +15,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 )
 
-// Interceptors let a call through, or fail it. A handler finds the caller with strathonauth.IdentityFrom.
+// Interceptors verify the key of each call. A handler gets the caller's identity from strathonauth.IdentityFrom.
 type Interceptors struct {
 	Guard strathonauth.Guard
 	// Cost gives what a call spends from each limit. For a stream, request is nil. The default is 1.

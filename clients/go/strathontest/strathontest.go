@@ -31,8 +31,8 @@ func NewFailingVerifier(failure strathonauth.Failure) *strathonauth.Verifier {
 	return verifierOf(&fakeService{failure: &failure})
 }
 
-// ContextWithIdentity gives a context like the one that a guard hands on. It is for calling a handler directly: a guard
-// still asks for a key.
+// ContextWithIdentity returns a context like the one that a guard passes to its handler. Use it to call a handler
+// directly. A guard still requires a key.
 func ContextWithIdentity(ctx context.Context, identity strathonauth.Identity) context.Context {
 	return context.WithValue(ctx, contextkey.Identity{}, &identity)
 }

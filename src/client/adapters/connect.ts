@@ -24,8 +24,8 @@ export const peerAddressKey: ContextKey<string | undefined> = createContextKey<s
 const nodeRequestKey = createContextKey<Request | undefined>(undefined);
 
 /**
- * For the adapter's `contextValues`. Without it, an interceptor sees neither the socket, nor a second Authorization
- * header, nor what an earlier guard has charged the Node request.
+ * Pass this as the Connect adapter's `contextValues`. Without it, the interceptor cannot see the caller's address, a
+ * second Authorization header, or what an earlier guard has charged the Node request.
  */
 export function contextValuesOf(request: Request): ContextValues {
   return createContextValues().set(peerAddressKey, request.socket.remoteAddress).set(nodeRequestKey, request);
@@ -44,7 +44,8 @@ export function requireKeyInterceptor(
     const { header, contextValues, service, method } = request;
     const origin = contextValues.get(nodeRequestKey);
     const isAmbiguous = origin && authorizationOf(origin) !== origin.headers.authorization;
-    // The headers stand for the call. Interceptors copy the request, and a server may share its context values.
+    // The state is keyed by the headers, because interceptors copy the request and a server may share its context
+    // values.
     const state = requestStateOf(header, origin);
     const refusal = await guard({
       request,

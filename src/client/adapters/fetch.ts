@@ -12,7 +12,10 @@ type FetchGuard<Caller> = (
   from?: string | NodeRequest,
 ) => Promise<Response>;
 
-/** In place if it can be, since a framework may hold on to the response. A redirect's headers, for one, are fixed. */
+/**
+ * Sets the headers in place, since a framework may hold on to the response. If they are immutable, as a redirect's are,
+ * it copies the response.
+ */
 function withHeaders(response: Response, headers: Record<string, string>): Response {
   // After an upgrade, Bun gives no response and others one that cannot be copied.
   if (!response || response.status < 200) return response;
@@ -24,16 +27,20 @@ function withHeaders(response: Response, headers: Record<string, string>): Respo
   }
 }
 
-/** Any other object, such as a socket, could be the same for many requests, which would then share one charge. */
+/**
+ * Accepts only a Node request. Another object, such as a socket, could be common to many requests, which would then
+ * share one charge.
+ */
 function peerOf(from: NodeRequest): string | undefined {
   if (!(from.raw ?? from).rawHeaders) throw new TypeError("the last argument must be an address or Node's request");
   return from.socket?.remoteAddress;
 }
 
 /**
- * For servers built on the Fetch API: Hono, Next.js, Bun. A `Request` does not say who sent it, so keys that have an
- * allow-list need `from`: the caller's address, or the Node request behind this one. The latter also shares one charge
- * with the guards that the Node request has passed. Two Authorization headers arrive joined by a comma, which is no key.
+ * A guard for servers built on the Fetch API, such as Hono, Next.js and Bun. A `Request` does not include the caller's
+ * address, so keys that have an allow-list need `from`: either that address, or the underlying Node request. With the
+ * Node request, a cost that an earlier guard has charged is not charged again. A request with two Authorization headers
+ * is refused, because they arrive joined by a comma.
  */
 export function fetchRequireKey(
   verifier: Verifier,

@@ -1,4 +1,4 @@
-// `strathon-auth/grpc-js`. Apart from the client, so that only its users need @grpc/grpc-js.
+// `strathon-auth/grpc-js`. It is a separate entry point, so that only its users need @grpc/grpc-js.
 import { Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import type { Failure } from "../../keys/failure.js";
 import { FAILURE_RESPONSES, failureMetadata, grpcStatusDetails } from "../../keys/failure-responses.js";

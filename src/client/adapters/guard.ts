@@ -9,22 +9,28 @@ import type { Requirements, Verifier } from "../verifier.js";
 import type { AcceptedCredential, RequestState } from "./request-identity.js";
 
 export interface GuardOptions<Request = never> {
-  /** The key must hold all of these. */
+  /** The scopes that the key must have. It needs all of them. */
   scopes?: readonly string[];
-  /** The addresses and CIDR ranges of proxies whose X-Forwarded-For counts. Default: none. */
+  /** The addresses and CIDR ranges of the proxies whose X-Forwarded-For header is trusted. Default: none. */
   trustedProxies?: readonly string[];
-  /** What a request spends from each limit: a whole number. Default 1. If the function gives none, the answer is 400. */
+  /**
+   * How much a request spends from each limit, as a whole number. Default 1. If a function throws or returns anything
+   * else, the request is refused with 400.
+   */
   cost?: number | ((request: Request) => number);
 }
 
 export interface SkipOption<Subject> {
-  /** If this returns `true` itself, and not a promise, the request goes through unchecked and with no identity. */
+  /**
+   * Return `true` to let a request through unchecked and with no identity. A promise or other truthy value does not
+   * count.
+   */
   skip?: ((subject: Subject) => boolean) | undefined;
 }
 
 type Header = string | null | undefined;
 
-/** A request, in terms that no framework owns. */
+/** A request, in a form that is independent of any framework. */
 interface Incoming<Request, Subject> {
   /** What `cost` is given. */
   request: Request;
@@ -36,7 +42,7 @@ interface Incoming<Request, Subject> {
   forwardedFor: Header | string[];
 }
 
-/** Gives the refusal, if there is one. The identity and the limits are left in the request's state. */
+/** Returns the refusal, if there is one. The identity and the limits are stored in the request's state. */
 type Guard<Request, Subject> = (incoming: Incoming<Request, Subject>) => Promise<Failure | undefined>;
 
 function isSkipped<Subject>(subject: Subject, skip: (subject: Subject) => boolean): boolean {
@@ -57,15 +63,16 @@ function costOf<Request>(request: Request, cost: (request: Request) => number): 
 }
 
 /**
- * What a later guard of the same verifier asks for. It always asks, because a request can outlive its key, as a
- * WebSocket's does. A cost that is not valid is left for `verify` to refuse.
+ * The requirements for a request that an earlier guard of the same verifier has accepted: it spends only the cost not
+ * yet charged. The key is always verified again, because a request such as a WebSocket can outlive its key. An invalid
+ * cost is left for `verify` to refuse.
  */
 function remainderOf(cost: number, { charged }: AcceptedCredential): Requirements & { cost: number } {
   if (amountProblem("cost", cost)) return { cost };
   return cost > charged ? { cost: cost - charged } : { cost: 0, refresh: true };
 }
 
-/** What all the adapters share. A mistake in the options throws now, since at run time it would drop a check. */
+/** The check that all adapters share. Invalid options throw here, because later they would silently drop a check. */
 export function createGuard<Request, Subject = Request>(
   verifier: Verifier,
   options: GuardOptions<Request> & SkipOption<Subject>,

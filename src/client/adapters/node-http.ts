@@ -19,7 +19,9 @@ interface Response extends ResponseState {
   end(body: string): unknown;
 }
 
-/** Gives "pass", a refusal to send, or "too late" if the host answered meanwhile, as on a deadline of its own. */
+/**
+ * Returns "pass", a refusal to send, or "too late" if the application has responded meanwhile, as on its own timeout.
+ */
 type Admit<R> = (request: R, response: ResponseState | undefined) => Promise<"pass" | "too late" | Failure>;
 
 export function createNodeGuard<R extends Request>(
@@ -47,13 +49,16 @@ export function createNodeGuard<R extends Request>(
       return "pass";
     }
     if (!hadBegun) return refusal;
-    // The host sent its headers before it asked, so the only way left to refuse is to cut the response off.
+    // The application sent its headers before the check, so the only way to refuse is to cut the response off.
     response?.destroy?.();
     return "too late";
   };
 }
 
-/** Middleware for node:http and Express. It calls `next` or answers 401, 403, 429 or 503, unless the host has answered. */
+/**
+ * Middleware for node:http and Express. It calls `next` if the key is accepted, and otherwise responds with 401, 403,
+ * 429 or 503. It does neither if your application has responded in the meantime.
+ */
 export function requireKey<R extends Request = Request>(
   verifier: Verifier,
   options: GuardOptions<R> & SkipOption<R> = {},

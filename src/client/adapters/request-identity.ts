@@ -1,4 +1,4 @@
-// What the guards know about a request. It is kept beside the request, where nothing that a caller sends can reach it.
+// What the guards know about a request. It is stored in a WeakMap, where nothing that a caller sends can reach it.
 import type { LimitState } from "../../keys/limit-state.js";
 import type { Request } from "../credentials.js";
 import type { Identity } from "../identity.js";
@@ -16,7 +16,7 @@ export interface RequestState {
   credentials: AcceptedCredential[];
   /** From the last guard that accepted a key. */
   identity: Identity | undefined;
-  /** The latest word on the limits, for the RateLimit headers. */
+  /** The latest state of the limits, for the RateLimit headers. */
   limits: readonly LimitState[] | undefined;
 }
 
@@ -42,12 +42,12 @@ export function requestStateOf(request: object, origin?: object): RequestState {
   return state;
 }
 
-/** The identity behind a request, or undefined if no guard has given it one, as when it was skipped. */
+/** Returns the caller's identity, or undefined if no guard has accepted a key, as when the request was skipped. */
 export function optionalIdentityOf(request: object): Identity | undefined {
   return states.get(unwrapped(request))?.identity;
 }
 
-/** The identity behind a request whose key a guard has accepted. Throws for any other request. */
+/** Returns the caller's identity. Throws if no guard has accepted a key for this request. */
 export function identityOf(request: object): Identity {
   const identity = optionalIdentityOf(request);
   if (!identity)

@@ -29,7 +29,7 @@ interface Props {
   onChange(): void;
 }
 
-/** Protobuf cannot carry any other number to the service, for it to refuse. */
+/** Checked here, because protobuf cannot carry an invalid number to the service. */
 function parseWholeNumber(text: string, field: string, mayBeNegative: boolean): bigint {
   const number = /^-?\d+$/.test(text.trim()) ? Number(text) : Number.NaN;
   if (Number.isSafeInteger(number) && (mayBeNegative || number >= 0)) return BigInt(number);
@@ -40,7 +40,7 @@ function parseWholeNumber(text: string, field: string, mayBeNegative: boolean): 
 function AdjustDialog({ kind, uses, adjust, onChange, onClose }: Props & { kind: Kind; onClose(): void }): JSX.Element {
   const id = useId();
   const idempotentCall = useIdempotencyKey();
-  // A limit per second is full or empty by chance, so it is not the one that is likely to be meant.
+  // A limit per second fluctuates, so it is unlikely to be the one that the user wants to adjust.
   const defaultLimit = fullestOf(uses.filter((use) => use.per !== "second"));
   const [per, setPer] = useState(defaultLimit?.per ?? "second");
   const [text, setText] = useState("");

@@ -1,4 +1,4 @@
-// What is typed over a key's or a project's settings, and saving it only if nobody else has changed them.
+// Tracks edits to a key's or a project's settings, and saves them only if nobody else has changed the settings.
 
 import type { JsonObject } from "@bufbuild/protobuf";
 import { type CallOptions, Code } from "@connectrpc/connect";
@@ -35,8 +35,9 @@ export interface Edits<Draft> {
   edit<Field extends keyof Draft>(field: Field): (value: Draft[Field]) => void;
   discard(): void;
   /**
-   * Sends the fields that were edited, since the others may not survive a trip through a form. It gives false if someone
-   * else was quicker. The edits then lie over their version, and saving again applies them to it.
+   * Sends only the edited fields, since a form may not preserve the others exactly. Returns false if someone else
+   * changed the settings first. The edits are then shown on top of the new version, and saving again applies them to
+   * it.
    */
   save(update: (paths: string[], options: CallOptions) => Promise<unknown>): Promise<boolean>;
 }

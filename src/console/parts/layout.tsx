@@ -9,7 +9,7 @@ interface Titled {
   children: ComponentChildren;
 }
 
-/** Takes the focus, as a page that the browser had loaded would. */
+/** Takes the focus, as it would after a full page load. */
 export function Page({ title, actions, children }: Titled): JSX.Element {
   const heading = useRef<HTMLHeadingElement>(null);
   useEffect(() => {

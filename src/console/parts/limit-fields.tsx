@@ -37,7 +37,7 @@ export function limitsOf(draft: LimitsDraft, before: LimitsDraft = {}): Limit[] 
   return PERS.flatMap((per) => {
     const text = draft[per]?.trim();
     if (!text) return [];
-    // Protobuf cannot carry any other number to the service, for it to refuse.
+    // Checked here, because protobuf cannot carry an invalid number to the service.
     const problem = amountProblem("limits", /^\d+$/.test(text) ? Number(text) : text);
     if (problem) throw problem;
     const [anchor, timeZone] = [edited(`${per}.anchor`), edited(`${per}.timeZone`)];

@@ -1,4 +1,4 @@
-// Loading, and its three outcomes on the screen.
+// Loads data, and shows its loading, failed and loaded states.
 
 import { Code } from "@connectrpc/connect";
 import type { ComponentChildren, JSX } from "preact";
@@ -8,14 +8,14 @@ import { hasCode, messageOf } from "../api.js";
 const REFRESH_MS = 60_000;
 
 export interface Load<T> {
-  /** The last that arrived. It stays while the next is on its way. */
+  /** The latest result. It stays while the next one loads. */
   value?: T | undefined;
   error?: unknown;
   isBusy: boolean;
   reload(): void;
 }
 
-/** Reads again whenever an input changes. An answer that has been overtaken is dropped. */
+/** Loads again whenever an input changes. The response to an outdated request is dropped. */
 export function useLoad<T>(read: () => Promise<T>, inputs: unknown[]): Load<T> {
   const [state, setState] = useState<Omit<Load<T>, "reload">>({ isBusy: true });
   const [round, setRound] = useState(0);
@@ -35,7 +35,7 @@ export function useLoad<T>(read: () => Promise<T>, inputs: unknown[]): Load<T> {
   return { ...state, reload: () => setRound((earlier) => earlier + 1) };
 }
 
-/** The same, and again each minute while the tab is in sight. */
+/** Also loads again each minute while the tab is visible. */
 export function useLive<T>(read: () => Promise<T>, inputs: unknown[]): Load<T> {
   const load = useLoad(read, inputs);
   useEffect(() => {

@@ -7,7 +7,7 @@ export type Pair = [name: string, value: string];
 
 export function metadataOf(rows: Pair[]): Record<string, string> {
   const pairs = rows.filter((pair) => pair.some(Boolean));
-  // A protobuf map would lose these without a word.
+  // A protobuf map would silently drop these.
   const lost = pairs.find(
     ([name], index) => name === "__proto__" || pairs.findIndex(([other]) => other === name) < index,
   );

@@ -14,7 +14,7 @@ export interface LimitUse {
   resetsAt?: Timestamp | undefined;
 }
 
-/** The limit that is nearest to its amount. Of two that are as near, it is the larger. */
+/** The limit with the highest percentage used. A tie goes to the larger amount. */
 export function fullestOf(uses: LimitUse[]): LimitUse | undefined {
   return uses.toSorted((a, b) => percentOf(b) - percentOf(a) || Number(b.amount - a.amount))[0];
 }

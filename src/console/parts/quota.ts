@@ -11,8 +11,8 @@ export function isExhausted(uses: LimitUse[] = []): boolean {
 }
 
 /**
- * The ids of those keys whose own limit is spent. A list does not say what is used, so each live key that has limits
- * is read, one after another, until the list is left. If a read fails, the keys from there on keep their plain state.
+ * The ids of the keys whose own limit is exhausted. A list does not include usage, so each live key with limits is read
+ * in turn, until the user leaves the list. If a read fails, the remaining keys show their ordinary state.
  */
 export function useExhaustedKeys(keys: ApiKey[]): string[] {
   const { api } = useSession();

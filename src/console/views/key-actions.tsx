@@ -71,7 +71,7 @@ export function KeyActions({ of: key, onChange }: { of: ApiKey; onChange(): void
         Edit
       </a>
       {!key.deprecatedAt && <Rotate of={key} />}
-      {/* If someone else is quicker, the open dialog closes, and does not turn into its opposite. */}
+      {/* If someone else makes this change first, the dialog closes instead of offering the opposite action. */}
       <Confirmed key={verb} verb={verb} title={`${verb} this key?`} act={toggle}>
         <Which of={key} />
         <p>{disabled ? "It will work again at once." : "It will be refused until you enable it again."}</p>

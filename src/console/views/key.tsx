@@ -17,7 +17,7 @@ import { useOwnPlan } from "./own-plan.js";
 
 const HISTORY_SHOWN = 10;
 
-/** A minter may be in another project, where it cannot be read from here. */
+/** The key that created this one may be in another project, where it cannot be read from here. */
 function OtherKey({ id }: { id: string }): JSX.Element {
   const { api } = useSession();
   const name = useLoad(() => api.keys.getKey({ id }), [id]).value?.apiKey?.name;

@@ -63,7 +63,7 @@ function Actions({ of: project, onChange }: Props): JSX.Element {
       )}
       {id !== DEFAULT_PROJECT_ID && (
         <>
-          {/* If someone else is quicker, the open dialog closes, and does not turn into its opposite. */}
+          {/* If someone else makes this change first, the dialog closes instead of offering the opposite action. */}
           <Confirmed key={verb} verb={verb} title={`${verb} this project?`} act={toggle}>
             <Which of={project} />
             <p>

@@ -58,7 +58,7 @@ function StreamActions({ of: { id, name, enabled }, onChange }: Props): JSX.Elem
   );
   return (
     <div class="actions">
-      {/* If someone else is quicker, the open dialog closes, and does not turn into its opposite. */}
+      {/* If someone else makes this change first, the dialog closes instead of offering the opposite action. */}
       <Confirmed key={verb} verb={verb} title={`${verb} this stream?`} act={toggle}>
         {which}
         <p>{enabled ? "It keeps its place in the log, so no event is lost." : "It goes on from where it stopped."}</p>

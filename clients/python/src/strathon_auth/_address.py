@@ -25,7 +25,7 @@ def bare_address(peer: str | None) -> str:
 
 
 def client_address(peer: str | None, forwarded_for: str, trusted: Sequence[IPv4Network | IPv6Network]) -> str:
-    """Each trusted proxy vouches for the X-Forwarded-For entry to its left. The rest could be anybody's invention."""
+    """Each trusted proxy vouches for the X-Forwarded-For entry to its left. Earlier entries could be forged."""
     address = bare_address(peer)
     hops = forwarded_for.split(",") if forwarded_for else []
     while hops and address and any(ip_address(address) in network for network in trusted):

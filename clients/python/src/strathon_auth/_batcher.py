@@ -8,14 +8,14 @@ from ._service import MAX_BATCH
 _MAX_THREADS = 4
 _MAX_WAITING = 20_000
 _IDLE_SECONDS = 10
-# A request can wait in the service for permits of its limit. Others queue behind it for only this long.
+# A request can wait in the service for its limit's permits. Others queue behind it for at most this long.
 _MAX_QUEUE_SECONDS = 0.05
 
 T = TypeVar("T")
 
 
 class Batcher(Generic[T]):
-    """Sends together the items that come while its threads are busy. A lone item waits for nothing."""
+    """Groups the items that arrive while its threads are busy. An item that arrives when it is idle is sent at once."""
 
     def __init__(self, send: Callable[[list[T]], None]) -> None:
         self._send = send

@@ -40,9 +40,9 @@ def _weight(identity: Identity) -> int:
 
 
 class Cache:
-    """Never evicts a live answer for a new one, since keys that come in a circle would then always miss.
+    """Never evicts a valid answer for a new one, because keys used in rotation would then always miss.
 
-    An answer that has no stamp, or finds no room, is short-lived: it lasts only for its own lease.
+    An answer that has no stamp, or for which there is no room, lasts only for its own lease.
     """
 
     def __init__(self, capacity: int) -> None:

@@ -1,4 +1,4 @@
-"""Connections to the service that put up with a fork, and with gevent patching the standard library after import."""
+"""Connections to the service that survive a fork, and gevent patching the standard library after import."""
 
 import os
 import queue

@@ -16,7 +16,7 @@ def _is_asyncio() -> bool:
 
 
 async def _wait_in_trio(future: Future[T], timeout: float) -> T | None:
-    # It is no dependency: whoever gets here is already running it.
+    # trio is not a dependency. Code that gets here is already running under it.
     import trio
 
     done, token = trio.Event(), trio.lowlevel.current_trio_token()

@@ -12,7 +12,8 @@ from ._verifier import Verifier, check_cost, check_scopes
 Request = TypeVar("Request")
 # Gives every value of the header that has this name.
 Headers = Callable[[str], Sequence[str]]
-# Lives as long as one request, and holds the two entries below. No header can become an entry of such a name.
+# Lives as long as one request, and holds the two entries below. No request header can produce an entry with their
+# names.
 RequestState = MutableMapping[str, object]
 IDENTITY = "strathon_auth.identity"
 CHARGES = "strathon_auth.charges"
@@ -41,7 +42,7 @@ class _VerifyArguments(TypedDict, total=False):
 
 
 def skip_rule(skip: Callable[[Request], bool] | None) -> Callable[[Request], bool]:
-    """Only True skips, since a coroutine or a stray string is truthy too. An exception fails the request."""
+    """Only True skips, because a coroutine or a stray string is truthy too. An exception fails the request."""
     if skip is not None and not callable(skip):
         raise TypeError("skip must be a function that returns True for what needs no key")
     return lambda request: skip is not None and skip(request) is True
@@ -58,7 +59,7 @@ def _charges(state: RequestState) -> _Charges:
 
 
 class Guard(Generic[Request]):
-    """A mistake in the options raises now, since at run time it would drop a check."""
+    """The check that all adapters share. Invalid options raise here, because later they would drop a check."""
 
     def __init__(
         self,
@@ -86,7 +87,8 @@ class Guard(Generic[Request]):
             cost = self._cost(request) if callable(self._cost) else self._cost
         except Exception:  # noqa: BLE001 - a function that raises gives no cost, and the verifier refuses that
             cost = -1
-        # Two that differ count as none: a proxy and a receiver could each believe another one.
+        # Two different Authorization headers count as none, because a proxy and a receiver could each use a different
+        # one.
         credentials = set(headers("authorization"))
         authorization = credentials.pop() if len(credentials) == 1 else None
         earlier = _charges(state).get((self._verifier, authorization))

@@ -1,4 +1,4 @@
-"""The lease rule: an answer holds for the same key, scopes and address, from before its request was sent."""
+"""The lease rule: an answer is valid for one key, scopes and address, and its lease starts when it was requested."""
 
 import hashlib
 import random
@@ -24,7 +24,7 @@ _random = random.Random()
 
 @dataclass
 class _Question:
-    # Of the key, the caller's address and the scopes.
+    # A digest of the key, the caller's address and the scopes.
     digest: bytes
     key_digest: bytes
     request: dict[str, object] = field(repr=False)
@@ -39,14 +39,14 @@ class Leases:
         self._cache = Cache(capacity)
         self._renewer = Renewer(service)
         self._reporter = Reporter(service, capacity + MAX_SHORT_LIVED)
-        # Keys that were last seen under a limit travel apart, so that their draws hold up no other key.
+        # Keys known to have a limit go in separate batches, so that waiting for permits delays no other key.
         self._limited: set[bytes] = set()
         self._batchers = {False: Batcher(self._send), True: Batcher(self._send)}
 
     def verify(
         self, key: str, address: str, scopes: tuple[str, ...], cost: int, refresh: bool
     ) -> Identity | Future[Identity | Failure]:
-        """A request that finds no lease is sent for itself, so the service counts it and spends for it."""
+        """A request with no cached answer is sent to the service, which counts it and spends its cost."""
         # Neither a key nor an address can contain a space.
         digest = hashlib.sha256(f"{key} {address} {scopes!r}".encode()).digest()
         entry = self._cache.get(digest)

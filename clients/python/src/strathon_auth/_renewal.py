@@ -1,4 +1,4 @@
-"""Renews the leases of all kept answers with one call. An answer holds while the service vouches for its stamp."""
+"""Renews the leases of all cached answers with one call. An answer is valid while the service confirms its stamp."""
 
 import threading
 import time
@@ -94,7 +94,8 @@ class Renewer:
             for value, stamp in held:
                 if value in renewal.current:
                     stamp.cover = max(stamp.cover, cover)
-                # Any sooner, the stamp may only be newer than what this replica has read.
+                # Until a lease has passed, a stamp may be missing only because the replica's last read is older than
+                # it.
                 elif sent_at > stamp.received_at + MAX_LEASE_SECONDS:
                     stamp.is_forgotten = True
                     del self._stamps[value]

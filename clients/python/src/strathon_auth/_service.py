@@ -170,7 +170,7 @@ class Service:
         try:
             data = self._call("ApiKeyService/BatchVerifyKeys", {"requests": requests})
         except ProtocolError:
-            # It may have crossed a restart.
+            # The service may have been restarting.
             data = self._call("ApiKeyService/BatchVerifyKeys", {"requests": requests})
         verdicts = [_verdict(result) for result in json.loads(data)["results"]]
         if len(verdicts) != len(requests):

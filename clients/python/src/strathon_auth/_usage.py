@@ -28,7 +28,7 @@ class _Counts:
 
 
 class Reporter:
-    """While the service is away, it holds the counts of at least `capacity` keys, and drops those of further keys."""
+    """While the service is unreachable, it buffers counts for at least `capacity` keys, and drops the rest."""
 
     def __init__(self, service: Service, capacity: int) -> None:
         self._service = service
@@ -76,7 +76,7 @@ class Reporter:
                     return
 
     def close(self) -> None:
-        """Sends what there is, and drops what does not get through. A forked child leaves that to its parent."""
+        """Sends the remaining counts, and drops any that fail. A forked child leaves this to its parent."""
         if not self._service.is_inherited():
             self._flush()
             self._take()

@@ -1,4 +1,4 @@
-"""What a verification gives, and how the end user is told."""
+"""The results of a verification, and the HTTP responses that report them."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ _MAX_IN_HEADER = 10**15 - 1
 
 @dataclass(frozen=True)
 class LimitState:
-    """Where a limit stands after a request. The seconds are None for `total`."""
+    """The state of a limit after a request. The fields in seconds are None for a `total` limit."""
 
     amount: int
     per: str
@@ -53,7 +53,7 @@ class _Compact:
 
 @dataclass(frozen=True, slots=True)
 class Identity(_Compact):
-    """Whose key it is. Many requests share one object, so nothing in it can be changed."""
+    """A verified key and its project. It is immutable, because many requests share one object."""
 
     key_id: str
     project_id: str
@@ -95,7 +95,7 @@ class Failure(Exception):
 
     @property
     def headers(self) -> dict[str, str]:
-        """What goes with the status, over any protocol."""
+        """The headers to send with the status, over any protocol."""
         headers = _limit_headers(self.limits)
         if self.retry_after_seconds is not None:
             headers["retry-after"] = str(self.retry_after_seconds)

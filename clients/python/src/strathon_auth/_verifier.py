@@ -42,10 +42,13 @@ def _key_in(authorization: str | None) -> str:
 
 
 class Verifier:
-    """Make one and share it: between threads and event loops, and across a fork.
+    """Verifies API keys with the service, and caches the answers.
+
+    Create one and share it. It is safe across threads, event loops and forks.
 
     `endpoint` defaults to STRATHON_ENDPOINT, or http://localhost:4318. `tls` is for a private CA or a client
-    certificate. `on_error` gets the Failure behind each 503, in place of a rare warning in the log.
+    certificate. `on_error` is called with the Failure behind each 503, and replaces the default rate-limited warning in
+    the log.
     """
 
     def __init__(
@@ -76,10 +79,12 @@ class Verifier:
         cost: int = 1,
         refresh: bool = False,
     ) -> Identity:
-        """Takes the Authorization header as it came. Raises a Failure unless the key may pass.
+        """Verifies the key in an Authorization header, which you pass unchanged, and returns the caller's identity.
 
-        `refresh` is for a request that was already verified: it checks the scopes and the address, but spends nothing
-        and does not count in usage.
+        Raises a Failure if the key is refused or cannot be verified.
+
+        Set `refresh` for a request that was already verified. The scopes and the address are checked again, but nothing
+        is spent or counted in usage.
         """
         pending = self._begin(authorization, scopes, client_ip, cost, refresh)
         if isinstance(pending, Identity):
@@ -100,7 +105,7 @@ class Verifier:
         cost: int = 1,
         refresh: bool = False,
     ) -> Identity:
-        """The same for asyncio and trio. It never blocks the event loop."""
+        """Like `verify`, for asyncio and trio. It never blocks the event loop."""
         pending = self._begin(authorization, scopes, client_ip, cost, refresh)
         if isinstance(pending, Identity):
             return pending
@@ -119,7 +124,8 @@ class Verifier:
         owner = (os.getpid(), threading.Lock)
         leases = self._leases.get(owner)
         if leases is None:
-            # Threads that race here agree on one value with no lock, which a child could inherit while it is held.
+            # Racing threads agree on one value without a lock, because a forked child could inherit a lock that is
+            # held.
             leases = self._leases.setdefault(owner, self._open())
             self._leases = {owner: leases}
         return leases
@@ -137,7 +143,7 @@ class Verifier:
         if isinstance(verdict, Identity):
             return verdict
         if verdict.code == "unavailable":
-            # A fault in the host's callback must change no answer.
+            # An error in the application's callback must not change the answer.
             with contextlib.suppress(Exception):
                 self._on_error(verdict)
         raise verdict

@@ -14,7 +14,7 @@ def can_answer_with_http(scope: Mapping[str, object]) -> bool:
 
 
 def must_accept_first(failure: Failure) -> bool:
-    """Closing before accepting is a 403, which would pass an outage or a limit off as a bad key."""
+    """Closing before accepting gives a 403, which would make an outage or a limit look like a bad key."""
     return failure.status not in (401, 403)
 
 

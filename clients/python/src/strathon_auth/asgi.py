@@ -16,12 +16,15 @@ _RawHeaders = Iterable[tuple[bytes, bytes]]
 
 
 def identity_of(scope: Mapping[str, object]) -> Identity:
-    """Takes the scope, or Starlette's request. Raises KeyError if no guard has verified it."""
+    """Returns the caller's identity, given the scope or Starlette's request.
+
+    Raises KeyError if no guard has verified it.
+    """
     return cast(Identity, scope[IDENTITY])
 
 
 def identity_or_none(scope: Mapping[str, object]) -> Identity | None:
-    """The same, for a request that may have been skipped."""
+    """Like `identity_of`, but returns None if no guard has verified the request, as when it was skipped."""
     return cast(Identity | None, scope.get(IDENTITY))
 
 
@@ -47,7 +50,7 @@ async def _refuse(failure: Failure, scope: Scope, send: Send) -> None:
 
 
 class RequireKey:
-    """Lets a request through, or answers 401, 403, 429 or 503. A `cost` or `skip` function gets the scope."""
+    """Requires a valid key, or responds with 401, 403, 429 or 503. A `cost` or `skip` function gets the scope."""
 
     def __init__(
         self,

@@ -30,12 +30,12 @@ def _state_of(context: grpc.ServicerContext) -> dict[str, object]:
 
 
 def identity_of(context: grpc.ServicerContext) -> Identity:
-    """Raises KeyError if no guard has verified the call."""
+    """Returns the caller's identity. Raises KeyError if no guard has verified the call."""
     return cast(Identity, _state_of(context)[IDENTITY])
 
 
 def identity_or_none(context: grpc.ServicerContext) -> Identity | None:
-    """The same, for a call that may have been skipped."""
+    """Like `identity_of`, but returns None if no guard has verified the call, as when it was skipped."""
     return cast(Identity | None, _state_of(context).get(IDENTITY))
 
 
@@ -105,7 +105,7 @@ class RequireKey(grpc.ServerInterceptor):
         continuation: Callable[[grpc.HandlerCallDetails], grpc.RpcMethodHandler[_In, _Out] | None],
         handler_call_details: grpc.HandlerCallDetails,
     ) -> grpc.RpcMethodHandler[_In, _Out] | None:
-        # This runs on the server's one polling thread, so the check is left to the call's own.
+        # This runs on the server's only polling thread, so the check is deferred to the call's own thread.
         handler = continuation(handler_call_details)
         if handler is None or self._skips(handler_call_details.method):
             return handler

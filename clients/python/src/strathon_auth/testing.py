@@ -24,7 +24,7 @@ def fake_identity(
     expires_at: datetime | None = None,
     limits: Sequence[LimitState] = (),
 ) -> Identity:
-    """An Identity with a default for every field. It holds every scope unless given some."""
+    """Builds an Identity with a default for every field. It has every scope unless you pass `scopes`."""
     return Identity(
         key_id=key_id,
         project_id=project_id,

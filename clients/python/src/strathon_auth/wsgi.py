@@ -13,12 +13,12 @@ StartResponse = Callable[..., object]
 
 
 def identity_of(environ: Mapping[str, object]) -> Identity:
-    """Raises KeyError if no guard has verified the request."""
+    """Returns the caller's identity. Raises KeyError if no guard has verified the request."""
     return cast(Identity, environ[IDENTITY])
 
 
 def identity_or_none(environ: Mapping[str, object]) -> Identity | None:
-    """The same, for a request that may have been skipped."""
+    """Like `identity_of`, but returns None if no guard has verified the request, as when it was skipped."""
     return cast(Identity | None, environ.get(IDENTITY))
 
 
@@ -30,7 +30,7 @@ def _inherit_from_asgi(environ: Environ) -> None:
 
 
 class RequireKey:
-    """Lets a request through, or answers 401, 403, 429 or 503. A `cost` or `skip` function gets the environ."""
+    """Requires a valid key, or responds with 401, 403, 429 or 503. A `cost` or `skip` function gets the environ."""
 
     def __init__(
         self,
