@@ -5,7 +5,7 @@ import { Failure } from "../keys/failure.js";
 import { LimitExceeded } from "../keys/limit-state.js";
 import type { LeaseCache } from "../lease/cache.js";
 import type { Lease } from "../lease/lease.js";
-import { type Answer, createLeases, type Question } from "../lease/leases.js";
+import { type Answer, createLeases, type Lookup } from "../lease/leases.js";
 import { type StampedIdentity, toFailure, toStampedIdentity } from "./identity.js";
 import type { Connection } from "./transport.js";
 
@@ -26,7 +26,7 @@ export interface Lookups {
   /** Fetches an answer for the cache in the background. It spends nothing, and is not counted in usage. */
   prefetch(id: string, key: string, clientIp: string): void;
   /** Whether it is time to prefetch the next lease for this cached answer. */
-  isDue(id: string, lease: Lease<StampedIdentity>, now: number): boolean;
+  needsRefresh(id: string, lease: Lease<StampedIdentity>, now: number): boolean;
   /** Whether the key with this digest had a limit when it was last verified. */
   hasLimit(digest: string): boolean;
 }
@@ -60,14 +60,14 @@ export function createLookups(
     return !metadata.has("retry-after") || connection.willReconnect();
   }
 
-  async function lookUp(questions: Question<Query>[], retries = 1): Promise<Answer<StampedIdentity>[]> {
-    for (const { query } of questions) query.wasSent = true;
+  async function lookUp(lookups: Lookup<Query>[], retries = 1): Promise<Answer<StampedIdentity>[]> {
+    for (const { query } of lookups) query.wasSent = true;
     try {
-      const { results } = await service.batchVerifyKeys({ requests: questions.map(({ query }) => query) });
-      if (results.length !== questions.length) throw new Error("the results do not match the requests");
+      const { results } = await service.batchVerifyKeys({ requests: lookups.map(({ query }) => query) });
+      if (results.length !== lookups.length) throw new Error("the results do not match the requests");
       return results.map(toAnswer);
     } catch (error) {
-      if (retries > 0 && isRetryable(ConnectError.from(error))) return lookUp(questions, retries - 1);
+      if (retries > 0 && isRetryable(ConnectError.from(error))) return lookUp(lookups, retries - 1);
       throw error;
     }
   }
@@ -90,5 +90,5 @@ export function createLookups(
     return isSharedRefusal ? leases.fetchAlone(id, query) : outcome;
   }
 
-  return { fetch, prefetch, isDue: leases.isDue, hasLimit: (digest) => limited.has(digest) };
+  return { fetch, prefetch, needsRefresh: leases.needsRefresh, hasLimit: (digest) => limited.has(digest) };
 }

@@ -108,7 +108,7 @@ export function createVerifier({
       renewal.keepRenewing(now);
       const cached = cache.get(id, now);
       if (cached) {
-        if (lookups.isDue(id, cached, now)) lookups.prefetch(id, key, clientIp);
+        if (lookups.needsRefresh(id, cached, now)) lookups.prefetch(id, key, clientIp);
         return verifyLocally(key, cached.value.identity, scopes, cost, refresh);
       }
 
