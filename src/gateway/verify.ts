@@ -52,7 +52,7 @@ function verify(
 }
 
 /** Calls malformed scopes by the name that the route gives them, not the RPC's. */
-function renamed(failure: Failure, name: string, scopes: string[]): Failure {
+function withScopeFieldName(failure: Failure, name: string, scopes: string[]): Failure {
   return failure.code === "invalid_argument" ? (scopesProblem(name, scopes) ?? failure) : failure;
 }
 
@@ -79,7 +79,7 @@ export async function serveVerify(
   const { scopes, cost, problem } = readQuery(query);
   // A request that is going to be refused for its query is authenticated first, but neither counts nor spends.
   const verdict = await verify(backend, request, scopes, cost, problem !== undefined);
-  if (verdict instanceof Failure) return sendFailure(response, renamed(verdict, "scope", scopes));
+  if (verdict instanceof Failure) return sendFailure(response, withScopeFieldName(verdict, "scope", scopes));
   if (problem) return sendFailure(response, problem);
   sendJsonText(response, 200, identityJson(verdict), limitHeaders(verdict.limits, jsonHeaders()));
 }
@@ -107,7 +107,8 @@ export async function serveForwardAuth(
   const [segment = ""] = path.slice(FORWARD_AUTH.length).split("/", 1);
   const scopes = segment === "-" ? [] : percentDecode(segment).split(",");
   const verdict = await verify(backend, request, scopes);
-  if (verdict instanceof Failure) return refuseForProxy(renamed(verdict, "scopes", scopes), request, response);
+  if (verdict instanceof Failure)
+    return refuseForProxy(withScopeFieldName(verdict, "scopes", scopes), request, response);
   const headers = {
     "x-strathon-project-id": verdict.key.projectId,
     // Only an imported slug can need escaping.

@@ -9,7 +9,7 @@ import { foldUsage } from "../store/usage/write.js";
 import type { Config } from "./config.js";
 import { startPeriodicJob } from "./periodic-job.js";
 
-const LOOK_EVERY_MS = 10_000;
+const POLL_EVERY_MS = 10_000;
 const CLOSE_EVERY_MS = 2000;
 const PRUNE_EVERY_MS = 600_000;
 
@@ -20,26 +20,26 @@ export function startBackgroundJobs(
   stopping: AbortSignal,
   onFault: (error: unknown) => void,
 ): { sweep(): void } {
-  const paced = (step: () => Promise<boolean>, pauseMs: number) => async (): Promise<void> => {
+  const repeatUntilDone = (step: () => Promise<boolean>, pauseMs: number) => async (): Promise<void> => {
     while (await step()) await sleep(pauseMs, undefined, { signal: stopping });
   };
   // This pace gives each bucket of the log its turn about once a minute.
-  const fold = paced(() => foldUsage(pools.background), 1000);
-  const prune = paced(() => pruneUsage(pools.background, usageDays), 100);
+  const fold = repeatUntilDone(() => foldUsage(pools.background), 1000);
+  const prune = repeatUntilDone(() => pruneUsage(pools.background, usageDays), 100);
   let lastMeter: string | undefined;
-  const pruneLimits = paced(async () => {
+  const pruneLimits = repeatUntilDone(async () => {
     lastMeter = await pruneCounters(pools.background, usageDays, lastMeter);
     return lastMeter !== undefined;
   }, 1000);
-  const close = paced(() => closePeriods(pools.background), 10);
-  const pruneOldPeriods = paced(() => prunePeriods(pools.background, periodDays), 100);
+  const close = repeatUntilDone(() => closePeriods(pools.background), 10);
+  const pruneOldPeriods = repeatUntilDone(() => prunePeriods(pools.background, periodDays), 100);
   const sweep = (): Promise<void> => sweepDeletedProjects(pools.background, stopping);
 
-  startPeriodicJob(fold, LOOK_EVERY_MS, stopping, onFault);
+  startPeriodicJob(fold, POLL_EVERY_MS, stopping, onFault);
   startPeriodicJob(prune, PRUNE_EVERY_MS, stopping, onFault);
   startPeriodicJob(pruneLimits, PRUNE_EVERY_MS, stopping, onFault);
   adoptCounters(pools.background).catch(onFault);
   startPeriodicJob(close, CLOSE_EVERY_MS, stopping, onFault);
   startPeriodicJob(pruneOldPeriods, PRUNE_EVERY_MS, stopping, onFault);
-  return { sweep: startPeriodicJob(sweep, LOOK_EVERY_MS, stopping, onFault) };
+  return { sweep: startPeriodicJob(sweep, POLL_EVERY_MS, stopping, onFault) };
 }

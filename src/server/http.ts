@@ -68,7 +68,7 @@ function closeInStages(socket: Socket, withinMs: number): void {
 function ignore(): void {}
 
 /** Cancels a stream whose request takes too long to arrive. Most arrive whole within the turn, and need no timer. */
-function createPaceWatch(slowMs: number): (stream: ServerHttp2Stream) => void {
+function createSlowStreamWatch(slowMs: number): (stream: ServerHttp2Stream) => void {
   const opened: ServerHttp2Stream[] = [];
 
   function startTimers(): void {
@@ -87,7 +87,7 @@ function createPaceWatch(slowMs: number): (stream: ServerHttp2Stream) => void {
 export function createHttpServers(handlers: Handlers, limits: Limits): HttpServers {
   const sessions = new Set<ServerHttp2Session>();
   const connectionAge = createConnectionAge(limits.ageMs);
-  const watchPace = createPaceWatch(limits.slowMs);
+  const cancelIfSlow = createSlowStreamWatch(limits.slowMs);
   let draining = false;
 
   const http1 = createHttp1Server(
@@ -117,7 +117,7 @@ export function createHttpServers(handlers: Handlers, limits: Limits): HttpServe
     "stream",
     (stream: ServerHttp2Stream, headers: IncomingHttpHeaders, _flags: number, rawHeaders: string[]) => {
       stream.on("error", ignore);
-      if (!stream.endAfterHeaders) watchPace(stream);
+      if (!stream.endAfterHeaders) cancelIfSlow(stream);
       if (stream.session) connectionAge.note(stream.session, stream, !MANAGEMENT_RPC.test(headers[":path"] ?? ""));
       handlers.stream(stream, headers, (alreadyRead) => {
         const request = new Http2ServerRequest(stream, headers, {}, rawHeaders);

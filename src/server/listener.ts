@@ -32,15 +32,15 @@ export async function listen(
 ): Promise<Listener> {
   const http = createHttpServers(handlers, limits);
   const sockets = new Set<Socket>();
-  const silent = new Set<Socket>();
+  const awaitingFirstBytes = new Set<Socket>();
 
   function dispatch(socket: Socket): void {
     const slow = setTimeout(() => socket.destroy(), limits.slowMs);
     const settled = (): void => {
       clearTimeout(slow);
-      silent.delete(socket);
+      awaitingFirstBytes.delete(socket);
     };
-    silent.add(socket.on("error", () => socket.destroy()).on("close", settled));
+    awaitingFirstBytes.add(socket.on("error", () => socket.destroy()).on("close", settled));
     // Over TLS too: a caller then speaks what ALPN agreed on, and its first bytes say which that was.
     detectProtocol(socket, (http2) => {
       settled();
@@ -88,7 +88,7 @@ export async function listen(
       while (sockets.size > 0 && performance.now() < deadline) {
         await sleep(200);
         http.closeIdle();
-        for (const socket of silent) socket.destroy();
+        for (const socket of awaitingFirstBytes) socket.destroy();
       }
       for (const socket of sockets) socket.destroy();
     },

@@ -23,7 +23,7 @@ export function createMetrics(): Metrics {
   const named = (name: string, help: string) => ({ name: `strathon_auth_${name}`, help, registers: [registry] });
 
   /** Counts in a plain object and hands over at each scrape, since a labelled `inc` is slow for the hot path. */
-  function tally(name: string, help: string, label: string, values: string[]): Record<string, number> {
+  function fastCounter(name: string, help: string, label: string, values: string[]): Record<string, number> {
     const counts = Object.fromEntries(values.map((value) => [value, 0]));
     new Counter({
       ...named(name, help),
@@ -42,7 +42,7 @@ export function createMetrics(): Metrics {
 
   new Gauge({ ...named("build_info", "Always 1."), labelNames: ["version"] }).set({ version: VERSION }, 1);
   const ready = new Gauge(named("ready", "1 if the replica can verify keys, and 0 if it cannot or is stopping."));
-  const outcomes = tally("verifications_total", "Verifications, by outcome.", "outcome", [
+  const outcomes = fastCounter("verifications_total", "Verifications, by outcome.", "outcome", [
     "ok",
     "unauthenticated",
     "permission_denied",
@@ -50,19 +50,18 @@ export function createMetrics(): Metrics {
     "invalid_argument",
     "unavailable",
   ]);
-  const leases = tally(
+  const leases = fastCounter(
     "lease_requests_total",
     "Verifications answered from the cache (hit) or by a lookup (miss).",
     "result",
     ["hit", "miss"],
   );
-  const drops = tally("cache_drops_total", "Keys removed from the cache, or not added because it was full.", "reason", [
-    "aged",
-    "changed",
-    "refused",
-    "displaced",
-    "full",
-  ]);
+  const drops = fastCounter(
+    "cache_drops_total",
+    "Keys removed from the cache, or not added because it was full.",
+    "reason",
+    ["aged", "changed", "refused", "displaced", "full"],
+  );
   const lostUses = new Counter(
     named("usage_lost_total", "Requests left out of usage because too many counts were waiting."),
   );
@@ -78,7 +77,7 @@ export function createMetrics(): Metrics {
     labelNames: ["rpc", "outcome"],
   });
   const unsealedAge = new Gauge(named("audit_unsealed_age_seconds", "How long the oldest unsealed event has waited."));
-  const deliveries = tally("stream_deliveries_total", "Attempts to post an audit event.", "outcome", [
+  const deliveries = fastCounter("stream_deliveries_total", "Attempts to post an audit event.", "outcome", [
     "delivered",
     "failed",
     "host_not_listed",

@@ -24,12 +24,12 @@ export interface Observer
 /** Turns what happens in the service into log lines and metrics. */
 export function createObserver(log: Logger, metrics: Metrics | undefined): Observer {
   const logEachVerification = log.isLevelEnabled("debug");
-  const quietUntil = new Map<string, number>();
+  const nextWarningAt = new Map<string, number>();
 
   /** An outage fails thousands of queries a second. One line a second tells the same. */
-  function createThrottledWarning(fields: object, message: string): void {
-    if (performance.now() < (quietUntil.get(message) ?? 0)) return;
-    quietUntil.set(message, performance.now() + 1000);
+  function warnThrottled(fields: object, message: string): void {
+    if (performance.now() < (nextWarningAt.get(message) ?? 0)) return;
+    nextWarningAt.set(message, performance.now() + 1000);
     log.warn(fields, message);
   }
 
@@ -38,32 +38,29 @@ export function createObserver(log: Logger, metrics: Metrics | undefined): Obser
       metrics?.verified(outcome, ms, lease);
       if (logEachVerification) log.debug({ outcome, lease, ms }, "verification");
       if (outcome === "unavailable")
-        createThrottledWarning({}, "verifications are answered 503: Postgres is slow or unreachable");
+        warnThrottled({}, "verifications are answered 503: Postgres is slow or unreachable");
     },
     lookedUp: (size) => metrics?.lookedUp(size),
     drew: (size) => metrics?.drew(size),
     dropped: (why) => metrics?.dropped(why),
     usageLost() {
       metrics?.usageLost();
-      createThrottledWarning(
-        {},
-        "some usage is not being counted: too many counts are waiting to be written to Postgres",
-      );
+      warnThrottled({}, "some usage is not being counted: too many counts are waiting to be written to Postgres");
     },
     databaseFailed(error) {
       metrics?.databaseFailed();
-      createThrottledWarning({ error: describeError(error) }, "a query failed");
+      warnThrottled({ error: describeError(error) }, "a query failed");
     },
     treeDamaged: (projectId) =>
-      createThrottledWarning(
+      warnThrottled(
         { project_id: projectId },
         "cannot seal a project's audit log: some of its stored hashes are missing",
       ),
     deliveryAttempted(outcome, streamId, error) {
       metrics?.deliveryAttempted(outcome);
-      if (error) createThrottledWarning({ stream_id: streamId, reason: error }, "a stream could not deliver an event");
+      if (error) warnThrottled({ stream_id: streamId, reason: error }, "a stream could not deliver an event");
     },
-    disconnected: (error) => createThrottledWarning({ error: describeError(error) }, "looking for the primary"),
+    disconnected: (error) => warnThrottled({ error: describeError(error) }, "looking for the primary"),
     reconnected: ({ host }) => log.info(`connected to the primary at ${describeHost(host)}`),
     called({ rpc, requestId, keyId, failure, ms }) {
       const outcome = failure?.code ?? "ok";

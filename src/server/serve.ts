@@ -32,7 +32,7 @@ import { readTlsFiles } from "./tls.js";
 const FINISH_CALLS_MS = 5000;
 const LAST_WRITES_MS = 3000;
 /** A browser does not open these. */
-const EVERY_ADDRESS = /\/\/(?:0\.0\.0\.0|\[::\]):/;
+const WILDCARD_HOST = /\/\/(?:0\.0\.0\.0|\[::\]):/;
 
 async function run(
   config: Config,
@@ -64,12 +64,12 @@ async function run(
   const findRecentlyEndedKey = createRecentlyEndedKeyFinder(pools);
   metrics?.watchCache(keys.size, cacheBytes);
   const { defaultScopes, trustedProxies, host, tls } = config;
-  const doWithout = (error: unknown): undefined =>
+  const warnOfMissingConsole = (error: unknown): undefined =>
     void log.warn(
       { error: describeError(error) },
       "the console is off because its files cannot be read. `npm run build` creates them",
     );
-  const consoleFiles = config.console ? await createConsoleHandlers().catch(doWithout) : undefined;
+  const consoleFiles = config.console ? await createConsoleHandlers().catch(warnOfMissingConsole) : undefined;
   const dispatch = createDispatcher(
     {
       pools,
@@ -90,7 +90,7 @@ async function run(
     (error) => log.error({ error: describeError(error) }, "a request failed"),
   );
 
-  const scrape = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
+  const metricsServer = metrics && (await serveMetrics(metrics.registry, host, config.metricsPort ?? 0));
   const limits = { ...LIMITS, ageMs: config.connectionAgeSeconds * 1000 || Infinity };
   const listener = await listen(dispatch, { host, port: config.port, tls: tls && readTlsFiles(tls), limits });
   void watchReadiness(async () => keys.isRenewing() || keys.ready(), listener.dismiss, stopping, metrics?.ready);
@@ -106,14 +106,14 @@ async function run(
   }
   const origin = `${tls ? "https" : "http"}://${host.includes(":") ? `[${host}]` : host}:${listener.port}`;
   const database = config.databaseUrl ? "DATABASE_URL" : config.dataDir;
-  log.info({ port: listener.port, metrics_port: scrape?.port, database }, `listening on ${origin}`);
-  if (consoleFiles) log.info(`the console is at ${origin.replace(EVERY_ADDRESS, "//localhost:")}${CONSOLE_PATH}`);
+  log.info({ port: listener.port, metrics_port: metricsServer?.port, database }, `listening on ${origin}`);
+  if (consoleFiles) log.info(`the console is at ${origin.replace(WILDCARD_HOST, "//localhost:")}${CONSOLE_PATH}`);
 
   if (!stopping.aborted) await once(stopping, "abort");
   log.info("stopping");
   await sleep(config.drainSeconds * 1000);
   await listener.close(FINISH_CALLS_MS);
-  scrape?.close();
+  metricsServer?.close();
   await Promise.race([Promise.all([usage.close(), spender.close(), refusals.close()]), sleep(LAST_WRITES_MS)]);
   await pools.close();
 }

@@ -5,7 +5,7 @@ import { toConnectError } from "../keys/failure-responses.js";
 import type { Backend } from "../rpc/backend.js";
 import { BATCHES, batchProblem } from "./batch-limit.js";
 import { CUT_OFF, MAX_BATCH_BODY_BYTES, MAX_BODY_BYTES } from "./body.js";
-import { silentLoss } from "./fields.js";
+import { findLossyField } from "./fields.js";
 import { withInspectedMessage } from "./message.js";
 import { beginCall, type Request, type Response } from "./request.js";
 import { EXCHANGE, type Exchange } from "./router.js";
@@ -34,7 +34,7 @@ function withBody(
   const json = /json/i.test(request.header.get("content-type") ?? "");
   return withInspectedMessage(request, body, isBatch ? MAX_BATCH_BODY_BYTES : MAX_BODY_BYTES, (bytes) => {
     const message = { schema: method.input, json, bytes };
-    const problem = (isBatch && batchProblem(message)) || silentLoss(message);
+    const problem = (isBatch && batchProblem(message)) || findLossyField(message);
     if (problem) throw toConnectError(problem);
     exchange.message = message;
   });

@@ -2,7 +2,7 @@
 import { constants, type IncomingHttpHeaders, type ServerHttp2Stream } from "node:http2";
 import type { Verifier } from "../verify/verifier.js";
 import { readUpTo } from "./body.js";
-import { answerPlainCall, type PlainCall, plainCall, type Reply } from "./direct.js";
+import { answerDirectCall, asDirectCall, type DirectCall, type Reply } from "./direct.js";
 
 /** Has the stream served as an ordinary request. `alreadyRead` is the start of its body. */
 export type HandOver = (alreadyRead?: Buffer) => void;
@@ -17,12 +17,12 @@ function send(stream: ServerHttp2Stream, { status, headers, body, trailers }: Re
 
 async function serve(
   verifier: Verifier,
-  call: PlainCall,
+  call: DirectCall,
   stream: ServerHttp2Stream,
   handOver: HandOver,
 ): Promise<void> {
   const body = await readUpTo(stream, call.maxBytes);
-  const reply = answerPlainCall(verifier, call, body);
+  const reply = answerDirectCall(verifier, call, body);
   if (reply) send(stream, await reply);
   else handOver(body);
 }
@@ -33,7 +33,7 @@ export function serveStream(
   headers: IncomingHttpHeaders,
   handOver: HandOver,
 ): void {
-  const call = !headers.host && !headers.expect && plainCall(headers[":method"], headers[":path"], headers);
+  const call = !headers.host && !headers.expect && asDirectCall(headers[":method"], headers[":path"], headers);
   if (call) serve(verifier, call, stream, handOver).catch(() => stream.close(constants.NGHTTP2_INTERNAL_ERROR));
   else handOver();
 }

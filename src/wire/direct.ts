@@ -25,7 +25,7 @@ import { memoize } from "./memoize.js";
 type Format = "grpc" | "proto" | "json";
 
 /** A call that may take the short way. */
-export interface PlainCall {
+export interface DirectCall {
   format: Format;
   isBatch: boolean;
   maxBytes: number;
@@ -53,17 +53,17 @@ const FORMATS = new Map<string | undefined, Format>([
 const isAbsentOr = (pattern: RegExp, value: unknown): boolean => value === undefined || pattern.test(String(value));
 
 /** A well-formed deadline needs no action: the answer comes within 2 s, and the caller keeps its own time. */
-export function plainCall(method: unknown, path: unknown, headers: IncomingHttpHeaders): PlainCall | undefined {
+export function asDirectCall(method: unknown, path: unknown, headers: IncomingHttpHeaders): DirectCall | undefined {
   const format = FORMATS.get(headers["content-type"]);
   const isBatch = path === BATCH && format !== "json";
-  const isPlain =
+  const isDirect =
     method === "POST" &&
     (path === VERIFY || isBatch) &&
     isAbsentOr(/^identity$/, headers["grpc-encoding"]) &&
     isAbsentOr(/^identity$/, headers["content-encoding"]) &&
     isAbsentOr(/^\d{1,8}[HMSmun]$/, headers["grpc-timeout"]) &&
     isAbsentOr(/^\d{1,10}$/, headers["connect-timeout-ms"]);
-  return format && isPlain ? { format, isBatch, maxBytes: isBatch ? MAX_BATCH_BODY_BYTES : MAX_BYTES } : undefined;
+  return format && isDirect ? { format, isBatch, maxBytes: isBatch ? MAX_BATCH_BODY_BYTES : MAX_BYTES } : undefined;
 }
 
 /** One request at a time, so that it can stop at the first one too many. */
@@ -78,7 +78,7 @@ function decodeBatch(message: Uint8Array): VerifyKeyRequest[] | undefined {
 }
 
 function decode(
-  { format, isBatch, maxBytes }: PlainCall,
+  { format, isBatch, maxBytes }: DirectCall,
   body: Buffer,
 ): VerifyKeyRequest | VerifyKeyRequest[] | undefined {
   if (body.length > maxBytes) return undefined;
@@ -161,7 +161,7 @@ function toReply(format: Format, result: Awaited<ReturnType<typeof verifyKey | t
 }
 
 /** Undefined if the body is not plain after all. */
-export function answerPlainCall(verifier: Verifier, call: PlainCall, body: Buffer): Promise<Reply> | undefined {
+export function answerDirectCall(verifier: Verifier, call: DirectCall, body: Buffer): Promise<Reply> | undefined {
   const asked = decode(call, body);
   if (!asked) return undefined;
   const verifying = Array.isArray(asked) ? batchVerifyKeys(verifier, asked) : verifyKey(verifier, asked);

@@ -66,7 +66,7 @@ function hasProtoKey({ json, bytes }: Encoded, map: DescField): boolean {
 }
 
 /** What decoding would change without a word: it replaces bytes that are not UTF-8, and drops a `__proto__` key. */
-export function silentLoss(message: Encoded): Failure | undefined {
+export function findLossyField(message: Encoded): Failure | undefined {
   if (message.json && !isUtf8(message.bytes)) return invalid("body", "is not valid UTF-8");
   const map = message.schema.fields.find((field) => field.fieldKind === "map" && hasProtoKey(message, field));
   return map && invalid(map.name, '"__proto__" cannot be a name');

@@ -2,7 +2,7 @@ import type { UniversalHandler } from "@connectrpc/connect/protocol";
 import type { Backend } from "../rpc/backend.js";
 import { serveThroughConnect } from "./adapter.js";
 import { readUpTo } from "./body.js";
-import { answerPlainCall, plainCall, type Reply } from "./direct.js";
+import { answerDirectCall, asDirectCall, type Reply } from "./direct.js";
 import type { Readiness } from "./health.js";
 import type { Request, Response } from "./request.js";
 import { createHandlers } from "./router.js";
@@ -17,9 +17,9 @@ function send(response: Response, { status, headers, body, trailers }: Reply): v
 }
 
 async function serve(backend: Backend, connect: UniversalHandler, request: Request, response: Response): Promise<void> {
-  const call = plainCall(request.method, connect.requestPath, request.headers);
+  const call = asDirectCall(request.method, connect.requestPath, request.headers);
   const body = call && (await readUpTo(request, call.maxBytes));
-  const reply = body && answerPlainCall(backend.verifier, call, body);
+  const reply = body && answerDirectCall(backend.verifier, call, body);
   if (reply) send(response, await reply);
   else await serveThroughConnect(backend, connect, request, response, body);
 }
