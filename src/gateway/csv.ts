@@ -1,4 +1,4 @@
-// From the rows of a report to CSV, with the names and the values that REST's JSON has.
+// Encodes the rows of a report as CSV, with the same names and values as in REST's JSON.
 import type { DescMessage, Message } from "@bufbuild/protobuf";
 import { type Options, stringify } from "csv-stringify/sync";
 import { encodeMessage, restName } from "./encode.js";

@@ -1,4 +1,4 @@
-// From a REST request to its RPC's message. Only names and types are checked here; the handlers hold the rules.
+// Decodes a REST request into its RPC's message. This checks only names and types. The handlers check everything else.
 import { create, type DescField, type Message, ScalarType } from "@bufbuild/protobuf";
 import { invalid } from "../keys/failure.js";
 import { checkBoolean, checkInteger, checkTime, percentDecode } from "../keys/input.js";
@@ -82,7 +82,7 @@ function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unkno
 }
 
 function fromQuery({ name, scalar, fieldKind }: DescField, text: string): unknown {
-  // Protobuf would take it as left out, and the list would be of other keys than were meant.
+  // Protobuf would treat this value as absent, and the list would then hold keys that the caller did not ask for.
   if (text === "" && (name === "project_id" || name === "created_by")) throw invalid(name, "must not be empty");
   // An unescaped "+" in a query has become a space.
   if (fieldKind === "message") return toTimestamp(checkTime(name, text.replace(/(T[\d:.,]+) (?=\d)/i, "$1+")));

@@ -1,4 +1,4 @@
-// From an RPC's message to REST's JSON: snake_case, null for what is absent, and times to the microsecond.
+// Encodes an RPC's message as REST's JSON: names in snake_case, null for absent fields, and times to the microsecond.
 import type { DescField, DescMessage, Message } from "@bufbuild/protobuf";
 import { type Timestamp, TimestampSchema } from "@bufbuild/protobuf/wkt";
 import { formatTime } from "../keys/time.js";
@@ -28,7 +28,7 @@ export function isOmittedWhenEmpty({ fieldKind, message, parent, name }: DescFie
   return fieldKind === "list" && /Limit(?:State|Use)$/.test(message?.name ?? "");
 }
 
-/** REST says these in another way: it clears a field with `null`, and sends an ETag as a header. */
+/** REST has no such fields: it clears a field with `null`, and sends an ETag as a header. */
 export function isRpcOnly({ name }: DescField): boolean {
   return name.startsWith("clear_") || name === "etag" || name === "stamp";
 }
@@ -44,7 +44,7 @@ function encodeValue(field: DescField, value: unknown): unknown {
   }
   if (value === undefined) return null;
   if (typeof value === "bigint") return Number(value);
-  // By the descriptor, not the value: a metadata map can hold a `$typeName` of its own.
+  // The type comes from the descriptor, because a metadata map can hold a `$typeName` of its own.
   if (field.message?.typeName === TimestampSchema.typeName) return formatTime(fromTimestamp(value as Timestamp));
   const schema = ownMessage(field);
   return schema ? encodeMessage(schema, value as Message) : value;

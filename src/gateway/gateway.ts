@@ -9,7 +9,7 @@ import { FORWARD_AUTH, serveForwardAuth, serveVerify } from "./verify.js";
 
 type Read = (query: string, request: Request, response: Response) => Promise<void>;
 
-/** Serves a path that is no RPC's. Rejects with the Failure to send. */
+/** Serves every path that does not belong to an RPC. Rejects with the Failure to send. */
 export type Gateway = (rawPath: string, query: string, request: Request, response: Response) => Promise<void>;
 
 /**

@@ -27,7 +27,10 @@ async function allRows(
   return allPages(operation, backend, call, request, first);
 }
 
-/** A failure before the first row gets the usual answer. A later one breaks off the response, so that it cannot pass for whole. */
+/**
+ * A failure before the first row gets the usual error. A later one aborts the response, so that part of a report cannot
+ * be mistaken for all of it.
+ */
 export async function serveCsv(
   operation: Operation,
   backend: Backend,

@@ -1,4 +1,4 @@
-// The two routes onto VerifyKey. The key under test is the request's own.
+// The two HTTP routes that call VerifyKey. Both verify the key that the request itself carries.
 
 import { Failure, invalid } from "../keys/failure.js";
 import { FAILURE_RESPONSES, jsonHeaders, RETRY_INFO } from "../keys/failure-responses.js";
@@ -19,7 +19,7 @@ export const FORWARD_AUTH = "/v1/forward_auth/";
 
 // Keys share their lists of scopes and their metadata, so those are seldom encoded. The first three need no escaping.
 const sharedJson = memoize((value: object) => JSON.stringify(value));
-// This has a memory of its own, so that many projects' metadata cannot push the shared values out.
+// This has a separate cache, so that many projects' metadata cannot evict the shared values.
 const projectJson = memoize((value: object) => JSON.stringify(value));
 
 function stateJson({ amount, per, project, remaining, windowSeconds, resetSeconds }: LimitState): string {
@@ -51,12 +51,12 @@ function verify(
   return verifyKey(backend.verifier, { key: "", authorization, requiredScopes, clientIp, cost, refresh });
 }
 
-/** Calls malformed scopes by the name that the route gives them, not the RPC's. */
+/** In an error about malformed scopes, replaces the RPC's field name with the name that the route uses. */
 function withScopeFieldName(failure: Failure, name: string, scopes: string[]): Failure {
   return failure.code === "invalid_argument" ? (scopesProblem(name, scopes) ?? failure) : failure;
 }
 
-/** A cost that is no whole number is left for the verifier to refuse, after it has authenticated the caller. */
+/** A cost that is not a whole number is left for the verifier to refuse, after it has authenticated the caller. */
 function readQuery(query: string): { scopes: string[]; cost: number; problem: Failure | undefined } {
   const scopes: string[] = [];
   let cost: number | undefined;
@@ -84,7 +84,7 @@ export async function serveVerify(
   sendJsonText(response, 200, identityJson(verdict), limitHeaders(verdict.limits, jsonHeaders()));
 }
 
-/** A proxy hands a refusal on to the end user, so one of a gRPC call is also put in gRPC's terms. */
+/** A proxy passes a refusal on to the end user. If the user made a gRPC call, the refusal carries a gRPC status too. */
 function refuseForProxy(failure: Failure, request: Request, response: Response): void {
   const type = request.headers["x-forwarded-content-type"] ?? request.headers["content-type"];
   if (!/^application\/grpc(?:\+|$)/i.test(String(type))) {

@@ -16,7 +16,7 @@ const PRUNE_EVERY_MS = 600_000;
 const DELIVER_EVERY_MS = 1000;
 const MEASURE_EVERY_MS = 5000;
 
-/** Returns the way to start sealing at once. */
+/** The returned `seal` starts sealing at once, without waiting for the timer. */
 export function startAuditJobs(
   pools: Pools,
   hosts: WebhookHost[],

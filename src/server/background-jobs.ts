@@ -13,7 +13,7 @@ const POLL_EVERY_MS = 10_000;
 const CLOSE_EVERY_MS = 2000;
 const PRUNE_EVERY_MS = 600_000;
 
-/** Returns the way to start on a deleted project's keys at once. */
+/** The returned `sweep` starts work on a deleted project's keys at once, without waiting for the timer. */
 export function startBackgroundJobs(
   pools: Pools,
   { usageDays, periodDays }: Pick<Config, "usageDays" | "periodDays">,

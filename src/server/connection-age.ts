@@ -20,11 +20,11 @@ interface ConnectionState {
 export interface ConnectionAge {
   /** Call for each request. Asks its connection to leave if it was dismissed, or if `ages` and it is old. */
   note(connection: Connection, response: Response, ages: boolean): void;
-  /** Ends the time of every connection that has made a request. */
+  /** Asks every connection that has made a request to leave: now if a request is under way, or else at its next. */
   dismiss(): void;
 }
 
-/** Calls in flight go on. HTTP/1.1 can say it only in a response. */
+/** Asks the caller to reconnect, and lets calls in flight finish. HTTP/1.1 can ask only in a response. */
 function askToLeave(connection: Connection, response: Response): void {
   // Not at once, or the streams that arrived together with this one would be refused.
   if ("goaway" in connection) setImmediate(() => connection.close());

@@ -20,7 +20,7 @@ function clean(name: string, raw: string): string {
   return name.endsWith("_PORT") && LINK.test(value) ? "" : value;
 }
 
-/** A copy in which our variables are as their writer meant them. One that was injected is empty, and so unset. */
+/** Returns a copy with those changes undone. A variable that a platform injected becomes empty, and so counts as unset. */
 export function cleanEnvironment(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
   const cleaned = { ...env };
   for (const [written, value = ""] of Object.entries(env)) {

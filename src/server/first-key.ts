@@ -6,7 +6,7 @@ import { seedDevKey } from "../store/first-keys.js";
 import { hasLiveKey } from "../store/live-keys.js";
 import type { Config } from "./config.js";
 
-/** Seeds the dev key if asked, and tells the operator if it is live, or if no key is. */
+/** Seeds the dev key if asked. Tells the operator if the dev key is active, or if no key is. */
 export async function seedDevKeyAndWarn(
   sql: Sql,
   { seedDevKey: asked, cloud, host }: Config,

@@ -34,7 +34,10 @@ export const LIMITS: Limits = {
   connections: 10_000,
 };
 
-/** A GOAWAY can fail a call that crosses it, in a client that does not resend. These are too few to be worth that. */
+/**
+ * A GOAWAY can fail a call that is sent at the same moment, if the client does not retry. Management calls are too few
+ * to be worth that risk.
+ */
 const MANAGEMENT_RPC = /^\/strathon\.auth\.v1\.\w+\/(?!\w*Verify)/;
 
 export interface Handlers {
@@ -48,7 +51,7 @@ export interface HttpServers {
   serve(socket: Socket, http2: boolean): void;
   /** Asks all callers to leave: GOAWAY on HTTP/2, `Connection: close` on HTTP/1.1. Calls in flight go on. */
   drain(): void;
-  /** The same, but only for the connections open now, and each during a request. */
+  /** Like `drain`, but only for the connections that are open now. Each is asked during a request. */
   dismiss(): void;
   closeIdle(): void;
 }
@@ -64,7 +67,7 @@ function closeInStages(socket: Socket, withinMs: number): void {
   };
 }
 
-/** A stream that fails also closes, which is all that anybody acts on. */
+/** A stream that fails also closes, and the close is what the handlers act on. */
 function ignore(): void {}
 
 /** Cancels a stream whose request takes too long to arrive. Most arrive whole within the turn, and need no timer. */
@@ -99,7 +102,7 @@ export function createHttpServers(handlers: Handlers, limits: Limits): HttpServe
       keepAliveTimeout: limits.idleMs,
     },
     (request, response) => {
-      // Sent after our last response, so it could get no answer.
+      // This request was sent after our last response, so it cannot be answered.
       if (request.socket.writableEnded) return void request.socket.destroy();
       if (draining) response.shouldKeepAlive = false;
       connectionAge.note(request.socket, response, true);
@@ -122,7 +125,7 @@ export function createHttpServers(handlers: Handlers, limits: Limits): HttpServe
       handlers.stream(stream, headers, (alreadyRead) => {
         const request = new Http2ServerRequest(stream, headers, {}, rawHeaders);
         const response = new Http2ServerResponse(stream);
-        // A stream that has ended takes nothing back.
+        // `unshift` does not work on a stream that has ended.
         if (stream.readableEnded) for (const chunk of [alreadyRead, null]) request.push(chunk);
         else if (alreadyRead) stream.unshift(alreadyRead);
         if (headers.expect === "100-continue") response.writeContinue();

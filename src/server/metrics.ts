@@ -22,7 +22,7 @@ export function createMetrics(): Metrics {
   collectDefaultMetrics({ register: registry });
   const named = (name: string, help: string) => ({ name: `strathon_auth_${name}`, help, registers: [registry] });
 
-  /** Counts in a plain object and hands over at each scrape, since a labelled `inc` is slow for the hot path. */
+  /** Counts in a plain object and copies the counts at each scrape, because a labelled `inc` is slow for the hot path. */
   function fastCounter(name: string, help: string, label: string, values: string[]): Record<string, number> {
     const counts = Object.fromEntries(values.map((value) => [value, 0]));
     new Counter({

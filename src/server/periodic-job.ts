@@ -1,4 +1,7 @@
-/** Repeats background work, one run at a time. What it returns runs it now, or again as soon as the current run ends. */
+/**
+ * Repeats background work, one run at a time. The returned function starts a run now, or as soon as the current one
+ * ends.
+ */
 export function startPeriodicJob(
   work: () => Promise<void>,
   everyMs: number,

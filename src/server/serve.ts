@@ -31,7 +31,7 @@ import { readTlsFiles } from "./tls.js";
 // Together with closing the database, a stop fits the 10 s that Docker allows.
 const FINISH_CALLS_MS = 5000;
 const LAST_WRITES_MS = 3000;
-/** A browser does not open these. */
+/** A browser cannot open an address that stands for every interface. */
 const WILDCARD_HOST = /\/\/(?:0\.0\.0\.0|\[::\]):/;
 
 async function run(

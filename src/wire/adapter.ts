@@ -43,7 +43,7 @@ function withBody(
 async function send(answer: UniversalServerResponse, response: Response): Promise<void> {
   const { status, header = [], trailer } = answer;
   if (status === 405) response.setHeader("allow", "POST");
-  // Connect has waited for the first message, so an error that is known by now came before any.
+  // Connect has waited for the first message, so an error that is known by now came before any message.
   const message = trailer?.get("grpc-message");
   // Connect escapes ":" and the like, which @grpc/grpc-js does not undo. Every client undoes what encodeURI does.
   if (message) trailer?.set("grpc-message", encodeURI(decodeURIComponent(message)));

@@ -12,7 +12,7 @@ export const BATCHES = new Set<DescMethod>([ApiKeyService.method.batchVerifyKeys
 
 const [QUOTE, BACKSLASH, BRACE] = Buffer.from('"\\{');
 
-/** A request holds no object, so every object but the outermost is one. */
+/** A request has no nested objects, so every object except the outermost is one request. */
 function countJson(bytes: Uint8Array): number {
   let objects = 0;
   let inString = false;

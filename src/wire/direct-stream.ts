@@ -4,7 +4,7 @@ import type { Verifier } from "../verify/verifier.js";
 import { readUpTo } from "./body.js";
 import { answerDirectCall, asDirectCall, type DirectCall, type Reply } from "./direct.js";
 
-/** Has the stream served as an ordinary request. `alreadyRead` is the start of its body. */
+/** Passes the stream on, to be served as an ordinary request. `alreadyRead` is the start of its body. */
 export type HandOver = (alreadyRead?: Buffer) => void;
 
 function send(stream: ServerHttp2Stream, { status, headers, body, trailers }: Reply): void {

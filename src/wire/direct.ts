@@ -1,5 +1,5 @@
-// The short way for the plain case of a verification: unary and uncompressed. Connect's adapter costs several times
-// what the verification does. Anything else goes to the adapter, and test/wire/direct.test.ts holds the two equal.
+// The direct path: it serves a unary, uncompressed verification without Connect's adapter, which costs several times
+// as much as the verification. Other calls go to the adapter. test/wire/direct.test.ts checks that both answer alike.
 import { isUtf8 } from "node:buffer";
 import type { IncomingHttpHeaders, OutgoingHttpHeaders } from "node:http";
 import { fromBinary, fromJsonString, toJsonString } from "@bufbuild/protobuf";
@@ -24,14 +24,14 @@ import { memoize } from "./memoize.js";
 
 type Format = "grpc" | "proto" | "json";
 
-/** A call that may take the short way. */
+/** A call that can take the direct path. */
 export interface DirectCall {
   format: Format;
   isBatch: boolean;
   maxBytes: number;
 }
 
-/** With no body, it is a gRPC error, and its headers are its trailers. */
+/** A reply with no body is a gRPC error, whose headers also serve as its trailers. */
 export interface Reply {
   status: number;
   headers: OutgoingHttpHeaders;
@@ -66,7 +66,7 @@ export function asDirectCall(method: unknown, path: unknown, headers: IncomingHt
   return format && isDirect ? { format, isBatch, maxBytes: isBatch ? MAX_BATCH_BODY_BYTES : MAX_BYTES } : undefined;
 }
 
-/** One request at a time, so that it can stop at the first one too many. */
+/** Decodes one request at a time, so that it can stop as soon as the batch is too long. */
 function decodeBatch(message: Uint8Array): VerifyKeyRequest[] | undefined {
   const requests: VerifyKeyRequest[] = [];
   for (const reader = new BinaryReader(message); reader.pos < reader.len; ) {
@@ -160,7 +160,7 @@ function toReply(format: Format, result: Awaited<ReturnType<typeof verifyKey | t
   return reply;
 }
 
-/** Undefined if the body is not plain after all. */
+/** Returns undefined if the body is too large or cannot be decoded here. The caller then hands the call to Connect. */
 export function answerDirectCall(verifier: Verifier, call: DirectCall, body: Buffer): Promise<Reply> | undefined {
   const asked = decode(call, body);
   if (!asked) return undefined;

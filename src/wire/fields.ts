@@ -20,16 +20,16 @@ export interface Encoded {
 
 interface BinaryField {
   number: number;
-  /** With its tag, so that it is a message by itself. */
+  /** The field's bytes including its tag, so that they can be decoded as a message. */
   whole: Uint8Array;
-  /** Of a string or a message. */
+  /** The contents of a string field or a message field. */
   content: Uint8Array | undefined;
 }
 
 const MAP_KEY = 1;
 const PROTO = Buffer.from("__proto__");
 
-/** Ends at the first malformed field, which is the decoder's to report. */
+/** Stops at the first malformed field, and leaves it for the decoder to report. */
 export function* binaryFields(bytes: Uint8Array): Iterable<BinaryField> {
   const reader = new BinaryReader(bytes);
   try {
@@ -45,7 +45,7 @@ export function* binaryFields(bytes: Uint8Array): Iterable<BinaryField> {
   }
 }
 
-/** Empty if the JSON is malformed, which is the decoder's to report. */
+/** Empty if the JSON is malformed. The decoder reports that. */
 function jsonFields(bytes: Uint8Array): JsonObject {
   try {
     const parsed: JsonValue = JSON.parse(new TextDecoder().decode(bytes));
@@ -65,7 +65,7 @@ function hasProtoKey({ json, bytes }: Encoded, map: DescField): boolean {
   return parts.some(({ number, content }) => number === MAP_KEY && content && PROTO.equals(content));
 }
 
-/** What decoding would change without a word: it replaces bytes that are not UTF-8, and drops a `__proto__` key. */
+/** Finds input that decoding would silently change: it replaces bytes that are not UTF-8, and drops a `__proto__` key. */
 export function findLossyField(message: Encoded): Failure | undefined {
   if (message.json && !isUtf8(message.bytes)) return invalid("body", "is not valid UTF-8");
   const map = message.schema.fields.find((field) => field.fieldKind === "map" && hasProtoKey(message, field));

@@ -34,7 +34,7 @@ export function addHealth(router: ConnectRouter, services: DescService[], { read
       for (let poll = 0; ; poll++) {
         const ending = stopping.aborted;
         const status = await statusOf(service);
-        // Repeated each half minute or so, lest the connection be closed as idle.
+        // The status is repeated about every 30 s, so that the connection is not closed as idle.
         if (status !== last || poll % 60 === 0) yield { status };
         if (ending) return;
         last = status;

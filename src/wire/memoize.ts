@@ -1,7 +1,7 @@
 /** Enough for the busy keys. A whole fleet's encodings would take as much memory as the keys themselves. */
 const MAX_LENGTH = 250_000;
 
-/** Saves encoding the same object, which must never change, for each request. */
+/** Caches each object's encoding, so that it is not encoded for every request. The object must never change. */
 export function memoize<T extends object>(encode: (value: T) => string): (value: T) => string {
   let encoded = new WeakMap<T, string>();
   let length = 0;

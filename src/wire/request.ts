@@ -7,12 +7,15 @@ import { hasConflictingAuthorization, redact } from "../keys/token.js";
 import type { Call } from "../rpc/backend.js";
 
 export type Request = IncomingMessage | Http2ServerRequest;
-/** The two kinds agree on all that this service uses, but their overloads do not unite. */
+/**
+ * Node's HTTP/1.1 and HTTP/2 types agree on all that this service uses, but TypeScript cannot call a union of their
+ * overloads.
+ */
 export type Response = ServerResponse & Partial<Pick<Http2ServerResponse, "stream">>;
 
 const REQUEST_ID = /^(?!.*stra_)[\w.:=/+-]{1,128}$/;
 
-/** Two that differ count as none. */
+/** If a request carries two different credentials, it is treated as having none. */
 export function authorizationOf({ headers, rawHeaders }: Request): string | undefined {
   return hasConflictingAuthorization(rawHeaders) ? undefined : headers.authorization;
 }

@@ -30,9 +30,9 @@ import { encodePages } from "./whole-list.js";
 /** One request on its way through Connect. */
 export interface Exchange {
   call: Call;
-  /** Once it has been read, if the call is unary. */
+  /** The request's message. Set once it has been read, and only for a unary call. */
   message?: Encoded;
-  /** Whether it got as far as a handler. */
+  /** Whether the request was decoded and reached a handler. */
   decoded: boolean;
   /** The response, if the handler has encoded it itself. */
   encodedResponse?: Uint8Array[];

@@ -17,7 +17,7 @@ function toJsonRows(field: RowsField, rows: Message[], isFirst: boolean): Uint8A
   return Buffer.from((isFirst ? "" : ",") + rows.map((row) => toJsonString(field.message, row)).join(","));
 }
 
-/** The parts of one message that has the rows of all these pages. It gives up when the caller does. */
+/** Encodes the rows of all these pages as the parts of one message. It stops if the caller cancels. */
 export async function encodePages(
   field: RowsField,
   pages: AsyncIterable<Message[]>,
