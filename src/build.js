@@ -6,6 +6,8 @@ import { build } from "esbuild-wasm";
 const MAIN = "dist/src/cli/main.js";
 /** It is as deep as src/server/, so that a path which the code finds through import.meta.url stays right. */
 const CHUNKS = "dist/src/bundle";
+const PREFACE = `The strathon-auth program includes these packages. Each is also installed as a dependency.
+A package with no text here has its notices at the top of its source files.`;
 
 /** The name, version and licence of each package that the bundle includes. */
 async function describeLicences(inputs) {
@@ -16,7 +18,7 @@ async function describeLicences(inputs) {
     const texts = await Promise.all(files.map((file) => readFile(join(root, file), "utf8")));
     return [`== ${name} ${version}: ${license ?? "see below"}`, ...texts].join("\n\n");
   });
-  return `${(await Promise.all(notices)).join("\n\n")}\n`;
+  return `${[PREFACE, ...(await Promise.all(notices))].join("\n\n")}\n`;
 }
 
 /** Leaves an unchanged file alone, so that building again does not disturb a program that is starting. */
