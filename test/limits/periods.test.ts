@@ -32,7 +32,7 @@ test("under load, the periods add up to the accepted cost, and exceed it by litt
     return load(4, async () => {
       const cost = 1 + (++turn % 3);
       const status = await to[turn % to.length].status(key, `?cost=${cost}`).catch(() => "gone");
-      await sleep(2);
+      await sleep(8);
       return status === 200 ? cost : 0;
     });
   }

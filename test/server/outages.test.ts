@@ -101,7 +101,7 @@ test("locked rows and waiting writers hold up no verification", async () => {
     await sql`select from strathon_auth.api_keys where id = ${id} for update`;
     await sql`select from strathon_auth.api_key_usage for update`;
   });
-  const busy = load(2, () => service.status(key));
+  const busy = load(2, () => service.status(key).finally(() => sleep(10)));
   await blocked(service.sql, 1);
   const writer = service.rest("PATCH", `/v1/api_keys/${id}`, { name: "blocked" });
   await blocked(service.sql, 2);

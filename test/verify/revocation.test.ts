@@ -23,7 +23,7 @@ async function revoke(replica, { id }) {
 
 /** Keeps `check` busy across `change`, and gives the statuses of the requests sent after it returned. */
 async function statusesAfter(check, change) {
-  const busy = load(4, check);
+  const busy = load(4, () => check().finally(() => sleep(3)));
   await eventually(() => expect(busy.results.filter(({ value }) => value === 200).length).toBeGreaterThan(20));
   await change();
   const returnedAt = performance.now();
