@@ -5,16 +5,19 @@ import { describeTarget, type Target } from "../store/connection/target.js";
 import { migrate } from "../store/migrate.js";
 import type { Config } from "./config.js";
 
-export interface Database {
+export interface Connection {
   target: Target;
   /** Says which database it is. Holds no secret. */
   description: string;
   /** A small pool with no time limits. */
   sql: Sql;
-  /** The migrations that this start applied. */
-  applied: string[];
   /** Aborted by a signal to stop, which also ends whatever runs on `sql`. */
   stopping: AbortSignal;
+}
+
+export interface Database extends Connection {
+  /** The migrations that this start applied. */
+  applied: string[];
 }
 
 function stopSignal({ tls }: Config): AbortSignal {
@@ -27,7 +30,7 @@ function stopSignal({ tls }: Config): AbortSignal {
   return stop.signal;
 }
 
-interface Place extends Pick<Database, "target" | "description"> {
+interface Place extends Pick<Connection, "target" | "description"> {
   release?(): Promise<void>;
 }
 
@@ -43,15 +46,8 @@ async function openPlace({ databaseUrl, dataDir }: Config): Promise<Place> {
   return { ...(await useEmbedded(dataDir)), description: `the embedded database in ${dataDir}` };
 }
 
-/**
- * Runs `work` on the configured or the embedded database, migrated, and lets go of it however the work ends. `warn` is
- * told when a migration has to wait.
- */
-export async function withDatabase<T>(
-  config: Config,
-  warn: (message: string) => void,
-  work: (database: Database) => Promise<T>,
-): Promise<T> {
+/** Runs `work` on the configured or the embedded database, as it is, and disconnects however the work ends. */
+export async function withConnection<T>(config: Config, work: (connection: Connection) => Promise<T>): Promise<T> {
   const stopping = stopSignal(config);
   const { target, description, release } = await openPlace(config);
   let sql: Sql | undefined;
@@ -59,11 +55,22 @@ export async function withDatabase<T>(
     sql = await connect(target);
     stopping.throwIfAborted();
     stopping.addEventListener("abort", () => sql?.end({ timeout: 0 }));
-    return await work({ target, description, sql, stopping, applied: await migrate(sql, undefined, warn) });
+    return await work({ target, description, sql, stopping });
   } catch (error) {
     throw stopping.reason ?? error;
   } finally {
     await sql?.end({ timeout: 0.5 });
     await release?.();
   }
+}
+
+/** The same, but migrates the database first. `warn` is told when a migration has to wait. */
+export function withDatabase<T>(
+  config: Config,
+  warn: (message: string) => void,
+  work: (database: Database) => Promise<T>,
+): Promise<T> {
+  return withConnection(config, async (connection) =>
+    work({ ...connection, applied: await migrate(connection.sql, undefined, warn) }),
+  );
 }

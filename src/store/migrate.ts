@@ -13,11 +13,33 @@ const WAITING =
   "A migration needs a table that is in use, perhaps by a backup or a long transaction. " +
   "It is giving way to running traffic, and will keep trying.";
 
-async function assertUsable(sql: Sql): Promise<void> {
+export async function assertUsable(sql: Sql): Promise<void> {
   const [{ version, encoding }] = await sql<[{ version: number; encoding: string }]>`
     select current_setting('server_version_num')::int / 10000 as version, current_setting('server_encoding') as encoding`;
   if (version < 15) throw new Error(`this is Postgres ${version}. Point DATABASE_URL at Postgres 15 or later`);
   if (encoding !== "UTF8") throw new Error(`the database's encoding is ${encoding}. Create one with ENCODING 'UTF8'`);
+}
+
+/** The migrations' file names, in order. A database's level is the number of them that it has had. */
+export async function listMigrations(directory: string = DIRECTORY): Promise<string[]> {
+  return (await readdir(directory)).filter((name) => name.endsWith(".sql")).sort();
+}
+
+export async function readLevel(sql: ISql): Promise<number> {
+  const [{ level }] = await sql<[{ level: number }]>`
+    select coalesce(max(level), 0) as level from strathon_auth.migrations`;
+  return level;
+}
+
+export function assertKnownLevel(level: number, known: number): void {
+  if (level > known) {
+    throw new Error(`the database is at migration ${level}, newer than this program's ${known}. Upgrade strathon-auth`);
+  }
+}
+
+/** Holds until the transaction ends. No traffic queues behind it, so replicas wait for each other as long as it takes. */
+export async function lockMigrations(sql: ISql): Promise<void> {
+  await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`;
 }
 
 /** Creates only what is missing, since even IF NOT EXISTS needs the right to create. */
@@ -30,9 +52,7 @@ async function currentLevel(sql: ISql): Promise<number> {
     await sql`
       create table strathon_auth.migrations (level int primary key, applied_at timestamptz not null default now())`;
   }
-  const [{ level }] = await sql<[{ level: number }]>`
-    select coalesce(max(level), 0) as level from strathon_auth.migrations`;
-  return level;
+  return readLevel(sql);
 }
 
 /** One text, so that locks are held for the same single round trip however many migrations there are. */
@@ -44,17 +64,22 @@ async function readScript(directory: string, names: string[], level: number): Pr
 }
 
 async function applyMissing(sql: ISql, directory: string, files: string[]): Promise<string[]> {
-  // No traffic queues behind this lock, so replicas wait for each other as long as it takes.
-  await sql`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`;
+  await lockMigrations(sql);
   const level = await currentLevel(sql);
-  if (level > files.length) {
-    throw new Error(
-      `the database is at migration ${level}, newer than this program's ${files.length}. Upgrade strathon-auth`,
-    );
-  }
+  assertKnownLevel(level, files.length);
   const missing = files.slice(level);
   if (missing.length > 0) await runWithLockTimeout(sql, await readScript(directory, missing, level));
   return missing;
+}
+
+/**
+ * Migrates up to `level`, or all the way, in a transaction that holds `lockMigrations` and has created the tables itself.
+ * Nobody else can see them yet, so there is no traffic to give way to.
+ */
+export async function migrateNewTables(sql: ISql, level?: number): Promise<void> {
+  const reached = await currentLevel(sql);
+  const missing = (await listMigrations()).slice(reached, level);
+  if (missing.length > 0) await sql.unsafe(await readScript(DIRECTORY, missing, reached));
 }
 
 /**
@@ -67,7 +92,7 @@ export async function migrate(
   onWait?: (message: string) => void,
 ): Promise<string[]> {
   await assertUsable(pool);
-  const files = (await readdir(directory)).filter((name) => name.endsWith(".sql")).sort();
+  const files = await listMigrations(directory);
   let reportAt = 0;
   for (;;) {
     try {
