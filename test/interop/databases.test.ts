@@ -1,12 +1,22 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { tempDir } from "../support/cleanup.js";
 import { connectTo, createDatabase } from "../support/database.js";
-import { cli, eventually, freePort, must, ROOT, start } from "../support/process.js";
+import { cli, eventually, freePort, MAIN, must, ROOT, start } from "../support/process.js";
 import { load, randomKey, startReplica } from "../support/service.js";
-import { accepting, NOBODY, openDir, PATH } from "./tools.js";
+import { accepting, blocks, NOBODY, openDir, PATH } from "./tools.js";
 
 const POSTGRES_15 = "/usr/lib/postgresql/15/bin";
+
+/** Runs the shell examples of docs/backups.md that match `pattern`. */
+function runExamples(pattern, cwd, env) {
+  const script = blocks("docs/backups.md", "sh")
+    .filter((text) => pattern.test(text))
+    .join("")
+    .replaceAll("npx strathon-auth", `"${process.execPath}" "${MAIN}"`);
+  return must("bash", ["-euc", script], { cwd, env: { PATH: `${POSTGRES_15}:${PATH}`, ...env } });
+}
 
 /** Every kind of statement that the service sends, from two replicas at once. */
 async function exercise(url) {
@@ -57,7 +67,7 @@ pool_mode = transaction\ndefault_pool_size = 3\nserver_round_robin = 1\n`,
   await exercise(`postgres://postgres:${password}@127.0.0.1:${port}/pooled`);
 });
 
-test("on Postgres 15 with odd defaults, as a plain role, and through a dump and restore", async () => {
+test("on Postgres 15 with odd defaults, as a plain role, and restored both ways by a role that owns only the schema", async () => {
   const [cwd, port] = [openDir(), await freePort()];
   await must(`${POSTGRES_15}/initdb`, ["-D", "data", "-U", "postgres", "-E", "UTF8", "--no-sync"], { cwd, ...NOBODY });
   const settings = [
@@ -74,23 +84,32 @@ test("on Postgres 15 with odd defaults, as a plain role, and through a dump and 
   const url = (role, database) => `postgres://${role}@127.0.0.1:${port}/${database}`;
   const sql = connectTo(url("postgres", "postgres"));
   await eventually(() => sql`create role app login`);
-  for (const name of ["live", "restored"]) await sql`create database ${sql(name)} owner app`;
+  await sql`create database live owner app`;
+  for (const name of ["from_dump", "from_backup"]) {
+    await sql`create database ${sql(name)}`;
+    await connectTo(url("postgres", name))`create schema strathon_auth authorization app`;
+  }
   const service = await exercise(url("app", "live"));
 
   const { key } = await service.mint();
-  await must(
-    `${POSTGRES_15}/pg_dump`,
-    ["--schema=strathon_auth", "--format=custom", "--file=auth.dump", url("app", "live")],
-    { cwd },
-  );
-  await must(
-    `${POSTGRES_15}/pg_restore`,
-    ["--no-owner", "--single-transaction", "--dbname", url("app", "restored"), "auth.dump"],
-    { cwd },
-  );
-  const restored = await startReplica(url("app", "restored"));
-  expect(await restored.status(key)).toBe(200);
-  expect((await restored.rest("GET", "/v1/audit/events")).json).toEqual(
-    (await service.rest("GET", "/v1/audit/events")).json,
-  );
+  for (const [name, examples] of Object.entries({ from_dump: /auth\.dump/, from_backup: /auth\.backup/ })) {
+    await runExamples(examples, cwd, { DATABASE_URL: url("app", "live"), NEW_DATABASE_URL: url("app", name) });
+    const restored = await startReplica(url("app", name));
+    expect(await restored.status(key)).toBe(200);
+    expect((await restored.rest("GET", "/v1/audit/events")).json).toEqual(
+      (await service.rest("GET", "/v1/audit/events")).json,
+    );
+  }
+});
+
+test("the docs' commands back up a running embedded database, and move it to another Postgres", async () => {
+  const [cwd, embedded] = [tempDir(), { STRATHON_AUTH_DATA_DIR: tempDir() }];
+  const service = await startReplica(undefined, embedded);
+  const { key } = await service.mint();
+  const [copy, moved] = [await createDatabase(), await createDatabase()];
+  await runExamples(/auth\.backup/, cwd, { ...embedded, NEW_DATABASE_URL: copy.url });
+  expect(await service.status(key)).toBe(200);
+  await service.stop();
+  await runExamples(/move\.backup/, cwd, { ...embedded, NEW_DATABASE_URL: moved.url });
+  for (const { url } of [copy, moved]) expect(await (await startReplica(url)).status(key)).toBe(200);
 });
