@@ -3,6 +3,7 @@
 import { cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { minting, sealing } from "./parts/audit.js";
+import { backup } from "./parts/backup.js";
 import { billing } from "./parts/billing.js";
 import { busy } from "./parts/busy.js";
 import { fleet, misses, postgresCpu } from "./parts/fleet.js";
@@ -35,6 +36,7 @@ const PARTS = {
   search,
   sealing,
   minting,
+  backup,
 };
 const text = (value) => ({ type: "string", default: value });
 const { values: flags } = parseArgs({
