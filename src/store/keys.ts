@@ -59,7 +59,7 @@ function toRow(key: Key): object {
 
 export async function insertKeys(tx: Tx, verb: "create" | "import", added: NewKey[]): Promise<void> {
   // An import skips this lock, because its batch can span more projects than Postgres has room for advisory locks.
-  if (verb === "create") for (const { key } of added) await queueOnSettings(tx, key.projectId, "mint");
+  if (verb === "create") for (const { key } of added) await queueOnSettings(tx, key.projectId, "create");
   const rows = added.map(({ key, digest }) => ({ ...toRow(key), key_hash: `\\x${digest}` }));
   await tx.sql`insert into strathon_auth.api_keys select * from ${asRows(tx.sql, "api_keys", rows)}`;
   // A successor shares its predecessor's schedules.

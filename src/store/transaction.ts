@@ -55,6 +55,6 @@ export function queueOnKey(tx: Tx, keyId: string, intent: "act" | "change"): Pro
  * Orders mints against changes to their project's settings. The two exclude each other on the project's row, where a
  * stream of mints could put a change off for ever. Take this after every other lock, so that it can close no cycle.
  */
-export function queueOnSettings(tx: Tx, projectId: string, intent: "mint" | "change"): Promise<void> {
-  return lock(tx, `settings of ${projectId}`, intent === "mint");
+export function queueOnSettings(tx: Tx, projectId: string, intent: "create" | "change"): Promise<void> {
+  return lock(tx, `settings of ${projectId}`, intent === "create");
 }

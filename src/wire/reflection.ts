@@ -4,7 +4,7 @@ import { Code, type ConnectRouter } from "@connectrpc/connect";
 import * as v1 from "../../gen/grpc/reflection/v1/reflection_pb.js";
 import * as v1alpha from "../../gen/grpc/reflection/v1alpha/reflection_pb.js";
 
-type Question = (v1.ServerReflectionRequest | v1alpha.ServerReflectionRequest)["messageRequest"];
+type ReflectionQuery = (v1.ServerReflectionRequest | v1alpha.ServerReflectionRequest)["messageRequest"];
 
 function withImports(file: DescFile): DescFile[] {
   return [...new Set([file, ...file.dependencies.flatMap(withImports)])];
@@ -23,7 +23,7 @@ export function addReflection(router: ConnectRouter, served: DescService[]): voi
   const files = [...new Set(services.flatMap(({ file }) => withImports(file)))];
   const bySymbol = new Map(files.flatMap((file) => symbolsOf(file).map((symbol) => [symbol, file] as const)));
 
-  function answer({ case: kind, value }: Question) {
+  function answer({ case: kind, value }: ReflectionQuery) {
     if (kind === "listServices") {
       const service = services.map(({ typeName }) => ({ name: typeName }));
       return { case: "listServicesResponse", value: { service } } as const;
@@ -40,7 +40,9 @@ export function addReflection(router: ConnectRouter, served: DescService[]): voi
     return { case: "fileDescriptorResponse", value: { fileDescriptorProto } } as const;
   }
 
-  async function* serverReflectionInfo<Request extends { messageRequest: Question }>(requests: AsyncIterable<Request>) {
+  async function* serverReflectionInfo<Request extends { messageRequest: ReflectionQuery }>(
+    requests: AsyncIterable<Request>,
+  ) {
     for await (const request of requests)
       yield { originalRequest: request, messageResponse: answer(request.messageRequest) };
   }
