@@ -44,7 +44,7 @@ groups:
             increase(strathon_auth_management_calls_total{outcome="unavailable"}[10m]) > 0
             or (
               strathon_auth_management_calls_total{outcome="unavailable"}
-              unless strathon_auth_management_calls_total offset 10m
+              unless last_over_time(strathon_auth_management_calls_total[1h] offset 10m)
             )
           )
         labels: { severity: warning }
@@ -66,6 +66,14 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} has left requests out of the usage counts."
+
+      # Writes can fail while reads work, and the replica then stays ready. Its usage waits in memory meanwhile.
+      - alert: StrathonAuthQueriesFailing
+        expr: rate(strathon_auth_database_errors_total[5m]) > 0 and strathon_auth_ready == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is ready, but some of its queries keep failing."
 
       # Every replica reports the same number for the next two, so each makes one alert for the job. A replica that
       # cannot query Postgres keeps reporting its last number, so only recent measurements count.

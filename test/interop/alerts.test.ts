@@ -28,11 +28,12 @@ const IDLE = {
   cache_max_bytes: "100x30",
   [drops("full")]: "0x30",
   usage_lost_total: "0x30",
+  database_errors_total: "0x30",
   audit_unsealed_age_seconds: "0x30",
   streams_failing: "0x30",
   audit_metrics_age_seconds: "3x30",
 };
-const POSTGRES_DOWN = { ready: "0x30", audit_metrics_age_seconds: "0+60x30" };
+const POSTGRES_DOWN = { ready: "0x30", database_errors_total: "0+60x30", audit_metrics_age_seconds: "0+60x30" };
 const allSeries = (values) => Object.fromEntries(Object.keys(IDLE).map((name) => [name, values]));
 
 /** Each has what differs from IDLE, and all the alerts that fire in minute 20. */
@@ -51,12 +52,15 @@ const SCENARIOS = [
   ["the first management call gets 503", { [FAILED_CALLS]: "_x18 1x12" }, ["ManagementUnavailable"]],
   ["another management call gets 503", { [FAILED_CALLS]: "1x18 2x12" }, ["ManagementUnavailable"]],
   ["a management call got 503 long ago", { [FAILED_CALLS]: "1x30" }, []],
+  ["the same, and one scrape failed since", { [FAILED_CALLS]: "1x9 stale 1x20" }, []],
   ["the cache is full, with no traffic", { cache_bytes: "87x30" }, ["CacheFull"]],
   ["the cache turns keys away", { [drops("full")]: "0+5x30" }, ["CacheFull"]],
   ["the cache displaces keys", { [drops("displaced")]: "0+5x30" }, ["CacheFull"]],
   ["the cache was full for a moment", { [drops("full")]: "0x17 5x12" }, []],
   ["usage was lost once", { usage_lost_total: "0x10 7x20" }, ["UsageLost"]],
   ["usage was lost long ago, and the replica restarted", { usage_lost_total: "7x15 0x15" }, []],
+  ["writes keep failing while reads work", { database_errors_total: "0+60x30" }, ["QueriesFailing"]],
+  ["one query failed", { database_errors_total: "0x17 1x12" }, []],
   ["sealing has stopped", { audit_unsealed_age_seconds: "0+60x30" }, ["SealingBehind"]],
   ["sealing catches up", { audit_unsealed_age_seconds: "0x17 90 150 1x10" }, []],
   ["a stream keeps failing", { streams_failing: "1x30" }, ["StreamsFailing"]],
