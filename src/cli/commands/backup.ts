@@ -41,6 +41,7 @@ function runRestore(file: string): Promise<void> {
     for (const name of skippedTables) note(`Skipped the table ${name}, which is not one of strathon-auth's own.`);
     note(`Restored ${rows} rows from ${file}, as they were at ${backup.header.takenAt}.`);
     note("Any key that was revoked after that time works again. Revoke those keys before you admit traffic.");
+    note("Webhook streams resume as they were then. Review them before you set STRATHON_AUTH_WEBHOOK_HOSTS.");
   });
 }
 
