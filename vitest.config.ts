@@ -9,27 +9,15 @@ const shared = {
   expect: { poll: { timeout: 20_000 } },
 };
 
-// Most tests wait for a lease or a time limit, so there are more workers than cores.
-const core = {
-  name: "core",
-  include: ["test/**/*.test.ts"],
-  exclude: ["test/interop/**"],
-  maxWorkers: 6,
-  // A worker keeps its loaded and optimised code from one file to the next.
-  isolate: false,
-};
-
-const interop = {
-  name: "interop",
-  include: ["test/interop/*.test.ts"],
-  maxWorkers: 4,
-  testTimeout: 300_000,
-  // Projects with different numbers of workers cannot run at the same time.
-  sequence: { groupOrder: 1 },
-};
+// With `isolate` off, a worker keeps its loaded and optimised code from one file to the next.
+const core = { name: "core", include: ["test/**/*.test.ts"], exclude: ["test/interop/**"], isolate: false };
+const interop = { name: "interop", include: ["test/interop/*.test.ts"], testTimeout: 300_000 };
 
 export default defineConfig({
   test: {
+    // Most tests wait for a lease or a time limit, so there are more workers than cores. With more than this, a replica
+    // can be starved of CPU for longer than a lease.
+    maxWorkers: 4,
     sequence: { sequencer: SlowestFirst },
     projects: [{ test: { ...shared, ...core } }, { test: { ...shared, ...interop } }],
   },

@@ -35,8 +35,12 @@ test.each(PROTOCOLS)("%s: a stamp is current until its key changes, on any repli
 
 test("`now` is the database's clock at the start of the lease", async () => {
   for (let n = 0; n < 10; n++) {
-    const sentAt = Date.now();
-    const { now, leaseMs } = await rpc("RenewLeases", {});
+    // On a starved machine, a read can take longer than a lease. The answer is then a 503, which has no time in it.
+    const { sentAt, now, leaseMs } = await eventually(async () => {
+      const answer = { sentAt: Date.now(), ...(await rpc("RenewLeases", {})) };
+      expect(answer.code).toBe("ok");
+      return answer;
+    });
     expect(Date.parse(now)).toBeLessThanOrEqual(Date.now());
     expect(Date.parse(now)).toBeGreaterThanOrEqual(sentAt - (500 - leaseMs) - 2);
     await sleep(40);
