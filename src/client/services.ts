@@ -39,9 +39,9 @@ export function assertUnderstood(responseHeader: Headers): void {
   throw new ConnectError(problem, Code.FailedPrecondition, responseHeader);
 }
 
-/** Whether a replica of 0.2.0 or older answered. Later versions send a revision of 3 or more. */
+/** Whether a replica of 0.2.0 or older may have answered. Later versions send a revision of 3 or more. */
 export function isOldReplica(responseHeader: Headers): boolean {
-  return Number(responseHeader.get(REVISION_HEADER)) < 3;
+  return !(Number(responseHeader.get(REVISION_HEADER)) >= 3);
 }
 
 /**
