@@ -82,5 +82,8 @@ test("the tutorial works from an empty folder, and prints what it promises", { t
     expect(printed, commands).toMatch(expected);
   }
 
-  expect([postgres > 0, isRunning(postgres), existsSync(folder)]).toEqual([true, false, false]);
+  expect(postgres).toBeGreaterThan(0);
+  expect(existsSync(folder)).toBe(false);
+  // Postgres is a child of init, and keeps its process id until init has reaped it.
+  await eventually(() => expect(isRunning(postgres)).toBe(false));
 });
