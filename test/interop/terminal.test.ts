@@ -4,6 +4,17 @@ import { createDatabase } from "../support/database.js";
 import { eventually, MAIN, ROOT, start } from "../support/process.js";
 import { DEV_KEY, startService } from "../support/service.js";
 
+// Stops the program for a second after its first message, as a busy machine may. Input then arrives in that second.
+const PAUSE_AFTER_PROMPT = `--import=data:text/javascript,${encodeURIComponent(`
+  const { write } = process.stderr;
+  process.stderr.write = (...args) => {
+    process.stderr.write = write;
+    const written = process.stderr.write(...args);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1000);
+    return written;
+  };
+`)}`;
+
 function onTerminal(line, env, columns = 80) {
   return start("script", ["-qefc", `stty cols ${columns}; exec "${process.execPath}" "${MAIN}" ${line}`, "/dev/null"], {
     env,
@@ -34,9 +45,9 @@ test("destroying asks first", async () => {
   expect((await onTerminal(`keys revoke ${(await service.mint()).id} --yes`, env).exited).code).toBe(0);
 });
 
-test("a pasted key is not echoed", async () => {
+test("a key is not echoed, even if it is pasted the moment that the prompt appears", async () => {
   const service = await startService();
-  const program = onTerminal("keys verify", { STRATHON_ENDPOINT: service.origin });
+  const program = onTerminal("keys verify", { STRATHON_ENDPOINT: service.origin, NODE_OPTIONS: PAUSE_AFTER_PROMPT });
   await program.says(/Paste the key/);
   program.child.stdin.write(`${DEV_KEY}\r`);
   const { stdout } = await program.exited;
@@ -46,7 +57,8 @@ test("a pasted key is not echoed", async () => {
 test("a leak can be pasted, unseen, and is revoked only after a yes", async () => {
   const service = await startService();
   const { key } = await service.mint();
-  const program = onTerminal("keys leaked --revoke", { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY });
+  const env = { STRATHON_ENDPOINT: service.origin, STRATHON_API_KEY: DEV_KEY, NODE_OPTIONS: PAUSE_AFTER_PROMPT };
+  const program = onTerminal("keys leaked --revoke", env);
   await program.says(/Paste the text/);
   program.child.stdin.write(`a line\rKEY=${key}\r\x04`);
   await program.says(/Revoke "test" .*never used.*\[y\/N\]/);

@@ -33,8 +33,9 @@ export function terminalWidth(): number | undefined {
 
 /** Reads lines from stdin. A terminal does not echo them, because readline is given no output stream. */
 export async function* readHiddenLines(request: string): AsyncIterable<string> {
-  if (process.stdin.isTTY) note(request);
   const lines = createInterface({ input: process.stdin, terminal: process.stdin.isTTY });
+  // The prompt comes second, because the terminal echoes whatever is pasted before the interface exists.
+  if (process.stdin.isTTY) note(request);
   try {
     yield* lines.on("SIGINT", () => process.kill(process.pid, "SIGINT"));
   } finally {
