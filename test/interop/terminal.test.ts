@@ -4,16 +4,7 @@ import { createDatabase } from "../support/database.js";
 import { eventually, MAIN, ROOT, start } from "../support/process.js";
 import { DEV_KEY, startService } from "../support/service.js";
 
-// Stops the program for a second after its first message, as a busy machine may. Input then arrives in that second.
-const PAUSE_AFTER_PROMPT = `--import=data:text/javascript,${encodeURIComponent(`
-  const { write } = process.stderr;
-  process.stderr.write = (...args) => {
-    process.stderr.write = write;
-    const written = process.stderr.write(...args);
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1000);
-    return written;
-  };
-`)}`;
+const PAUSE_AFTER_PROMPT = `--import "${ROOT}test/support/pause-after-prompt.mjs"`;
 
 function onTerminal(line, env, columns = 80) {
   return start("script", ["-qefc", `stty cols ${columns}; exec "${process.execPath}" "${MAIN}" ${line}`, "/dev/null"], {
