@@ -2,7 +2,7 @@ import { once } from "node:events";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
 import { scanForKeys } from "../../src/cli/commands/keys/scan-text.js";
-import { blocked, holdTransaction, insertBulkKeys } from "../support/database.js";
+import { holdTransaction, insertBulkKeys, writesBlocked } from "../support/database.js";
 import { cli, eventually, MAIN, start } from "../support/process.js";
 import { DEV_KEY, randomKey, startService } from "../support/service.js";
 
@@ -127,7 +127,7 @@ test("a key that is being minted at that moment is ended too", async () => {
     "strathon-project": slug,
     "idempotency-key": "k",
   });
-  await blocked(service.sql, 2);
+  await writesBlocked(service.sql, 2);
   await commit();
   const { status, json } = await minting;
   expect([status, (await program.exited).code, ...(await statuses(child, json))]).toEqual([201, 6, 401, 401]);

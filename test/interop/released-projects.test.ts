@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { createVerifier } from "../../src/client/index.js";
 import { defer } from "../support/cleanup.js";
-import { blocked, createDatabase, holdTransaction } from "../support/database.js";
+import { createDatabase, holdTransaction, writesBlocked } from "../support/database.js";
 import { start } from "../support/process.js";
 import { buildRelease, RELEASES } from "../support/release.js";
 import { startReplica, whenListening } from "../support/service.js";
@@ -33,7 +33,7 @@ test("0.2.0 and today's code see each other's project changes, also in keys mint
 
       const commit = await holdTransaction(sql, (held) => held`lock table strathon_auth.audit_events in share mode`);
       const calls = [];
-      for (const call of isMintFirst ? [mint, change] : [change, mint]) await blocked(sql, calls.push(call()));
+      for (const call of isMintFirst ? [mint, change] : [change, mint]) await writesBlocked(sql, calls.push(call()));
       await commit();
       const [{ key }, changed] = await Promise.all(isMintFirst ? calls : calls.reverse());
       expect([changed.status, await statuses(api_key, key)]).toEqual([200, [429, 429, 429, 429]]);

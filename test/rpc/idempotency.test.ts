@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { blocked, dump, holdTransaction } from "../support/database.js";
+import { dump, holdTransaction, writesBlocked } from "../support/database.js";
 import { eventually } from "../support/process.js";
 import { rpcClient } from "../support/protocols.js";
 import { DEV_KEY, randomKey, startReplica, startService } from "../support/service.js";
@@ -33,7 +33,7 @@ test("a crash before the commit leaves the Idempotency-Key free, and one after i
   const first = await startService();
   const commit = await holdTransaction(first.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const cutOff = mint(first, "a").catch(() => "no answer");
-  await blocked(first.sql, 1);
+  await writesBlocked(first.sql, 1);
   await first.stop("SIGKILL");
   await commit();
   const second = await startReplica(first.url);

@@ -2,7 +2,7 @@
 import { beforeAll, expect, test } from "vitest";
 import { createVerifier } from "../../src/client/index.js";
 import { defer } from "../support/cleanup.js";
-import { blocked, holdTransaction } from "../support/database.js";
+import { holdTransaction, writesBlocked } from "../support/database.js";
 import { createTenant, total } from "../support/limits.js";
 import { eventually } from "../support/process.js";
 import { PROTOCOLS, rpcClient } from "../support/protocols.js";
@@ -124,9 +124,9 @@ test("a write that was let in before the suspension is refused inside its transa
     (sql) => sql`select from strathon_auth.projects where id = ${project.id} for share`,
   );
   const suspension = update(project, { suspended: true });
-  await blocked(service.sql, 1);
+  await writesBlocked(service.sql, 1);
   const mint = other.rest("POST", "/v1/api_keys", { name: "late" }, project.api_key);
-  await blocked(service.sql, 2);
+  await writesBlocked(service.sql, 2);
   await release();
   expect([await mint, await suspension]).toMatchObject([SUSPENDED, { status: 200 }]);
 });

@@ -1,7 +1,7 @@
 // Each race is forced: a held transaction stops the first call midway until the second is waiting behind it.
 import { randomUUID } from "node:crypto";
 import { beforeAll, expect, test } from "vitest";
-import { blocked, holdTransaction } from "../support/database.js";
+import { holdTransaction, writesBlocked } from "../support/database.js";
 import { startReplica, startService } from "../support/service.js";
 
 let service = null;
@@ -15,9 +15,9 @@ beforeAll(async () => {
 async function race(first, second) {
   const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const ahead = service.rest(...first);
-  await blocked(service.sql, 1);
+  await writesBlocked(service.sql, 1);
   const behind = other.rest(...second);
-  await blocked(service.sql, 2);
+  await writesBlocked(service.sql, 2);
   await commit();
   return Promise.all([ahead, behind]);
 }
@@ -89,7 +89,7 @@ test.each([
   const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const calls = [];
   for (const call of [making(key, slug), revocation(id), making(key, slug)])
-    await blocked(service.sql, calls.push(service.rest(...call)));
+    await writesBlocked(service.sql, calls.push(service.rest(...call)));
   await commit();
   expect(statuses(await Promise.all(calls))).toEqual([201, 204, 401]);
 });
@@ -118,7 +118,7 @@ test("a slow deletion holds up no write in the default project", async () => {
     (sql) => sql`select from strathon_auth.projects where id = ${id} for share`,
   );
   const deletion = service.rest("DELETE", `/v1/projects/${slug}`);
-  await blocked(service.sql, 1);
+  await writesBlocked(service.sql, 1);
   expect(statuses([await other.rest(...minting()), await other.rest(...revocation(doomed.id))])).toEqual([201, 204]);
   await commit();
   expect((await deletion).status).toBe(204);
@@ -140,7 +140,7 @@ test("a project that is busy minting cannot put off a change of its limits", asy
   const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
   const calls = [];
   for (const call of [minting(api_key), newPlan(slug, 5), minting(api_key)])
-    await blocked(service.sql, calls.push(service.rest(...call)));
+    await writesBlocked(service.sql, calls.push(service.rest(...call)));
   await commit();
   const responses = await Promise.all(calls);
   expect(statuses(responses)).toEqual([201, 200, 201]);
@@ -159,7 +159,7 @@ test("a key that changes the default project's limits does not deadlock with its
   );
   const calls = [];
   for (const call of [newPlan("default", 1e9, key), rotation(id)])
-    await blocked(service.sql, calls.push(service.rest(...call)));
+    await writesBlocked(service.sql, calls.push(service.rest(...call)));
   await commit();
   expect(statuses(await Promise.all(calls))).toEqual([200, 201]);
 });

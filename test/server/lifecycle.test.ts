@@ -10,7 +10,7 @@ import { seedDevKeyAndWarn } from "../../src/server/first-key.js";
 import { LOCK_SPACE } from "../../src/store/transaction.js";
 import { writeCertificate } from "../support/certificate.js";
 import { tempDir } from "../support/cleanup.js";
-import { blocked, connectAsService, createDatabase, holdTransaction } from "../support/database.js";
+import { blocked, connectAsService, createDatabase, holdTransaction, writesBlocked } from "../support/database.js";
 import { cli, eventually, freePort, listening, MAIN, ROOT, start } from "../support/process.js";
 import { DEV_KEY, http, randomKey, startReplica, startService } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
@@ -125,7 +125,7 @@ describe("shutdown", () => {
     expect([(await service.rest("GET", "/ready")).status, await service.status(DEV_KEY)]).toEqual([503, 200]);
     const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
     const revoking = service.rest("DELETE", `/v1/api_keys/${doomed.id}`);
-    await blocked(service.sql, 1);
+    await writesBlocked(service.sql, 1);
     await service.verify(used.key);
     await goaway;
     await commit();
@@ -140,7 +140,7 @@ describe("shutdown", () => {
     const { url, sql } = await createDatabase();
     await holdTransaction(sql, (held) => held`select pg_advisory_xact_lock(${LOCK_SPACE}, 0)`);
     const program = start(process.execPath, [MAIN, command], { env: { DATABASE_URL: url, STRATHON_AUTH_PORT: "0" } });
-    await blocked(sql, 1);
+    await blocked(sql, 1, /^select pg_advisory_xact_lock/);
     expect(await program.stop("SIGINT")).toMatchObject({ code: 1, stderr: "strathon-auth: stopped by SIGINT\n" });
   });
 

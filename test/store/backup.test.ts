@@ -238,7 +238,7 @@ test("a backup that fails or is interrupted leaves the earlier file, and nothing
 
   const release = await holdTransaction(source.sql, (held) => held`lock table strathon_auth.projects`);
   const waiting = start(process.execPath, [MAIN, "backup", path], { env: source.env });
-  await blocked(source.sql, 1);
+  await blocked(source.sql, 1, /^lock table/);
   const partial = readdirSync(directory).find((name) => name.endsWith(".partial"));
   expect(statSync(join(directory, partial)).mode & 0o777).toBe(0o600);
   expect(await waiting.stop("SIGINT")).toMatchObject({ code: 1, stderr: expect.stringContaining("stopped by SIGINT") });

@@ -69,7 +69,7 @@ test("a running service writes usage without a warning under that default, and f
     insert into strathon_auth.api_key_usage (key_id, last_used_at) values (${DEV_KEY_ID}, 'epoch')`,
   );
   await service.mint({ name: "Işık" });
-  await blocked(sql, 1, "%usage_writers%");
+  await blocked(sql, 1, /usage_writers/);
   await commit();
   await eventually(async () =>
     expect(await sql`select from strathon_auth.api_key_usage where last_used_at > 'epoch'`).toHaveLength(1),

@@ -49,7 +49,7 @@ test("a statement that simply waits behind a backup makes lookups fail", async (
   const service = await startService();
   const endBackup = await holdTransaction(service.sql, read("api_keys"));
   const altered = service.sql.unsafe(addColumn("api_keys")).execute();
-  await blocked(service.sql, 1);
+  await blocked(service.sql, 1, /^alter table/);
   expect(await service.status(randomKey())).toBe(503);
   await endBackup();
   await altered;

@@ -187,7 +187,7 @@ describe("a key that joins a project while the project changes", () => {
     await service.sql.unsafe(before);
     const commitKey = await hold(service, join);
     const changing = hold(service, stopProject(id));
-    await blocked(service.sql, 1);
+    await blocked(service.sql, 1, /^update strathon_auth.project_limits/);
     await commitKey();
     expect(await statusAfterRace(service, await changing, "", key)).toBe(429);
   });
@@ -209,7 +209,7 @@ describe("a key that joins a project while the project changes", () => {
     const [id, key] = [randomUUID(), randomKey()];
     const commit = await hold(service, AS_REPLICA + insertKey(key, id));
     const made = service.sql`insert into strathon_auth.projects values (${id}, 'n', 'late')`.execute();
-    await blocked(service.sql, 1);
+    await blocked(service.sql, 1, /^insert into strathon_auth.projects/);
     await commit();
     await made;
     expect(await service.status(key)).toBe(200);

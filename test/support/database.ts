@@ -50,14 +50,28 @@ export async function holdTransaction(sql, statements) {
   };
 }
 
-/** Resolves when this many queries that match `pattern` wait for a lock. */
-export function blocked(sql, count, pattern = "%") {
+/**
+ * Resolves when this many queries that match `pattern` wait for a lock. The pattern must leave out the service's
+ * background jobs, which can come to wait for the same lock at any moment.
+ */
+export function blocked(sql, count, pattern) {
   return eventually(async () => {
     const waiting = await sql`
-      select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query like ${pattern}`;
-    expect(waiting.length).toBe(count);
+      select query from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+    const queries = waiting.map(({ query }) => query.trim());
+    expect(
+      queries.filter((query) => pattern.test(query)),
+      queries.join("\n"),
+    ).toHaveLength(count);
   });
 }
+
+/** The statements in which a management write can wait, in today's code and in 0.2.0. */
+const MANAGEMENT_WRITE =
+  /^select pg_advisory_xact_lock|as created_by|for share of|^(select from|update|insert into) strathon_auth\.(projects|audit_events|idempotency_keys)/;
+
+/** Resolves when this many management writes wait for a lock. */
+export const writesBlocked = (sql, count) => blocked(sql, count, MANAGEMENT_WRITE);
 
 /** Every row of every table of the service, as text. The tables of sealing and the queues of notices hold no text, and change by themselves. */
 export async function dump(sql) {

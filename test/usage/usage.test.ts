@@ -220,7 +220,7 @@ test("a write whose reply is lost counts once, and so does one whose process is 
       (sql) => sql`select from strathon_auth.usage where key_id = ${id} for update`,
     );
     await eventually(async () => expect(await replica.status(key)).toBe(200));
-    await blocked(service.sql, 1);
+    await blocked(service.sql, 1, /usage_writers/);
     return commit;
   }
   await replica.verify(key);
@@ -311,8 +311,7 @@ test("a small project's report does not wait for a large one's, and slow ones ta
   await insertBulkKeys(own.sql, 10_001, { projectId: large.id });
   const report = ({ api_key }) => own.rest("GET", "/v1/usage/keys", undefined, api_key);
   const commit = await holdTransaction(own.sql, (sql) => sql`lock table strathon_auth.usage`);
-  // The background write of usage meets the lock too, at a moment of its own.
-  const reportsBlocked = (count) => blocked(own.sql, count, "%select busiest%");
+  const reportsBlocked = (count) => blocked(own.sql, count, /^select busiest/);
   const ended = [];
   const ofLarge = [1, 2, 3].map(() => report(large).then(({ status }) => ended.push(status)));
   await reportsBlocked(1);
