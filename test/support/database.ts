@@ -68,7 +68,7 @@ export function blocked(sql, count, pattern) {
 
 /** The statements in which a management write can wait, in today's code and in 0.2.0. */
 const MANAGEMENT_WRITE =
-  /^select pg_advisory_xact_lock|as created_by|for share of|^(select from|update|insert into) strathon_auth\.(projects|audit_events|idempotency_keys)/;
+  /^select pg_advisory_xact_lock|as created_by|^(select from|update|insert into) strathon_auth\./;
 
 /** Resolves when this many management writes wait for a lock. */
 export const writesBlocked = (sql, count) => blocked(sql, count, MANAGEMENT_WRITE);
