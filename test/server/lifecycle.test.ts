@@ -10,7 +10,14 @@ import { seedDevKeyAndWarn } from "../../src/server/first-key.js";
 import { LOCK_SPACE } from "../../src/store/transaction.js";
 import { writeCertificate } from "../support/certificate.js";
 import { tempDir } from "../support/cleanup.js";
-import { blocked, connectAsService, createDatabase, holdTransaction, writesBlocked } from "../support/database.js";
+import {
+  blocked,
+  connectAsService,
+  createDatabase,
+  createMigratedDatabase,
+  holdTransaction,
+  writesBlocked,
+} from "../support/database.js";
 import { cli, eventually, freePort, listening, MAIN, ROOT, start } from "../support/process.js";
 import { DEV_KEY, http, randomKey, startReplica, startService } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
@@ -112,7 +119,10 @@ test.each([
 
 describe("shutdown", () => {
   test("turns unready, sends GOAWAY, finishes calls, writes last_used_at and exits 0", async () => {
-    const service = await startService({ STRATHON_AUTH_DRAIN_SECONDS: "1" });
+    const { url, sql } = await createMigratedDatabase();
+    // At this distance a call may wait over 3 s for a lock, which is well past the end of the drain.
+    const link = await createLink(url, { roundTripMs: 50 });
+    const service = await startReplica(link.url, { STRATHON_AUTH_DRAIN_SECONDS: "2" });
     const [used, doomed] = await Promise.all([service.mint(), service.mint()]);
     const session = h2Session(service.origin);
     await once(session, "connect");
@@ -123,9 +133,9 @@ describe("shutdown", () => {
     service.child.kill("SIGTERM");
     await service.says(/stopping/);
     expect([(await service.rest("GET", "/ready")).status, await service.status(DEV_KEY)]).toEqual([503, 200]);
-    const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events`);
+    const commit = await holdTransaction(sql, (held) => held`lock table strathon_auth.audit_events`);
     const revoking = service.rest("DELETE", `/v1/api_keys/${doomed.id}`);
-    await writesBlocked(service.sql, 1);
+    await writesBlocked(sql, 1);
     await service.verify(used.key);
     await goaway;
     await commit();
@@ -133,7 +143,7 @@ describe("shutdown", () => {
       201, 204,
     ]);
     expect((await service.exited).code).toBe(0);
-    expect(await service.sql`select from strathon_auth.api_key_usage where key_id = ${used.id}`).toHaveLength(1);
+    expect(await sql`select from strathon_auth.api_key_usage where key_id = ${used.id}`).toHaveLength(1);
   });
 
   test.each(["serve", "migrate"])("a signal ends %s while it waits for another's migration", async (command) => {
