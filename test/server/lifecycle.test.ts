@@ -9,7 +9,7 @@ import { readConfig } from "../../src/server/config.js";
 import { seedDevKeyAndWarn } from "../../src/server/first-key.js";
 import { LOCK_SPACE } from "../../src/store/transaction.js";
 import { writeCertificate } from "../support/certificate.js";
-import { tempDir } from "../support/cleanup.js";
+import { defer, tempDir } from "../support/cleanup.js";
 import {
   blocked,
   connectAsService,
@@ -187,6 +187,7 @@ test("TLS serves both protocols by ALPN, and SIGHUP reloads the certificate", as
     );
     expect([response.statusCode, response.socket.alpnProtocol]).toEqual([200, "http/1.1"]);
     const verifier = createVerifier({ endpoint: origin, tls: trusting(certificate) });
+    defer(verifier.close);
     expect((await verifier.verify(`Bearer ${DEV_KEY}`)).scopes).toEqual(["*"]);
   }
   await expectServed(first);
