@@ -3,7 +3,7 @@ import { constants } from "node:http2";
 import { connect } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect as connectTls } from "node:tls";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { LIMITS } from "../../src/server/http.js";
 import { listen } from "../../src/server/listener.js";
 import { writeCertificate } from "../support/certificate.js";
@@ -71,7 +71,8 @@ describe("slow callers are dropped", () => {
   });
 
   test("with an endless HTTP/2 body, leaving the connection usable", async () => {
-    const session = h2Session((await listenWith({ slowMs: 200 })).origin);
+    // The preface must arrive within this limit too.
+    const session = h2Session((await listenWith({ slowMs: 1000 })).origin);
     const stream = session.request({ ":method": "POST", ":path": "/" });
     await trickle(stream, "x", "x");
     expect(stream.rstCode).toBe(constants.NGHTTP2_CANCEL);
@@ -87,6 +88,9 @@ test("idle connections are closed on both protocols, but not within a load balan
 });
 
 test("connections that opened together reach their greatest age apart", async () => {
+  // The clock moves only between rounds, so that a stall cannot carry it past every connection's age at once.
+  vi.useFakeTimers({ toFake: ["performance"] });
+  defer(() => vi.useRealTimers());
   const { origin } = await listenWith({ ageMs: 1000 });
   const rounds = [];
   const sessions = Array.from({ length: 30 }, () => h2Session(origin));
@@ -95,6 +99,7 @@ test("connections that opened together reach their greatest age apart", async ()
     expect(new Set(responses.map(({ status }) => status))).toEqual(new Set([200]));
     rounds.push(open.length);
     await sleep(30);
+    vi.advanceTimersByTime(50);
   }
   expect(new Set(rounds).size).toBeGreaterThan(1);
 });
