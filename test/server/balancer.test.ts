@@ -112,13 +112,18 @@ test("callers leave a replica that is cut off within 5 s, with nobody polling /r
 test("with a replica that fails at once, gRPC retries elsewhere, and callers with nowhere to go make no storm", async () => {
   const database = await createBalancer([Number(new URL(healthy.url).port)]);
   const link = await createLink(healthy.url.replace(`:${database.ports[0]}`, `:${database.port}`));
-  const broken = await startReplica(link.url);
+  // The retries need a replica whose connection does not end meanwhile.
+  const [broken, steady] = await Promise.all([startReplica(link.url), startReplica(healthy.url)]);
   const callers = await connectAll(CLIENTS, broken.port);
-  const roundRobin = grpcJs(`ipv4:127.0.0.1:${broken.port},127.0.0.1:${healthy.port}`, {
+  const roundRobin = grpcJs(`ipv4:127.0.0.1:${broken.port},127.0.0.1:${steady.port}`, {
     ...RETRYING,
     loadBalancingConfig: [{ round_robin: {} }],
   });
-  await roundRobin("VerifyKey", { key: DEV_KEY });
+  // The client uses only the replicas that it has finished connecting to. Each logs the management calls that it gets.
+  await eventually(async () => {
+    await roundRobin("ListKeys", {});
+    for (const { stdout } of [broken, steady]) expect(stdout).toContain("ListKeys");
+  });
 
   // What answers there is not Postgres, so every attempt to connect fails without a wait.
   database.ports = [healthy.port];
