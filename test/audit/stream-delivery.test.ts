@@ -30,8 +30,11 @@ test.each([
   await streams.shows(stream, { enabled: true, events_behind: 2, last_error: "the endpoint answered 503" });
   await eventually(async () => expect(await metric(service, "streams_failing")).toBe(1));
   await endpoint.got(2);
-  endpoint.answer = () => status;
-  await service.sql`update strathon_auth.audit_streams set failing_since = now() - ${age}::text::interval`;
+  // The failures age while an attempt waits for its answer, so that the 503 of an earlier one cannot pause the stream.
+  endpoint.answer = async (response) => {
+    await service.sql`update strathon_auth.audit_streams set failing_since = now() - ${age}::text::interval`;
+    response.writeHead(status).end();
+  };
   await streams.shows(stream, { enabled: false, pause_reason: reason });
   expect((await sealedEvents(service, DEV_KEY)).at(-1)).toMatchObject({
     action: "audit_stream.update",
