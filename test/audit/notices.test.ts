@@ -199,11 +199,13 @@ test("keys from before the upgrade get their notices, and old notices are forgot
   await insertBulkKeys(sql, 6000, { createdAt: sql`now() - interval '30 days'` });
   const keys =
     await sql`update strathon_auth.api_keys set expires_at = now() + interval '3 days' where name like '%00' returning id`;
-  await Promise.all([startReplica(url), startReplica(url)]);
+  const replicas = await Promise.all([startReplica(url), startReplica(url)]);
   await noticesOf(keys[0], database);
   const events = await sql`select resource_id from strathon_auth.audit_events where action = 'api_key.expiring'`;
   expect(events.map((event) => event.resource_id).sort()).toEqual(keys.map(({ id }) => id).sort());
 
+  // A replica prunes notices and counters soon after it starts, and could get to these rows first.
+  await Promise.all(replicas.map((replica) => replica.stop()));
   const { id } = keys[0];
   await sql`insert into strathon_auth.expiry_notices values (now() - interval '2 days', ${id})`;
   await sql`insert into strathon_auth.limit_counters (meter_id, per) values (${id}, 'total')`;
