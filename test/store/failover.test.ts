@@ -1,6 +1,7 @@
 // Postgres that moves, or is far away. The deadlines here are the service's promises.
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
+import { allSealed } from "../support/audit.js";
 import { createAuthority } from "../support/certificate.js";
 import { startCluster, startPair } from "../support/cluster.js";
 import { connectTo } from "../support/database.js";
@@ -96,6 +97,8 @@ test("a change that the synchronous standby lacks is not acknowledged, nor is it
   const service = await startReplica(primary.url);
   const [cancelled, timedOut] = await Promise.all([service.mint(), service.mint()]);
   const revoke = async ({ id }) => (await service.rest("DELETE", `/v1/api_keys/${id}`)).status;
+  // Otherwise the sealer's commit could wait for the standby too, and be cancelled in place of the revoke's.
+  await allSealed(sql);
   await standby.stop();
 
   const attempt = revoke(cancelled);
