@@ -11,7 +11,7 @@ import { allSealed } from "../support/audit.js";
 import { tempDir } from "../support/cleanup.js";
 import { blocked, connectAsService, createDatabase, holdTransaction, insertBulkKeys } from "../support/database.js";
 import { cli, MAIN, ROOT, start } from "../support/process.js";
-import { DEV_KEY, startReplica, startService } from "../support/service.js";
+import { DEV_KEY, inHours, startReplica, startService } from "../support/service.js";
 
 /** Written by version 0.3.0, from the rows in fixtures/levels/. Never replace it: every later release must restore it. */
 const FIXTURE = join(ROOT, "test/fixtures/backups/0.3.0.backup");
@@ -97,7 +97,9 @@ test("a restore gives back every row, sequence, trigger and constraint, with new
 
 test("a running service's keys, limits, usage, periods and audit log carry on after a restore", async () => {
   const [service, target, path] = [await startService(), await emptyDatabase(), newPath()];
-  const limited = await service.mint({ limits: [{ amount: 3, per: "month", anchor: "2026-01-15T00:00:00Z" }] });
+  // The window began a few days ago, so it cannot end during the test.
+  const anchor = inHours(-72).slice(0, 10);
+  const limited = await service.mint({ limits: [{ amount: 3, per: "month", anchor }] });
   const revoked = await service.mint();
   await service.rest("DELETE", `/v1/api_keys/${revoked.id}`);
   for (let n = 0; n < 2; n++) expect(await service.status(limited.key)).toBe(200);
@@ -156,11 +158,12 @@ test("a backup of version 0.2.0's database leaves it unmigrated, and the restore
 test("the backup that version 0.3.0 wrote is restored", async () => {
   const target = await emptyDatabase();
   await restoreInto(target.pool, FIXTURE);
-  const replica = await startReplica(target.url);
-  expect([await replica.status(WORKING), await replica.status(REVOKED)]).toEqual([200, 401]);
+  // This comes first, because a replica deletes the period once it is old enough.
   expect(await target.sql`select used::int from strathon_auth.periods where amount = 500 and closed`).toContainEqual({
     used: 77,
   });
+  const replica = await startReplica(target.url);
+  expect([await replica.status(WORKING), await replica.status(REVOKED)]).toEqual([200, 401]);
 });
 
 test("a bad file is refused with its name and the cause, and the database stays empty", async () => {
