@@ -37,6 +37,8 @@ test("under load, the periods add up to the accepted cost, and exceed it by litt
     });
   }
   const traffic = [send(own.key, replicas), send(harmed.key, [victim, service])];
+  // The first day gets its period only if something is spent before the clock moves to its last moment.
+  await eventually(() => expect(traffic[0].results.some(({ value }) => value > 0)).toBe(true));
   const closedEarlier = [];
   for (let day = 1; day <= 6; day++) {
     await setClock(`2028-03-0${day}T23:59:59.5Z`);
@@ -128,7 +130,7 @@ test("a key and its successors share their periods, under the newest one's amoun
 });
 
 test("a period outlives its counter, and is kept for STRATHON_AUTH_PERIOD_DAYS", async () => {
-  const { service, sql, url } = await startAt(shiftClock, new Date().toISOString());
+  const { service, sql, url } = await startAt(stopClock, new Date().toISOString());
   const tenant = await createTenant(service, [{ amount: 10, per: "month", anchor: "2020-01-01T00:00:00Z" }]);
   await service.status(tenant.key, "?cost=7");
   await service.rest("DELETE", `/v1/projects/${tenant.slug}`);
