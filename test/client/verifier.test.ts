@@ -363,8 +363,7 @@ test("a mistake in the options is refused at once", () => {
 });
 
 test("scopes and the address are enforced on cached answers, which cannot be altered", async () => {
-  const link = await createLink(service.origin);
-  const verifier = verifierFor(link.url, { timeoutMs: 300 });
+  const verifier = verifierFor(service.origin);
   const { key } = await service.mint({ allowed_ips: ["192.0.2.1"] });
   const clientIp = "192.0.2.1";
   const identity = await verifier.verify(`Bearer ${key}`, { clientIp });
@@ -373,9 +372,13 @@ test("scopes and the address are enforced on cached answers, which cannot be alt
     [undefined, null, "192.0.2.2", "junk"].map((clientIp) => outcome(verifier, key, { clientIp })),
   );
   expect(new Set(elsewhere)).toEqual(new Set(["permission_denied"]));
-  link.silence();
-  expect(await outcome(verifier, key, { clientIp, scopes: ["traces:write"] })).toBe("ok");
-  expect(await outcome(verifier, key, { clientIp, scopes: ["a:b"] })).toBe("permission_denied");
+  // Only the cache can answer before the next turn of the event loop, and only while a lease runs.
+  const cached = await eventually(async () => {
+    await verifier.verify(`Bearer ${key}`, { clientIp });
+    const asked = ["traces:write", "a:b"].map((scope) => outcome(verifier, key, { clientIp, scopes: [scope] }));
+    return (await Promise.race([Promise.all(asked), nextTurn()])) ?? expect.unreachable("not cached");
+  });
+  expect(cached).toEqual(["ok", "permission_denied"]);
   await expect(verifier.verify(`Bearer ${key}`, { clientIp, scope: ["a:b"] })).rejects.toThrow('"scope"');
 });
 
@@ -409,7 +412,8 @@ test.each([
 test("a silent connection meets the deadline and is replaced", async () => {
   const link = await createLink(service.origin);
   const verifier = verifierFor(link.url, { timeoutMs: 300 });
-  expect(await outcome(verifier, randomKey())).toBe("unauthenticated");
+  // A healthy connection can miss so short a deadline too.
+  await eventually(async () => expect(await outcome(verifier, randomKey())).toBe("unauthenticated"));
   link.silence();
   expect(await outcome(verifier, DEV_KEY)).toBe("unavailable");
   link.restore();

@@ -289,16 +289,23 @@ describe("the Node client", () => {
     const verifier = makeVerifier();
     const project = await service.project();
     const { id, key } = await service.mint({}, project.api_key);
-    const verify = () => verifier.verify(`Bearer ${key}`, { cost: 3 });
-    expect(await verify()).toBe(await verify());
+    let accepted = 0;
+    async function verify() {
+      const identity = await verifier.verify(`Bearer ${key}`, { cost: 3 });
+      accepted++;
+      return identity;
+    }
+    // An answer that is slow to arrive has no lease left, so the next one may be the first that is cached.
+    const expectCached = () => eventually(async () => expect(await verify()).toBe(await verify()));
+    await expectCached();
     await patch(id, { limits: total(3) }, project.api_key);
     await verify();
     await expect(verify()).rejects.toThrow("limit exceeded: 3 in total");
     await patch(id, { limits: null }, project.api_key);
-    expect(await verify()).toBe(await verify());
+    await expectCached();
     await eventually(async () =>
       expect((await service.rest("GET", "/v1/usage/keys", undefined, project.api_key)).json.data).toMatchObject([
-        { accepted: 5, limited: 1, cost: 15 },
+        { accepted, limited: 1, cost: 3 * accepted },
       ]),
     );
   });
