@@ -436,12 +436,13 @@ test("GOAWAY after GOAWAY fails no call", async () => {
 });
 
 test.each(["SIGTERM", "SIGKILL"])("the verifier outlives a restart by %s", async (signal) => {
-  const first = await startReplica(service.url);
+  const env = { STRATHON_AUTH_PORT: String(await freePort()) };
+  const first = await startReplica(service.url, env);
   const verifier = verifierFor(first.origin);
   expect(await outcome(verifier, DEV_KEY)).toBe("ok");
   await first.stop(signal);
   expect(await outcome(verifier, randomKey())).toBe("unavailable");
-  await startReplica(service.url, { STRATHON_AUTH_PORT: String(first.port) });
+  await startReplica(service.url, env);
   expect(await outcome(verifier, (await service.mint()).key)).toBe("ok");
 });
 
