@@ -218,7 +218,7 @@ test("a write whose reply is lost counts once, and so does one whose process is 
   async function useWhileWritesWait() {
     const commit = await holdTransaction(
       service.sql,
-      (sql) => sql`select from strathon_auth.usage where key_id = ${id} for update`,
+      (sql) => sql`select from strathon_auth.api_key_usage where key_id = ${id} for update`,
     );
     await eventually(async () => expect(await replica.status(key)).toBe(200));
     await blocked(service.sql, 1, /usage_writers/);
@@ -238,6 +238,7 @@ test("a write whose reply is lost counts once, and so does one whose process is 
   commit = await useWhileWritesWait();
   await replica.stop("SIGKILL");
   await commit();
+  await expectTotal(`key_id=${id}`, counts(3, 1));
   await (await startReplica(service.url)).stop();
   expect(await total(`key_id=${id}`)).toEqual(counts(3, 1));
 });
@@ -358,5 +359,8 @@ test("the command line draws bars, and gives the gateway's JSON", async () => {
   expect(await run(`usage --key ${quiet.id} --since 3h`)).toMatch(
     /^START .*\n(\S+Z( +0){4}\n){2,3}\S+Z +1 +0 +0 +1 +█{20}\n/,
   );
-  expect(JSON.parse(await run("usage --interval day --json"))).toEqual(await read("?interval=day", admin));
+  // The series moves on at midnight, which may come just before or just after the command.
+  const before = await read("?interval=day", admin);
+  const printed = JSON.parse(await run("usage --interval day --json"));
+  expect([before, await read("?interval=day", admin)]).toContainEqual(printed);
 });
