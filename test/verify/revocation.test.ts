@@ -152,22 +152,27 @@ test("a slow lookup that straddles the revoke serves only the request that prece
 });
 
 test("when the revoking replica is killed mid-wait, the retry's 404 keeps the promise", async () => {
-  const doomed = await startReplica(revoker.url);
-  const minted = await revoker.mint();
-  const statuses = await statusesAfter(
-    () => other.status(minted.key),
-    async () => {
-      const first = doomed.rest("DELETE", `/v1/api_keys/${minted.id}`).catch(({ code }) => code);
-      await eventually(async () =>
-        expect(
-          await revoker.sql`select from strathon_auth.api_keys where id = ${minted.id} and revoked_at is not null`,
-        ).toHaveLength(1),
-      );
-      await doomed.stop("SIGKILL");
-      expect(await first).toBe("ECONNRESET");
-      expect((await revoker.rest("DELETE", `/v1/api_keys/${minted.id}`)).status).toBe(404);
-    },
-  );
+  // The wait lasts only half a second, so start over if the replica answered before it was killed.
+  const statuses = await eventually(async () => {
+    const doomed = await startReplica(revoker.url);
+    const minted = await revoker.mint();
+    let first = null;
+    const seen = await statusesAfter(
+      () => other.status(minted.key),
+      async () => {
+        first = doomed.rest("DELETE", `/v1/api_keys/${minted.id}`).catch(({ code }) => code);
+        await eventually(async () =>
+          expect(
+            await revoker.sql`select from strathon_auth.api_keys where id = ${minted.id} and revoked_at is not null`,
+          ).toHaveLength(1),
+        );
+        await doomed.stop("SIGKILL");
+        expect((await revoker.rest("DELETE", `/v1/api_keys/${minted.id}`)).status).toBe(404);
+      },
+    );
+    expect(await first).toBe("ECONNRESET");
+    return seen;
+  }, 40_000);
   expect(statuses).toEqual(new Set([401]));
 });
 
