@@ -85,10 +85,16 @@ test("last_used_at shows at once here and soon elsewhere, and never moves back",
 });
 
 test("a lease never outlasts the key's expiry", async () => {
-  const { id, key } = await service.mint();
-  await service.sql`update strathon_auth.api_keys set expires_at = now() + interval '400 ms' where id = ${id}`;
-  const expired = sleep(400);
-  expect((await service.verify(key)).json.lease_ms).toBeLessThan(400);
+  // On a starved machine, the key can expire before it gets a lease. Another key is then tried.
+  const { key, expired, leaseMs } = await eventually(async () => {
+    const { id, key } = await service.mint();
+    await service.sql`update strathon_auth.api_keys set expires_at = now() + interval '400 ms' where id = ${id}`;
+    const expired = sleep(400);
+    const { status, json } = await service.verify(key);
+    expect(status).toBe(200);
+    return { key, expired, leaseMs: json.lease_ms };
+  });
+  expect(leaseMs).toBeLessThan(400);
   await expired;
   expect(await service.status(key)).toBe(401);
 });
