@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { beforeAll, expect, test } from "vitest";
 import { holdTransaction, writesBlocked } from "../support/database.js";
+import { eventually } from "../support/process.js";
 import { startReplica, startService } from "../support/service.js";
 
 let service = null;
@@ -119,9 +120,14 @@ test("a slow deletion holds up no write in the default project", async () => {
   );
   const deletion = service.rest("DELETE", `/v1/projects/${slug}`);
   await writesBlocked(service.sql, 1);
-  expect(statuses([await other.rest(...minting()), await other.rest(...revocation(doomed.id))])).toEqual([201, 204]);
+  const minted = await other.rest(...minting());
+  const revoking = other.rest(...revocation(doomed.id));
+  // The revoke responds only a lease after its commit, and the deletion would be close to its time limit by then.
+  const revoked = () =>
+    service.sql`select from strathon_auth.api_keys where id = ${doomed.id} and revoked_at is not null`;
+  await eventually(async () => expect(await revoked()).toHaveLength(1));
   await commit();
-  expect((await deletion).status).toBe(204);
+  expect(statuses([minted, await revoking, await deletion])).toEqual([201, 204, 204]);
 });
 
 const newPlan = (slug, amount, key) => ["PATCH", `/v1/projects/${slug}`, { limits: [{ amount, per: "total" }] }, key];
