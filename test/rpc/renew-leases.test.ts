@@ -19,28 +19,30 @@ beforeAll(async () => {
 
 const stampOf = async (key) => (await rpc("VerifyKey", { key })).stamp;
 
+/** On a starved machine, a read can take longer than a lease. The answer is then a 503, and this asks again. */
+function renew(call, request) {
+  return eventually(async () => {
+    const answer = { sentAt: Date.now(), ...(await call("RenewLeases", request)) };
+    expect(answer.code).not.toBe("unavailable");
+    return answer;
+  });
+}
+
 test.each(PROTOCOLS)("%s: a stamp is current until its key changes, on any replica", async (protocol) => {
   const call = rpcClient(protocol, (await startReplica(service.url)).origin);
   const { id, key } = await service.mint();
   const { stamp } = await call("VerifyKey", { key });
   expect(String(stamp)).toBe(await stampOf(key));
-  const { current, leaseMs } = await call("RenewLeases", { stamps: ["0", stamp, "1", "18446744073709551615"] });
+  const { current, leaseMs } = await renew(call, { stamps: ["0", stamp, "1", "18446744073709551615"] });
   expect([current.map(String), leaseMs > 0, leaseMs <= 500]).toEqual([[String(stamp)], true, true]);
   await service.rest("DELETE", `/v1/api_keys/${id}`);
-  expect(await call("RenewLeases", { stamps: [stamp] }).then(({ code, current = [] }) => [code, current])).toEqual([
-    "ok",
-    [],
-  ]);
+  expect(await renew(call, { stamps: [stamp] }).then(({ code, current = [] }) => [code, current])).toEqual(["ok", []]);
 });
 
 test("`now` is the database's clock at the start of the lease", async () => {
   for (let n = 0; n < 10; n++) {
-    // On a starved machine, a read can take longer than a lease. The answer is then a 503, which has no time in it.
-    const { sentAt, now, leaseMs } = await eventually(async () => {
-      const answer = { sentAt: Date.now(), ...(await rpc("RenewLeases", {})) };
-      expect(answer.code).toBe("ok");
-      return answer;
-    });
+    const { code, sentAt, now, leaseMs } = await renew(rpc, {});
+    expect(code).toBe("ok");
     expect(Date.parse(now)).toBeLessThanOrEqual(Date.now());
     expect(Date.parse(now)).toBeGreaterThanOrEqual(sentAt - (500 - leaseMs) - 2);
     await sleep(40);
@@ -60,7 +62,7 @@ test("a key under any limit and the dev key have no stamp, and REST shows none",
 
 test("a call takes at most 2,048 stamps", async () => {
   const stamps = (count) => ({ stamps: Array(count).fill("18446744073709551615") });
-  expect((await rpc("RenewLeases", stamps(2048))).code).toBe("ok");
+  expect((await renew(rpc, stamps(2048))).code).toBe("ok");
   expect(await rpc("RenewLeases", stamps(2049))).toEqual({ code: "invalid_argument", message: "stamps: at most 2048" });
 });
 
@@ -68,7 +70,7 @@ test.each(["silent", "refusing"])("it is unavailable within a lease while Postgr
   const link = await createLink(service.url);
   const call = rpcClient("connect-json", (await startReplica(link.url)).origin);
   const stamps = [await stampOf((await service.mint()).key)];
-  expect((await call("RenewLeases", { stamps })).current).toEqual(stamps);
+  expect((await renew(call, { stamps })).current).toEqual(stamps);
   if (fault === "silent") link.silence();
   else {
     link.leadTo(service.origin);
