@@ -1,9 +1,10 @@
 import { once } from "node:events";
+import { createServer, request } from "node:http";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
 import { scanForKeys } from "../../src/cli/commands/keys/scan-text.js";
 import { holdTransaction, insertBulkKeys, writesBlocked } from "../support/database.js";
-import { cli, eventually, MAIN, start } from "../support/process.js";
+import { cli, eventually, listening, MAIN, start } from "../support/process.js";
 import { DEV_KEY, randomKey, startService } from "../support/service.js";
 
 let service = null;
@@ -114,19 +115,30 @@ test("a key that is being minted at that moment is ended too", async () => {
   const root = await admin("root");
   const child = await admin("child", root);
   const { slug } = await service.project();
+  // The proxy keeps the child's revoke back until the mint has begun. The root's revoke comes first, and passes.
+  const revokes = [];
+  const proxy = createServer((incoming, response) => {
+    const { url: path, method, headers } = incoming;
+    const relay = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
+    const passOn = () => incoming.pipe(request(service.origin, { path, method, headers }, relay));
+    if (path.endsWith("/RevokeKey") && revokes.push(passOn) === 2) return;
+    passOn();
+  });
   // This holds the mint up after its caller has been checked, and holds up nothing else.
   const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.idempotency_keys`);
   const program = start(process.execPath, [MAIN, "keys", "leaked", "--revoke", "--minted-since", "1h"], {
-    env: envOf(DEV_KEY),
+    env: { ...envOf(DEV_KEY), STRATHON_ENDPOINT: await listening(proxy) },
     input: root.key,
   });
-  await eventually(async () =>
-    expect((await service.rest("GET", `/v1/api_keys/${root.id}`)).json.revoked_at).not.toBeNull(),
-  );
+  await eventually(() => expect(revokes).toHaveLength(2));
+  expect((await service.rest("GET", `/v1/api_keys/${root.id}`)).json.revoked_at).not.toBeNull();
   const minting = service.rest("POST", "/v1/api_keys", { name: "late" }, child.key, {
     "strathon-project": slug,
     "idempotency-key": "k",
   });
+  await writesBlocked(service.sql, 1);
+  const [, revokeChild] = revokes;
+  revokeChild();
   await writesBlocked(service.sql, 2);
   await commit();
   const { status, json } = await minting;
