@@ -3,7 +3,7 @@ import { beforeAll, expect, test } from "vitest";
 import { createDatabase } from "../support/database.js";
 import { stopClock } from "../support/database-clock.js";
 import { cli, eventually, listening } from "../support/process.js";
-import { DEV_KEY, http, startReplica } from "../support/service.js";
+import { DEV_KEY, http, inHours, startReplica } from "../support/service.js";
 
 let service = null;
 
@@ -109,8 +109,10 @@ test("reports give what REST gives, as JSON and as CSV", async () => {
     /\n\S+ +report +- +month +2028-02-01T00:00:00Z +2028-03-01T00:00:00Z +100 +42 +false\n$/,
   );
   expect(await json("usage --all-projects")).toEqual((await get("/v1/usage/projects")).data);
+  // With a fixed end, both series have the same months even if a new one begins in between.
+  const to = inHours(1);
   for (const [line, path] of [
-    ["usage --project report --interval month", "/v1/usage?interval=month&format=csv"],
+    [`usage --project report --interval month --to ${to}`, `/v1/usage?interval=month&to=${to}&format=csv`],
     ["usage --project report --top", "/v1/usage/keys?format=csv"],
     ["usage --all-projects", "/v1/usage/projects?format=csv"],
     ["periods --all-projects --to 2028-03-01", "/v1/usage/periods?all_projects=true&to=2028-03-01&format=csv"],

@@ -54,9 +54,10 @@ test("expires_before and unused_since, which sees a use that is not yet written"
 
 test("expires_after, rotated and near_limit, which a successor shares and a past window ends", async () => {
   const { api_key } = await service.project();
+  // A month that began yesterday cannot end during the test.
   const limits = [
     { amount: 1000, per: "total" },
-    { amount: 10, per: "month" },
+    { amount: 10, per: "month", anchor: inHours(-24).slice(0, 10) },
   ];
   const [near, far, past] = await Promise.all(
     ["near", "far", "past"].map((name) => service.mint({ name, limits }, api_key)),

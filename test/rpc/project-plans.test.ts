@@ -4,7 +4,7 @@ import { insertBulkProjects } from "../support/bulk-projects.js";
 import { createTenant, total } from "../support/limits.js";
 import { eventually } from "../support/process.js";
 import { rpcClient } from "../support/protocols.js";
-import { DEV_KEY, startService } from "../support/service.js";
+import { DEV_KEY, inHours, startService } from "../support/service.js";
 
 let service = null;
 
@@ -28,7 +28,8 @@ test("a tenant reads its own project and what it has used, and no other", async 
 });
 
 test("near_limit lists the projects that have used 80% of a limit in its current window", async () => {
-  const monthly = [{ amount: 100, per: "month" }, ...total(1000)];
+  // A month that began yesterday cannot end during the test.
+  const monthly = [{ amount: 100, per: "month", anchor: inHours(-24).slice(0, 10) }, ...total(1000)];
   const tenants = [];
   for (const cost of [79, 80, 100, 90]) {
     tenants.push(await createTenant(service, monthly));
