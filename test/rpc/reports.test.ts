@@ -1,4 +1,5 @@
 // The reports that billing code reads: periods, usage across projects, months, and all of them as CSV.
+import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { insertBulkProjects } from "../support/bulk-projects.js";
 import { insertBulkKeys } from "../support/database.js";
@@ -9,6 +10,8 @@ import { DEFAULT_PROJECT, DEV_KEY, DEV_KEY_ID, startService, UNKNOWN_ID } from "
 
 const DAY = 86_400_000;
 const WHOLE_PROJECT = "00000000-0000-0000-0000-000000000000";
+// These tests take today and this month as fixed, so they do not start in the last minute of a day.
+while (Date.now() % DAY > DAY - 60_000) await sleep(1000);
 const now = new Date();
 /** The start of a month in UTC, counted from this one. */
 const month = (offset) => Date.UTC(now.getUTCFullYear(), now.getUTCMonth() + offset);
@@ -19,7 +22,8 @@ const between = (from, to) => `from=${iso(from)}&to=${iso(to)}`;
 let service = null;
 
 beforeAll(async () => {
-  service = await startService();
+  // The replica prunes as it starts, and by default would delete the older months that the tests insert.
+  service = await startService({ STRATHON_AUTH_USAGE_DAYS: "400" });
 });
 
 const get = (path, key, headers) => service.rest("GET", `/v1/usage${path}`, undefined, key, headers);
