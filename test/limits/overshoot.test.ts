@@ -163,7 +163,7 @@ test("replicas that spend before they draw do overshoot", async () => {
 
 test("draws seek their counters, though the table was all but empty when they began", async () => {
   // The jobs that run at start-up scan the table, and may be late enough to find the counter in it.
-  const service = await startService({}, ["--import", `${ROOT}test/limits/without-background-jobs.mjs`]);
+  const service = await startService({}, ["--import", `${ROOT}test/support/without-background-jobs.mjs`]);
   const { key } = await service.mint({ limits: total(50) });
   await service.status(key);
   await service.sql`vacuum analyze strathon_auth.limit_counters`;

@@ -1,4 +1,4 @@
 // Preloaded with --import, this keeps a replica from folding, pruning and closing. The product has no such switch.
-import { patchFunction } from "../support/patch-program.mjs";
+import { patchFunction } from "./patch-program.mjs";
 
 patchFunction(/^function startBackgroundJobs\(.*\) \{/m, "return { sweep() {} };");
