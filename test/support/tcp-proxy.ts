@@ -8,14 +8,20 @@ export async function createLink(url, { roundTripMs = 0, host = "127.0.0.1", por
   const later = (step) => (roundTripMs ? setTimeout(step, roundTripMs / 2) : step());
   const pairs = new Set();
   let silent = false;
-  let held = null;
+  let held = [];
+  let holdsAll = false;
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) => {
     const upstream = connect({ port: target.port, host: "127.0.0.1", noDelay: true });
     const pair = { client, upstream, dead: silent };
     pairs.add(pair);
     client.on("data", (chunk) => pair.dead || later(() => upstream.write(chunk)));
-    upstream.on("data", (chunk) => pair.dead || (held ? held.push([client, chunk]) : later(() => client.write(chunk))));
+    upstream.on("data", (chunk) => {
+      if (pair.dead) return;
+      // As in TCP, a reply never overtakes an earlier one on the same connection.
+      if (holdsAll || held.some(([to]) => to === client)) held.push([client, chunk]);
+      else later(() => client.write(chunk));
+    });
     for (const [from, to] of [
       [client, upstream],
       [upstream, client],
@@ -52,14 +58,14 @@ export async function createLink(url, { roundTripMs = 0, host = "127.0.0.1", por
     /** Lets requests through but keeps the replies back, until the returned `release`. */
     holdReplies() {
       const replies = [];
-      held = replies;
+      [held, holdsAll] = [replies, true];
       return {
         replies,
         letNewOnesPass: () => {
-          held = null;
+          holdsAll = false;
         },
         release() {
-          held = null;
+          [held, holdsAll] = [[], false];
           for (const [client, chunk] of replies) client.write(chunk);
         },
       };
