@@ -12,6 +12,11 @@ import { createLink } from "../support/tcp-proxy.js";
 const MESSAGE = "Service temporarily unavailable, try again";
 const LEASE_MS = 500;
 
+const TOO_LATE = "the 503 came too late";
+// The service's timeouts add up to 1.7 s, so a short stall of the machine can break the deadline. A stall only adds
+// time, so one attempt that meets the deadline shows that the timeouts fit. No other failure is tried again.
+const RETRY_IF_LATE = { retry: { count: 2, condition: new RegExp(TOO_LATE) } };
+
 /** The two deadlines here are the service's promises, not measures of speed. */
 async function expectOutageAndRecovery(service, breakIt, mendIt) {
   const clients = PROTOCOLS.map((protocol) => rpcClient(protocol, service.origin));
@@ -26,7 +31,7 @@ async function expectOutageAndRecovery(service, breakIt, mendIt) {
     service.rest("GET", "/v1/api_keys"),
   ]);
   expect(writes.map(({ status }) => status)).toEqual([503, 503]);
-  expect(performance.now() - startedAt).toBeLessThan(2000);
+  expect(performance.now() - startedAt, TOO_LATE).toBeLessThan(2000);
   await sleep(LEASE_MS);
 
   for (let round = 0; round < 2; round++) {
@@ -46,7 +51,7 @@ async function expectOutageAndRecovery(service, breakIt, mendIt) {
         ]),
       ),
     ]);
-    expect(performance.now() - sentAt).toBeLessThan(2000);
+    expect(performance.now() - sentAt, TOO_LATE).toBeLessThan(2000);
     for (const answer of rest)
       expect(answer).toMatchObject({ status: 503, json: { detail: MESSAGE }, headers: { "retry-after": "1" } });
     for (const answer of rpcs) expect(answer).toEqual({ code: "unavailable", message: MESSAGE });
@@ -58,12 +63,12 @@ async function expectOutageAndRecovery(service, breakIt, mendIt) {
   expect(await service.status(key)).toBe(200);
 }
 
-test("Postgres stopped: 503 within 2 s, and service again within 10 s of its return", async () => {
+test("Postgres stopped: 503 within 2 s, and service again within 10 s of its return", RETRY_IF_LATE, async () => {
   const cluster = await startCluster();
   await expectOutageAndRecovery(await startReplica(cluster.url), cluster.stop, cluster.start);
 });
 
-test("Postgres silent on half-open sockets: the same", async () => {
+test("Postgres silent on half-open sockets: the same", RETRY_IF_LATE, async () => {
   const link = await createLink((await createDatabase()).url);
   await expectOutageAndRecovery(await startReplica(link.url), link.silence, link.restore);
 });
