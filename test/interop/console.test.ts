@@ -482,6 +482,8 @@ test("a key can be found and revoked by keyboard alone", async () => {
     }
   }
   await shows(/Sign in/);
+  // The heading takes the focus a frame after it appears.
+  await page.locator("h1:focus").waitFor();
   await tabTo("key");
   await page.keyboard.type(`${DEV_KEY}\n`);
   await shows(/doomed/);
