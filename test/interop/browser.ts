@@ -20,6 +20,14 @@ export async function launch() {
   return browser;
 }
 
+/** Runs in the page. A load begins just after the frame that asks for it, so the page must be idle across a frame. */
+async function isAtRest() {
+  const isIdle = () => !document.querySelector('[aria-busy="true"]');
+  if (!isIdle()) return false;
+  await new Promise((resume) => requestAnimationFrame(() => setTimeout(resume)));
+  return isIdle();
+}
+
 /** Opens `url` in a fresh profile, and signs in if given a key. */
 export async function open(browser, url, key, options = {}) {
   const context = await browser.newContext({ permissions: ["clipboard-read", "clipboard-write"], ...options });
@@ -65,7 +73,7 @@ export async function open(browser, url, key, options = {}) {
     },
     /** Holds the view to axe, and to the width of the window. */
     async check() {
-      await page.waitForFunction(() => !document.querySelector('[aria-busy="true"]'));
+      await expect.poll(() => page.evaluate(isAtRest)).toBe(true);
       await page.evaluate(AXE);
       const { violations } = await page.evaluate(() => axe.run({ preload: false }));
       const serious = violations.filter(({ impact }) => impact === "serious" || impact === "critical");
