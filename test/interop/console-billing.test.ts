@@ -8,6 +8,8 @@ import { expectProblem, launch, open, openBesideRelease } from "./browser.js";
 const MARKUP = '<img src=x onerror="alert(1)"> & </script>';
 const MONTHLY = { amount: 1000, per: "month" };
 const CREDITS = { amount: 100, per: "total" };
+/** The pruning that a replica begins at start-up would otherwise remove what `insertPeriods` writes. */
+const KEEP_OLD_PERIODS = { STRATHON_AUTH_PERIOD_DAYS: "3650" };
 
 let browser = null;
 
@@ -83,7 +85,7 @@ test("among 10,000 projects, the list and the overview point out those near thei
 });
 
 test("a project's page has its usage and periods, if the key may read them", async () => {
-  const service = await startService();
+  const service = await startService(KEEP_OLD_PERIODS);
   const project = await tenant(service, "acme", [MONTHLY]);
   await insertPeriods(service, project, 13);
   for (const _ of [1, 2, 3]) await service.verify(project.api_key, "?cost=2");
@@ -308,7 +310,7 @@ test.each([
   ["light", 1280],
   ["dark", 340],
 ])("the views of plans pass axe and fit: %s, %i wide", async (colorScheme, width) => {
-  const service = await startService();
+  const service = await startService(KEEP_OLD_PERIODS);
   const most = Number.MAX_SAFE_INTEGER;
   const limits = [
     { amount: most, per: "month", anchor: "2026-01-31T10:20:30Z", time_zone: "America/Argentina/Buenos_Aires" },
