@@ -20,7 +20,7 @@ let [admin, old, link, send, release] = [];
 async function startReceivers(endpoint, root, go, env) {
   const commands = {
     Node: "node node.js http",
-    Python: "uvicorn python:asgi_app --no-access-log --port",
+    Python: "uvicorn python:asgi_app --no-access-log --timeout-keep-alive 60 --port",
     Go: `${go} http`,
   };
   const origins = await Promise.all(

@@ -23,14 +23,17 @@ import { createLink } from "../support/tcp-proxy.js";
 import { EXPORT, EXPORT_METRICS, HEALTH_CHECK, otlpCaller, retryDelayIn } from "./otlp-server.js";
 import { accepting, buildGo, PATH, startCollector } from "./tools.js";
 
-const uvicorn = (app) => (port) => `uvicorn python:${app} --port ${port} --no-proxy-headers --no-access-log`;
+// These two servers close an idle connection without notice, so they must keep it for longer than Node's agent does.
+const uvicorn = (app) => (port) =>
+  `uvicorn python:${app} --port ${port} --no-proxy-headers --no-access-log --timeout-keep-alive 60`;
+const gunicorn = (port) => `gunicorn python:wsgi_app --preload -w 2 --threads 4 --keep-alive 60 -b 127.0.0.1:${port}`;
 const RECEIVERS = {
   "Node, node:http": (port) => `node node.js http ${port}`,
   "Node, Fetch": (port) => `node node.js fetch ${port}`,
   "Node, gRPC": (port) => `node node.js grpc ${port}`,
   "Python, ASGI": uvicorn("asgi_app"),
   "Python, FastAPI": uvicorn("fastapi_app"),
-  "Python, WSGI, pre-fork": (port) => `gunicorn python:wsgi_app --preload -w 2 --threads 4 -b 127.0.0.1:${port}`,
+  "Python, WSGI, pre-fork": gunicorn,
   "Python, gRPC": (port) => `python python.py ${port}`,
   "Go, net/http": (port, go) => `${go} http ${port}`,
   "Go, gRPC": (port, go) => `${go} grpc ${port}`,
