@@ -85,7 +85,7 @@ test("the Collector refuses OTLP/HTTP with a Status in the request's encoding", 
 });
 
 test("exporters send through the Collector over both transports, and lose no span across an outage", async () => {
-  const service = await startService();
+  const service = await startService({ STRATHON_AUTH_PORT: String(await freePort()) });
   const project = await service.project();
   const stamped = [];
   const backend = createServer(async (request, response) => {

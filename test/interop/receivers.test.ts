@@ -107,7 +107,7 @@ async function expectUsage(project, counts) {
 
 beforeAll(async () => {
   database = await createDatabase();
-  service = await startReplica(database.url, SETTINGS);
+  service = await startReplica(database.url, { ...SETTINGS, STRATHON_AUTH_PORT: String(await freePort()) });
   link = await createLink(service.origin);
 });
 
