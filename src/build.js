@@ -1,6 +1,6 @@
 // What the build needs beyond tsc. The WebAssembly build of esbuild also installs with --omit=optional.
 import { chmod, mkdir, readdir, readFile, rm, writeFile } from "node:fs/promises";
-import { join, resolve } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { build } from "esbuild-wasm";
 
 const MAIN = "dist/src/cli/main.js";
@@ -23,7 +23,9 @@ async function describeLicences(inputs) {
 
 /** Leaves an unchanged file alone, so that building again does not disturb a program that is starting. */
 async function writeIfChanged(path, text) {
-  if (text !== (await readFile(path, "utf8").catch(() => null))) await writeFile(path, text);
+  if (text === (await readFile(path, "utf8").catch(() => null))) return;
+  await mkdir(dirname(path), { recursive: true });
+  await writeFile(path, text);
 }
 
 /**
@@ -54,7 +56,6 @@ const require = createBundleRequire(import.meta.url);`,
     text: await describeLicences(Object.keys(metafile.inputs)),
   };
   const files = [...outputFiles, licences];
-  await mkdir(CHUNKS, { recursive: true });
   for (const { path, text } of files) await writeIfChanged(path, text);
   for (const name of await readdir(CHUNKS)) {
     if (!files.some(({ path }) => path === resolve(CHUNKS, name))) await rm(join(CHUNKS, name));
@@ -64,8 +65,8 @@ const require = createBundleRequire(import.meta.url);`,
 }
 
 /** For server/console.ts. */
-function bundleConsole() {
-  return build({
+async function bundleConsole() {
+  const { outputFiles } = await build({
     entryPoints: ["main.tsx", "style.css", "index.html", "icon.svg"].map((name) => `src/console/${name}`),
     outdir: "dist/src/console",
     loader: { ".html": "copy", ".svg": "copy" },
@@ -74,7 +75,9 @@ function bundleConsole() {
     target: "es2022",
     bundle: true,
     minify: true,
+    write: false,
   });
+  for (const { path, text } of outputFiles) await writeIfChanged(path, text);
 }
 
 await Promise.all([bundleProgram(), bundleConsole()]);
