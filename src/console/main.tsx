@@ -1,6 +1,6 @@
 import { type JSX, render } from "preact";
 import { useCallback, useState } from "preact/hooks";
-import type { Caller } from "./api.js";
+import { type Caller, KEY_ENDED } from "./api.js";
 import { SecretDialog } from "./parts/secret.js";
 import { Shell } from "./shell.js";
 import { SignIn } from "./views/sign-in.js";
@@ -22,6 +22,11 @@ function App(): JSX.Element {
     setCaller(undefined);
   }, []);
 
+  /** A refusal can arrive after the user has signed in with another key. */
+  function onKeyEnded(ended: string): void {
+    if (sessionStorage.getItem(STORED_KEY) === ended) signOut(KEY_ENDED);
+  }
+
   function onSignedIn(signedIn: Caller): void {
     sessionStorage.setItem(STORED_KEY, signedIn.secret);
     setCaller(signedIn);
@@ -30,7 +35,7 @@ function App(): JSX.Element {
   return (
     <>
       {caller ? (
-        <Shell caller={caller} signOut={signOut} showSecret={showSecret} />
+        <Shell caller={caller} signOut={signOut} onKeyEnded={onKeyEnded} showSecret={showSecret} />
       ) : (
         <SignIn
           stored={sessionStorage.getItem(STORED_KEY)}

@@ -3,7 +3,7 @@ import type { JSX } from "preact";
 import { useMemo } from "preact/hooks";
 import { holds, type OwnScope } from "../keys/scopes.js";
 import { VERSION } from "../keys/version.js";
-import { type Caller, connect, KEY_ENDED } from "./api.js";
+import { type Caller, connect } from "./api.js";
 import { Empty, Page } from "./parts/layout.js";
 import { Switcher } from "./parts/switcher.js";
 import { href, useRoute } from "./route.js";
@@ -67,14 +67,15 @@ function viewAt(path: string, session: Session): JSX.Element {
 
 interface Props {
   caller: Caller;
-  signOut(reason?: string): void;
+  signOut(): void;
+  onKeyEnded(secret: string): void;
   showSecret(secret: string): void;
 }
 
-export function Shell({ caller, signOut, showSecret }: Props): JSX.Element {
+export function Shell({ caller, signOut, onKeyEnded, showSecret }: Props): JSX.Element {
   const { path, query } = useRoute();
   const project = query.project || undefined;
-  const connectIn = (named?: string) => connect(caller.secret, named, () => signOut(KEY_ENDED));
+  const connectIn = (named?: string) => connect(caller.secret, named, () => onKeyEnded(caller.secret));
   const home = useMemo(() => connectIn(), [caller]);
   const api = useMemo(() => connectIn(project && encodeURI(project)), [caller, project]);
   const session: Session = { caller, api, home, query, showSecret, may: (scope) => holds(caller, scope) };

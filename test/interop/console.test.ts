@@ -67,6 +67,26 @@ test("signing in: a bad key is told apart, a good one lasts for the tab, and a r
   expect(await ui.page.evaluate(() => sessionStorage.length)).toBe(0);
 });
 
+test("a late refusal of the previous key does not end the next sign-in", async () => {
+  const service = await startService();
+  const { id, key } = await service.mint({ scopes: ["*"] });
+  const ui = await consoleOf(service, key, "/keys");
+  await ui.shows(/Local development/);
+  const held = [];
+  await ui.page.route("**/ListAuditEvents", (route) => held.push(route), { times: 1 });
+  await ui.page.getByRole("link", { name: "Audit" }).click();
+  await expect.poll(() => held.length).toBe(1);
+  await ui.press("Sign out");
+  await service.rest("DELETE", `/v1/api_keys/${id}`);
+  await ui.signIn(DEV_KEY);
+  await ui.shows(/^Audit/);
+
+  await held[0].fulfill({ response: await held[0].fetch() });
+  await ui.follow("Keys");
+  await ui.shows(/^Keys.*Local development/s);
+  expect(await ui.page.evaluate(() => Object.values(sessionStorage))).toEqual([DEV_KEY]);
+});
+
 test("it offers only what the key's scopes allow", async () => {
   const service = await startService();
   const { id } = await service.mint();
