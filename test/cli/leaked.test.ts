@@ -1,11 +1,11 @@
 import { once } from "node:events";
-import { createServer, request } from "node:http";
+import { createServer } from "node:http";
 import fc from "fast-check";
 import { beforeAll, expect, test } from "vitest";
 import { scanForKeys } from "../../src/cli/commands/keys/scan-text.js";
 import { holdTransaction, insertBulkKeys, writesBlocked } from "../support/database.js";
 import { cli, eventually, listening, MAIN, start } from "../support/process.js";
-import { DEV_KEY, randomKey, startService } from "../support/service.js";
+import { DEV_KEY, forward, randomKey, startService } from "../support/service.js";
 
 let service = null;
 
@@ -118,10 +118,8 @@ test("a key that is being minted at that moment is ended too", async () => {
   // The proxy keeps the child's revoke back until the mint has begun. The root's revoke comes first, and passes.
   const revokes = [];
   const proxy = createServer((incoming, response) => {
-    const { url: path, method, headers } = incoming;
-    const relay = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
-    const passOn = () => incoming.pipe(request(service.origin, { path, method, headers }, relay));
-    if (path.endsWith("/RevokeKey") && revokes.push(passOn) === 2) return;
+    const passOn = () => forward(incoming, response, service.origin + incoming.url);
+    if (incoming.url.endsWith("/RevokeKey") && revokes.push(passOn) === 2) return;
     passOn();
   });
   // This holds the mint up after its caller has been checked, and holds up nothing else.

@@ -1,7 +1,7 @@
-import { createServer, request } from "node:http";
+import { createServer } from "node:http";
 import { beforeAll, expect, test } from "vitest";
 import { cli, listening } from "../support/process.js";
-import { DEV_KEY, startService } from "../support/service.js";
+import { DEV_KEY, forward, startService } from "../support/service.js";
 
 let service = null;
 let url = "";
@@ -83,10 +83,8 @@ test("keys leaked does the rest, and says so, when it cannot look for streams", 
   // Version 0.2.0 answers a call that it lacks with a plain 404.
   const older = await listening(
     createServer((incoming, response) => {
-      const { url: path, method, headers } = incoming;
-      if (path.endsWith("/ListAuditStreams")) return response.writeHead(404).end();
-      const relay = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
-      incoming.pipe(request(service.origin, { path, method, headers }, relay));
+      if (incoming.url.endsWith("/ListAuditStreams")) return response.writeHead(404).end();
+      forward(incoming, response, service.origin + incoming.url);
     }),
   );
   const unknown = await run(admin, ["keys", "leaked", "--json"], leaked.key, older);

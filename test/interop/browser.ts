@@ -1,6 +1,6 @@
 // Headless Chromium on the console. Whatever goes wrong in a page fails the test that opened it.
 import { readFileSync } from "node:fs";
-import { createServer, request } from "node:http";
+import { createServer } from "node:http";
 import { createRequire } from "node:module";
 import { chromium } from "playwright-core";
 import { expect } from "vitest";
@@ -8,7 +8,7 @@ import { defer } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
 import { listening, must, start } from "../support/process.js";
 import { buildRelease, RELEASES } from "../support/release.js";
-import { DEV_KEY, startReplica, whenListening } from "../support/service.js";
+import { DEV_KEY, forward, startReplica, whenListening } from "../support/service.js";
 
 const AXE = readFileSync(createRequire(import.meta.url).resolve("axe-core/axe.min.js"), "utf8");
 const OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"];
@@ -101,9 +101,7 @@ export async function openBesideRelease(browser, version, view) {
   const current = await startReplica(url);
   const balancer = createServer((incoming, response) => {
     const { origin } = incoming.url.startsWith("/console/") ? current : released;
-    const { method, headers } = incoming;
-    const forward = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
-    incoming.pipe(request(origin + incoming.url, { method, headers }, forward));
+    forward(incoming, response, origin + incoming.url);
   });
   return { current, ui: await open(browser, `${await listening(balancer)}/console/#${view}`, DEV_KEY) };
 }

@@ -1,10 +1,19 @@
-import { createServer, request } from "node:http";
+import { createServer } from "node:http";
 import { beforeAll, expect, test } from "vitest";
 import { VERSION } from "../../src/keys/version.js";
 import { insertBulkProjects, projectsInOrder } from "../support/bulk-projects.js";
 import { createDatabase, holdTransaction, insertBulkKeys } from "../support/database.js";
 import { eventually, listening, must } from "../support/process.js";
-import { DEV_KEY, DEV_KEY_ID, inHours, KEY_FORMAT, randomKey, startReplica, startService } from "../support/service.js";
+import {
+  DEV_KEY,
+  DEV_KEY_ID,
+  forward,
+  inHours,
+  KEY_FORMAT,
+  randomKey,
+  startReplica,
+  startService,
+} from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 import { expectProblem, launch, open, openBesideRelease } from "./browser.js";
 
@@ -577,9 +586,7 @@ test("it works under a proxy's path prefix, and cannot be framed", async () => {
     if (!incoming.url.startsWith("/ops/auth/")) {
       return outgoing.setHeader("content-type", "text/html").end('<iframe src="/ops/auth/console/"></iframe>');
     }
-    const { method, headers } = incoming;
-    const relay = (answer) => answer.pipe(outgoing.writeHead(answer.statusCode, answer.headers));
-    incoming.pipe(request(service.origin + incoming.url.slice("/ops/auth".length), { method, headers }, relay));
+    forward(incoming, outgoing, service.origin + incoming.url.slice("/ops/auth".length));
   });
   const origin = await listening(proxy);
   const ui = await open(browser, `${origin}/ops/auth/console#/new-key`, DEV_KEY);

@@ -34,6 +34,12 @@ export function http(origin, method, path, { key, body, headers = {}, ...options
   });
 }
 
+/** For a proxy that a test runs: sends a request that it received on to `url`, and relays the response. */
+export function forward(incoming, response, url) {
+  const relay = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
+  incoming.pipe(request(url, { method: incoming.method, headers: incoming.headers }, relay));
+}
+
 /** Waits for a started `serve` to listen, and adds the calls that tests make on it. */
 export async function whenListening(program, env = {}) {
   const port = Number((await program.says(/listening on https?:\/\/\S+:(\d+)/))[1]);
