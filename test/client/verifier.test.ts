@@ -27,7 +27,16 @@ import { bulkKey, insertBulkKeys } from "../support/database.js";
 import { eventually, freePort, listening, ROOT, run } from "../support/process.js";
 import { rpcClient } from "../support/protocols.js";
 import { h2Status } from "../support/raw.js";
-import { DEFAULT_PROJECT, DEV_KEY, http, load, randomKey, startReplica, startService } from "../support/service.js";
+import {
+  DEFAULT_PROJECT,
+  DEV_KEY,
+  http,
+  load,
+  randomKey,
+  reservedPort,
+  startReplica,
+  startService,
+} from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 
 let service = null;
@@ -436,7 +445,7 @@ test("GOAWAY after GOAWAY fails no call", async () => {
 });
 
 test.each(["SIGTERM", "SIGKILL"])("the verifier outlives a restart by %s", async (signal) => {
-  const env = { STRATHON_AUTH_PORT: String(await freePort()) };
+  const env = await reservedPort();
   const first = await startReplica(service.url, env);
   const verifier = verifierFor(first.origin);
   expect(await outcome(verifier, DEV_KEY)).toBe("ok");

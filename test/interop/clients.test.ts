@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { writeCertificate } from "../support/certificate.js";
 import { tempDir } from "../support/cleanup.js";
 import { eventually, freePort, listening, must, ROOT, start } from "../support/process.js";
-import { DEV_KEY, http, startReplica, startService } from "../support/service.js";
+import { DEV_KEY, http, reservedPort, startReplica, startService } from "../support/service.js";
 import { accepting, buildGo, PATH, startCollector } from "./tools.js";
 
 const python = (code, env) => must("python", ["-c", code], { env: { PATH, ...env } });
@@ -85,7 +85,7 @@ test("the Collector refuses OTLP/HTTP with a Status in the request's encoding", 
 });
 
 test("exporters send through the Collector over both transports, and lose no span across an outage", async () => {
-  const service = await startService({ STRATHON_AUTH_PORT: String(await freePort()) });
+  const service = await startService(await reservedPort());
   const project = await service.project();
   const stamped = [];
   const backend = createServer(async (request, response) => {

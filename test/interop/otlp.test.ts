@@ -6,8 +6,8 @@ import { expect, test } from "vitest";
 import { createVerifier, requireKeyInterceptor } from "../../src/client/index.js";
 import { defer } from "../support/cleanup.js";
 import { metric } from "../support/metrics.js";
-import { eventually, freePort, must, start } from "../support/process.js";
-import { startReplica, startService } from "../support/service.js";
+import { eventually, must, start } from "../support/process.js";
+import { reservedPort, startReplica, startService } from "../support/service.js";
 import { startOtlpServer } from "./otlp-server.js";
 import { buildGo } from "./tools.js";
 
@@ -21,7 +21,7 @@ test.each([
   ["JSON", JsonExporter, "none"],
   ["gzipped protobuf", ProtobufExporter, "gzip"],
 ])("the OpenTelemetry exporter and the example receiver, in %s", async (_, Exporter, compression) => {
-  const service = await startService({ STRATHON_AUTH_PORT: String(await freePort()) });
+  const service = await startService(await reservedPort());
   const project = await service.project();
   const { id, key } = await service.mint({}, project.api_key);
   const { receiver, url } = await startExample(service);

@@ -4,8 +4,16 @@ import { connect } from "node:http2";
 import { beforeAll, describe, expect, test } from "vitest";
 import { defer } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
-import { eventually, freePort, listening, must } from "../support/process.js";
-import { DEFAULT_PROJECT, http, load, randomKey, startReplica, startService } from "../support/service.js";
+import { eventually, listening, must } from "../support/process.js";
+import {
+  DEFAULT_PROJECT,
+  http,
+  load,
+  randomKey,
+  reservedPort,
+  startReplica,
+  startService,
+} from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 import { EXPORT, otlpCaller, retryDelayIn, startOtlpServer } from "./otlp-server.js";
 import { buildGo, startProxy } from "./tools.js";
@@ -193,8 +201,8 @@ describe.each(["nginx", "caddy", "envoy", "traefik"])("%s", (name) => {
 });
 
 test("restarting two replicas in turn behind nginx fails no request", async () => {
-  const first = await startService({ STRATHON_AUTH_PORT: String(await freePort()) });
-  const replicas = [first, await startReplica(first.url, { STRATHON_AUTH_PORT: String(await freePort()) })];
+  const first = await startService(await reservedPort());
+  const replicas = [first, await startReplica(first.url, await reservedPort())];
   const { key } = await first.mint();
   const { origin } = await startProxy(
     "nginx",

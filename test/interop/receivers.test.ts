@@ -18,7 +18,7 @@ import { createDatabase } from "../support/database.js";
 import { createTenant, pauseHoldingPermits, total } from "../support/limits.js";
 import { metric } from "../support/metrics.js";
 import { eventually, freePort, listening, ROOT, start } from "../support/process.js";
-import { http, load, randomKey, startReplica } from "../support/service.js";
+import { http, load, randomKey, reservedPort, startReplica } from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 import { EXPORT, EXPORT_METRICS, HEALTH_CHECK, otlpCaller, retryDelayIn } from "./otlp-server.js";
 import { accepting, buildGo, PATH, startCollector } from "./tools.js";
@@ -107,7 +107,7 @@ async function expectUsage(project, counts) {
 
 beforeAll(async () => {
   database = await createDatabase();
-  service = await startReplica(database.url, { ...SETTINGS, STRATHON_AUTH_PORT: String(await freePort()) });
+  service = await startReplica(database.url, { ...SETTINGS, ...(await reservedPort()) });
   link = await createLink(service.origin);
 });
 

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { request } from "node:http";
 import { expect } from "vitest";
 import { createMigratedDatabase } from "./database.js";
-import { eventually, LOCAL_ONLY, MAIN, start } from "./process.js";
+import { eventually, freePort, LOCAL_ONLY, MAIN, start } from "./process.js";
 
 export const DEV_KEY = "stra_dev_local_default_project_do_not_use_in_production";
 export const DEV_KEY_ID = "00000000-0000-0000-0000-000000000010";
@@ -65,6 +65,9 @@ export async function whenListening(program, env = {}) {
     status: async (key, query) => (await program.verify(key, query)).status,
   });
 }
+
+/** The setting for a replica that a test restarts. A port that the system chose could go to another test in between. */
+export const reservedPort = async () => ({ STRATHON_AUTH_PORT: String(await freePort()) });
 
 /** A real `serve` process on a free port, with the dev key seeded. */
 export function startReplica(url, extra = {}, nodeArgs = [], main = MAIN) {

@@ -7,9 +7,18 @@ import { pruneUsage } from "../../src/store/usage/prune.js";
 import { foldUsage } from "../../src/store/usage/write.js";
 import { defer } from "../support/cleanup.js";
 import { blocked, bulkKey, connectAsService, holdTransaction, insertBulkKeys } from "../support/database.js";
-import { cli, eventually, freePort, listening, ROOT } from "../support/process.js";
+import { cli, eventually, listening, ROOT } from "../support/process.js";
 import { rpcClient } from "../support/protocols.js";
-import { DEV_KEY, http, load, randomKey, startReplica, startService, UNKNOWN_ID } from "../support/service.js";
+import {
+  DEV_KEY,
+  http,
+  load,
+  randomKey,
+  reservedPort,
+  startReplica,
+  startService,
+  UNKNOWN_ID,
+} from "../support/service.js";
 import { createLink } from "../support/tcp-proxy.js";
 
 const HOUR = 3_600_000;
@@ -86,7 +95,7 @@ test("every way in counts once, for the key and its project, and management call
 test("counts add up over two replicas and caching clients, across a restart and a revoke", async () => {
   const { api_key: admin } = await service.project();
   const [steady, doomed] = [await service.mint({}, admin), await service.mint({}, admin)];
-  const env = { STRATHON_AUTH_PORT: String(await freePort()) };
+  const env = await reservedPort();
   const first = await startReplica(service.url, env);
   const clients = [clientOf(first.origin), clientOf(other.origin)];
   const traffic = load(8, async (loop) => {
@@ -137,7 +146,7 @@ test("a key that lacks a scope is refused from the client's cache, and a closed 
   await close();
   await eventually(async () => expect((await total(`key_id=${id}`)).forbidden).toBeGreaterThan(1));
 
-  const replica = await startReplica(service.url, { STRATHON_AUTH_PORT: String(await freePort()) });
+  const replica = await startReplica(service.url, await reservedPort());
   const late = clientOf(replica.origin);
   for (let n = 0; n < 5; n++) await late.ask(key);
   await replica.stop();
