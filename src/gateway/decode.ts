@@ -9,7 +9,7 @@ import { MAX_PAGE } from "../rpc/paging.js";
 import { toTimestamp } from "../rpc/timestamps.js";
 import type { Request } from "../wire/request.js";
 import { isObject, readJsonBody } from "./json-body.js";
-import { inputFields, offersCsv, type Route, takesBody } from "./routes.js";
+import { inputFields, offersCsv, type Route, refusesNull, takesBody } from "./routes.js";
 
 const A_LIMIT = '{"amount": 100, "per": "second"}';
 
@@ -51,8 +51,6 @@ function limitFromJson(value: unknown, index: number): unknown {
 }
 
 function fromJson({ name, fieldKind, scalar }: DescField, value: unknown): unknown {
-  // A null `enabled` would be read as false, and pause a stream.
-  if (value === null && name !== "enabled") return undefined;
   if (name === "limits") {
     if (!Array.isArray(value)) throw invalid(name, `must be an array such as [${A_LIMIT}]`);
     return value.map(limitFromJson);
@@ -130,7 +128,7 @@ export async function decodeRequest(
     const body = await readJsonBody(request);
     for (const [name, value] of Object.entries(body)) {
       const field = fieldNamed(fields, name, "field");
-      init[field.localName] = fromJson(field, value);
+      if (value !== null || refusesNull(route, field)) init[field.localName] = fromJson(field, value);
     }
     // Null clears a field, but a name cannot be cleared.
     init.updateMask = { paths: Object.keys(body).filter((name) => name !== "name" || body.name !== null) };

@@ -4,7 +4,7 @@ import { VerifyKeyResponseSchema } from "../../gen/strathon/auth/v1/api_key_pb.j
 import { MAX_IDEMPOTENCY_KEY } from "../keys/headers.js";
 import { rowsFieldOf } from "../rpc/all-pages.js";
 import { isFlattened, isNullWhenEmpty, isOmittedWhenEmpty, isRpcOnly, ownMessage, restName } from "./encode.js";
-import { inputFields, offersCsv, ROUTES, type Route, takesBody } from "./routes.js";
+import { inputFields, offersCsv, ROUTES, type Route, refusesNull, takesBody } from "./routes.js";
 
 type Json = Record<string, unknown>;
 type Direction = "request" | "response";
@@ -128,9 +128,9 @@ function requestBody(route: Route): Json {
   const names = fields.map(({ name }) => name);
   const needed = route.verb === "PATCH" ? ["enabled"] : ["name", "slug", "key", "url"];
   const essential = names.filter((name) => needed.includes(name));
-  const fixed = route.verb === "PATCH" ? ["scopes", "suspended", "enabled"] : essential;
+  const takesNull = (field: DescField): boolean => !essential.includes(field.name) && !refusesNull(route, field);
   const properties = Object.fromEntries(
-    fields.map((field) => [field.name, fieldSchema(field, !fixed.includes(field.name), "request")]),
+    fields.map((field) => [field.name, fieldSchema(field, takesNull(field), "request")]),
   );
   return {
     required: rpc !== "RotateKey",

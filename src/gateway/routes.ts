@@ -1,4 +1,4 @@
-import type { DescField } from "@bufbuild/protobuf";
+import { type DescField, ScalarType } from "@bufbuild/protobuf";
 import { adjustKeyLimit, adjustProjectLimit } from "../rpc/adjust.js";
 import { getAuditEvent, listAuditEvents } from "../rpc/audit.js";
 import { getKey, identifyKey, listKeys } from "../rpc/find-keys.js";
@@ -91,6 +91,14 @@ export function offersCsv({ path }: Route): boolean {
 
 export function takesBody({ verb }: Route): boolean {
   return verb === "POST" || verb === "PATCH";
+}
+
+/**
+ * In an update, null clears a field. A boolean would become false, so a client that sends null for its unset fields
+ * would enable a disabled key. Scopes cannot be cleared.
+ */
+export function refusesNull({ verb }: Route, { name, scalar }: DescField): boolean {
+  return verb === "PATCH" && (scalar === ScalarType.BOOL || name === "scopes");
 }
 
 /** The fields that a caller gives in the body or the query. An update's mask follows from which ones are there. */

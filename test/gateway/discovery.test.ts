@@ -152,6 +152,21 @@ test("OpenAPI gives amounts 64 bits, and lets only a request set a schedule to n
   expect(text).not.toMatch(/"(clear_\w+|etag)"/);
 });
 
+test("no update takes null for a boolean, in OpenAPI or in the gateway", async () => {
+  const replica = await startReplica(url);
+  const { paths } = (await replica.rest("GET", "/openapi.json")).json;
+  const booleans = Object.entries(paths).flatMap(([path, { patch }]) =>
+    Object.entries(patch?.requestBody.content["application/json"].schema.properties ?? {})
+      .filter(([, { type }]) => type.includes("boolean"))
+      .map(([name, { type }]) => ({ path, name, type })),
+  );
+  expect(booleans.map(({ name }) => name)).toEqual(expect.arrayContaining(["disabled", "suspended", "enabled"]));
+  for (const { path, name, type } of booleans) {
+    const { status, json } = await replica.rest("PATCH", path.replace(/\{\w+\}/, UNKNOWN_ID), { [name]: null });
+    expect([type, status, json.detail]).toEqual(["boolean", 400, `${name}: must be true or false`]);
+  }
+});
+
 test.each(["api_key", "audit", "project", "usage"])("%s.proto loads by itself, with no include path", (name) => {
   expect(Object.keys(loadSync(`${ROOT}proto/strathon/auth/v1/${name}.proto`)).join()).toMatch(/Service/);
 });

@@ -118,6 +118,15 @@ describe("update", () => {
     expect([name, expires_at, allowed_ips, metadata]).toEqual(["renamed", null, null, {}]);
   });
 
+  test.each(["disabled", "scopes"])("null for %s is refused, and changes nothing", async (field) => {
+    const { id, key } = await service.mint();
+    await patch(id, { disabled: true });
+    const before = await get(id);
+    const { status, json } = await patch(id, { name: "x", [field]: null });
+    expect([status, json.detail]).toEqual([400, expect.stringMatching(`^${field}: must be`)]);
+    expect([await get(id), await service.status(key)]).toEqual([before, 401]);
+  });
+
   test("disables and enables", async () => {
     const { id, key } = await service.mint();
     await patch(id, { disabled: true });
