@@ -82,7 +82,7 @@ async function adjust(
 export const adjustKeyLimit = operation(
   ApiKeyService.method.adjustKeyLimit,
   "api_keys:write",
-  "change",
+  "change keys",
   (request, session) =>
     session.write(async (tx, caller) => {
       const [id, adjustment] = [checkId(request.id), checkAdjustment(request)];
@@ -104,7 +104,7 @@ export const adjustKeyLimit = operation(
 export const adjustProjectLimit = operation(
   ProjectService.method.adjustProjectLimit,
   "projects:manage",
-  "change elsewhere",
+  "change project",
   (request, session) =>
     session.write(async (tx) => {
       const [slug, adjustment] = [checkText("slug", request.slug), checkAdjustment(request)];

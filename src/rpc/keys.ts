@@ -38,7 +38,7 @@ async function beginKeyCreation(tx: Tx, { call: { idempotencyKey }, key, project
   throw new Failure("already_exists", `Idempotency-Key: already made key ${id}, whose secret cannot be shown again`);
 }
 
-export const createKey = operation(rpc.createKey, "api_keys:write", "add", (request, session) =>
+export const createKey = operation(rpc.createKey, "api_keys:write", "add keys", (request, session) =>
   session.write(async (tx, caller) => {
     const creation = await beginKeyCreation(tx, session);
     const settings = newSettings(request, tx.now);
@@ -49,7 +49,7 @@ export const createKey = operation(rpc.createKey, "api_keys:write", "add", (requ
   }),
 );
 
-export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (request, session) =>
+export const updateKey = operation(rpc.updateKey, "api_keys:write", "change keys", (request, session) =>
   session.write(async (tx, caller) => {
     const settings = changedSettings(request, tx.now);
     const before = await lockKey(tx, session.projectId, request.id);
@@ -66,7 +66,7 @@ export const updateKey = operation(rpc.updateKey, "api_keys:write", "change", (r
   }),
 );
 
-export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change", (request, session) =>
+export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change keys", (request, session) =>
   session.write(async (tx, caller) => {
     const creation = await beginKeyCreation(tx, session);
     const grace = checkGrace(request.gracePeriodHours);
@@ -83,7 +83,7 @@ export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change", (r
   }),
 );
 
-export const revokeKey = operation(rpc.revokeKey, "api_keys:write", "change", ({ id }, { write, projectId }) =>
+export const revokeKey = operation(rpc.revokeKey, "api_keys:write", "change keys", ({ id }, { write, projectId }) =>
   write(async (tx) => {
     await store.changeKeys(tx, "revoke", [store.revocation(await lockKey(tx, projectId, id), tx.now)]);
     return {};

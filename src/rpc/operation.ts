@@ -59,7 +59,7 @@ export function operation<I extends DescMessage, O extends DescMessage>(
   effect: Effect,
   handle: (request: MessageShape<I>, session: Session) => Promise<MessageInitShape<O>>,
 ): Operation<I, O> {
-  const changes = effect === "change" || effect === "change elsewhere";
+  const changes = effect === "change keys" || effect === "change project";
   const readsHistory = effect === "none" && HISTORY_SERVICES.includes(method.parent);
   return {
     method,
@@ -85,7 +85,7 @@ export function operation<I extends DescMessage, O extends DescMessage>(
         return create(method.output, response);
       } catch (error) {
         failure = toFailure(error);
-        const isRepeat = effect === "add" && failure.code === "already_exists";
+        const isRepeat = effect === "add keys" && failure.code === "already_exists";
         if (changes || isRepeat) failure = await waitUntilFinal(failure, backend);
         throw failure;
       } finally {

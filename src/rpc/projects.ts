@@ -57,7 +57,7 @@ async function find(slug: string, read: (slug: string) => Promise<Project | unde
 export const createProject = operation(
   rpc.createProject,
   "projects:manage",
-  "none",
+  "add project",
   (request, { write, defaultScopes }) =>
     write(async (tx, caller) => {
       const named = { id: randomUUID(), name: checkName(request.name), slug: checkSlug(request.slug) };
@@ -124,7 +124,7 @@ async function prepareSuspension(tx: Tx, slug: string): Promise<void> {
 export const updateProject = operation(
   rpc.updateProject,
   "projects:manage",
-  "change elsewhere",
+  "change project",
   async (request, { write, pools, call }) => {
     const project = await write(async (tx) => {
       const settings = changedSettings(request);
@@ -142,7 +142,7 @@ export const updateProject = operation(
 export const deleteProject = operation(
   rpc.deleteProject,
   "projects:manage",
-  "change elsewhere",
+  "change project",
   async (request, { write, sweep }) => {
     await write(async (tx) => {
       if (request.slug === "default") throw new Failure("failed_precondition", "the default project cannot be deleted");

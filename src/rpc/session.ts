@@ -11,11 +11,10 @@ import { actingProjectId } from "./acting-project.js";
 import type { Backend, Call } from "./backend.js";
 
 /**
- * What an RPC does to keys, which decides what it locks and whether it waits. "add" creates keys in the project where
- * the call acts, and "change" changes keys there. "change elsewhere" changes a project that the request names, which
- * affects that project's keys. Both kinds of change respond only after every lease on the old state has ended.
+ * What an RPC writes, which decides what it locks and whether it waits. A change to keys or to a project responds only
+ * after every lease on the old state has ended.
  */
-export type Effect = "none" | "add" | "change" | "change elsewhere";
+export type Effect = "none" | "add keys" | "change keys" | "change streams" | "add project" | "change project";
 
 /** An authenticated call. */
 export interface Session
@@ -31,6 +30,17 @@ export interface Session
    * which may differ from `key`.
    */
   write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>): Promise<T>;
+}
+
+/**
+ * Every write holds the lock of its key's project or the lock of its key, and a call that ends the key takes both. Only
+ * the default project's keys act outside their project, and that project cannot be suspended or deleted. So a write
+ * either commits before its key ends, or finds that it has.
+ */
+async function lockForWrite(tx: Tx, key: LiveKey, projectId: string, effect: Effect): Promise<void> {
+  const actsInProject = effect !== "add project" && effect !== "change project";
+  if (!actsInProject || projectId !== key.projectId) await queueOnKey(tx, key.id, "act");
+  if (actsInProject) await lockProject(tx, projectId, effect === "change keys" ? "change" : "act");
 }
 
 export async function openSession(
@@ -56,9 +66,7 @@ export async function openSession(
     projectId,
     write: (work) =>
       transaction(backend.pools.management, { actor, requestId, sourceIp, userAgent }, async (tx) => {
-        const writesKeys = effect === "add" || effect === "change";
-        if (!writesKeys || projectId !== key.projectId) await queueOnKey(tx, key.id, "act");
-        if (writesKeys) await lockProject(tx, projectId, effect);
+        await lockForWrite(tx, key, projectId, effect);
         const caller = await lockLiveKey(tx, key.id);
         if (!caller) throw INVALID_KEY;
         const refusal = refusalOf(caller, [needs], call.address);

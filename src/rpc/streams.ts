@@ -77,7 +77,7 @@ async function waitOutDelivery({ isClaimed }: store.Stream): Promise<void> {
   if (isClaimed) await sleep(ATTEMPT_BEGINS_WITHIN_MS);
 }
 
-export const createAuditStream = operation(rpc.createAuditStream, "audit:write", "none", (request, session) =>
+export const createAuditStream = operation(rpc.createAuditStream, "audit:write", "change streams", (request, session) =>
   session.write(async (tx, caller) => {
     const { projectId, webhookHosts } = session;
     const { url, allProjects } = request;
@@ -112,31 +112,41 @@ export const listAuditStreams = auditRead(rpc.listAuditStreams, async (_, { sql,
   return { data };
 });
 
-export const updateAuditStream = operation(rpc.updateAuditStream, "audit:write", "none", async (request, session) => {
-  const { id, enabled, updateMask } = request;
-  const stream = await session.write(async (tx, caller) => {
-    if (!updateMask?.paths.length) throw invalid("enabled", "is required. In an RPC, update_mask must name it too");
-    const other = updateMask.paths.find((path) => path !== "enabled");
-    if (other !== undefined) throw invalid("update_mask", `${quote(other)} cannot be changed; only enabled can`);
-    if (enabled) assertMayRead(caller);
-    const before = await lockStream(tx, caller, session.projectId, id);
-    if (enabled === (before.pausedAt === null)) return before;
-    const refusal = enabled && hostRefusalOf(session.webhookHosts, new URL(before.url));
-    if (refusal) throw new Failure("failed_precondition", `the stream cannot be resumed: ${refusal}`);
-    return store.setPauseReason(tx, before, enabled ? null : "paused on request");
-  });
-  if (!enabled) await waitOutDelivery(stream);
-  // A URL's path can be a credential, so a key that may not list streams sees only the origin, as in the audit log.
-  const url = holds(session.key, "audit:read") ? stream.url : new URL(stream.url).origin;
-  return { stream: await describeStream(session.pools, { ...stream, url }) };
-});
+export const updateAuditStream = operation(
+  rpc.updateAuditStream,
+  "audit:write",
+  "change streams",
+  async (request, session) => {
+    const { id, enabled, updateMask } = request;
+    const stream = await session.write(async (tx, caller) => {
+      if (!updateMask?.paths.length) throw invalid("enabled", "is required. In an RPC, update_mask must name it too");
+      const other = updateMask.paths.find((path) => path !== "enabled");
+      if (other !== undefined) throw invalid("update_mask", `${quote(other)} cannot be changed; only enabled can`);
+      if (enabled) assertMayRead(caller);
+      const before = await lockStream(tx, caller, session.projectId, id);
+      if (enabled === (before.pausedAt === null)) return before;
+      const refusal = enabled && hostRefusalOf(session.webhookHosts, new URL(before.url));
+      if (refusal) throw new Failure("failed_precondition", `the stream cannot be resumed: ${refusal}`);
+      return store.setPauseReason(tx, before, enabled ? null : "paused on request");
+    });
+    if (!enabled) await waitOutDelivery(stream);
+    // A URL's path can be a credential, so a key that may not list streams sees only the origin, as in the audit log.
+    const url = holds(session.key, "audit:read") ? stream.url : new URL(stream.url).origin;
+    return { stream: await describeStream(session.pools, { ...stream, url }) };
+  },
+);
 
-export const deleteAuditStream = operation(rpc.deleteAuditStream, "audit:write", "none", async ({ id }, session) => {
-  const deleted = await session.write(async (tx, caller) => {
-    const stream = await lockStream(tx, caller, session.projectId, id);
-    await store.deleteStream(tx, stream);
-    return stream;
-  });
-  await waitOutDelivery(deleted);
-  return {};
-});
+export const deleteAuditStream = operation(
+  rpc.deleteAuditStream,
+  "audit:write",
+  "change streams",
+  async ({ id }, session) => {
+    const deleted = await session.write(async (tx, caller) => {
+      const stream = await lockStream(tx, caller, session.projectId, id);
+      await store.deleteStream(tx, stream);
+      return stream;
+    });
+    await waitOutDelivery(deleted);
+    return {};
+  },
+);

@@ -22,7 +22,7 @@ export function seedDevKey(pool: Sql): Promise<void> {
 /** Creates a key with the scope `*`, and returns its secret. */
 export function bootstrapKey(pool: Sql, slug: string): Promise<string> {
   return transaction(pool, systemOrigin("bootstrap"), async (tx) => {
-    const project = await lockProjectBySlug(tx, slug, "add");
+    const project = await lockProjectBySlug(tx, slug, "act");
     if (!project) throw notFound(`project ${quote(slug)}`);
     const created = newKey({ projectId: project.id, name: "bootstrap", scopes: ["*"], createdAt: tx.now });
     await insertKeys(tx, "create", [created]);

@@ -65,7 +65,7 @@ export async function lockProjectSettings(tx: Tx, slug: string): Promise<Project
 }
 
 /** Takes `lockProject`'s lock and returns the project, unless it is deleted. */
-export async function lockProjectBySlug(tx: Tx, slug: string, intent: "add" | "change"): Promise<Project | undefined> {
+export async function lockProjectBySlug(tx: Tx, slug: string, intent: "act" | "change"): Promise<Project | undefined> {
   const project = await getProject(tx.sql, slug);
   if (!project) return undefined;
   await lockProject(tx, project.id, intent);

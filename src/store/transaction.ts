@@ -36,11 +36,12 @@ async function lock({ sql }: Tx, id: string, isShared: boolean): Promise<void> {
 }
 
 /**
- * Orders the writes to one project's keys. Adding keys can go on side by side; changing keys excludes all else,
- * so that two keys that revoke each other cannot deadlock, and a deletion cannot miss a key being minted.
+ * Orders the writes in one project. Writes that only "act" there can go on side by side. A "change" to its keys, or its
+ * suspension or deletion, excludes all of them, so it misses no write and two keys that revoke each other cannot
+ * deadlock. Postgres grants advisory locks in order, so later writes cannot pass a change that is waiting.
  */
-export function lockProject(tx: Tx, projectId: string, intent: "add" | "change"): Promise<void> {
-  return lock(tx, projectId, intent === "add");
+export function lockProject(tx: Tx, projectId: string, intent: "act" | "change"): Promise<void> {
+  return lock(tx, projectId, intent === "act");
 }
 
 /**

@@ -66,9 +66,9 @@ export function blocked(sql, count, pattern) {
   });
 }
 
-/** The statements in which a management write can wait, in today's code and in 0.2.0. */
+/** The statements in which a management write can wait, in today's code and in 0.2.0. Sealing wakes streams. */
 const MANAGEMENT_WRITE =
-  /^select pg_advisory_xact_lock|as created_by|^(select from|update|insert into) strathon_auth\./;
+  /^select pg_advisory_xact_lock|as created_by|^(select from|update|insert into) strathon_auth\.(?!audit_streams set wakeups)/;
 
 /** Resolves when this many management writes wait for a lock. */
 export const writesBlocked = (sql, count) => blocked(sql, count, MANAGEMENT_WRITE);
