@@ -5,6 +5,7 @@ import { checkText } from "../keys/input.js";
 import type { LiveKey } from "../keys/key.js";
 import { assertHasScope } from "../keys/verdict.js";
 import { findProjectId } from "../store/projects.js";
+import type { WithConnection } from "../store/reader.js";
 
 export function assertAdmin(caller: LiveKey): void {
   assertHasScope(caller, "projects:admin");
@@ -15,7 +16,7 @@ export function assertAdmin(caller: LiveKey): void {
  * That is checked first, so that a caller without it cannot learn whether the project exists.
  */
 export async function actingProjectId(
-  sql: ISql,
+  query: WithConnection<ISql>,
   caller: LiveKey,
   field: string,
   slugOrId: string,
@@ -25,7 +26,7 @@ export async function actingProjectId(
   if (slugOrId === "") throw invalid(field, "must be a project's slug or id");
   if (slugOrId === caller.projectSlug || slugOrId.toLowerCase() === caller.projectId) return caller.projectId;
   assertAdmin(caller);
-  const projectId = await findProjectId(sql, checkText(field, slugOrId), includeDeleted);
+  const projectId = await query((sql) => findProjectId(sql, checkText(field, slugOrId), includeDeleted));
   if (projectId === undefined) throw notFound("project");
   return projectId;
 }

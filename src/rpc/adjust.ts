@@ -106,14 +106,17 @@ export const adjustProjectLimit = operation(
   "projects:manage",
   "change project",
   (request, session) =>
-    session.write(async (tx) => {
-      const [slug, adjustment] = [checkText("slug", request.slug), checkAdjustment(request)];
-      const use = await runIdempotently(tx, session, { project: slug, ...adjustment }, async () => {
-        const project = await lockProjectSettings(tx, slug);
-        if (!project) throw notFound("project");
-        // Like every change to a project, it is audited in the default project.
-        return adjust(tx, "project", { ...project, projectId: DEFAULT_PROJECT_ID }, adjustment);
-      });
-      return { limitUse: toLimitUse(use) };
-    }),
+    session.write(
+      async (tx) => {
+        const [slug, adjustment] = [checkText("slug", request.slug), checkAdjustment(request)];
+        const use = await runIdempotently(tx, session, { project: slug, ...adjustment }, async () => {
+          const project = await lockProjectSettings(tx, slug);
+          if (!project) throw notFound("project");
+          // Like every change to a project, it is audited in the default project.
+          return adjust(tx, "project", { ...project, projectId: DEFAULT_PROJECT_ID }, adjustment);
+        });
+        return { limitUse: toLimitUse(use) };
+      },
+      { slug: request.slug },
+    ),
 );

@@ -7,13 +7,13 @@ import type { Session } from "./session.js";
 const MAX_WAIT_MS = 1000;
 const POLL_EVERY_MS = 25;
 
-async function waitForSealing({ sql, projectId, seal }: Session): Promise<void> {
+async function waitForSealing({ query, projectId, seal }: Session): Promise<void> {
   const until = performance.now() + MAX_WAIT_MS;
-  let { first, last } = await waitingPositions(sql, projectId);
+  let { first, last } = await query((sql) => waitingPositions(sql, projectId));
   while (first !== null && first <= last && performance.now() < until) {
     seal();
     await sleep(POLL_EVERY_MS);
-    ({ first } = await waitingPositions(sql, projectId));
+    ({ first } = await query((sql) => waitingPositions(sql, projectId)));
   }
 }
 

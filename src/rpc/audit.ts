@@ -3,7 +3,7 @@ import { type AuditEventSchema, AuditService } from "../../gen/strathon/auth/v1/
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import { getEvent, listEvents, type SealedEvent } from "../store/audit/events.js";
-import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/reader.js";
 import { parseFilter } from "./audit-filter.js";
 import { auditRead } from "./audit-read.js";
 import { readPage } from "./paging.js";
@@ -31,18 +31,19 @@ function toEvent(event: SealedEvent): MessageInitShape<typeof AuditEventSchema> 
   };
 }
 
-export const listAuditEvents = auditRead(rpc.listAuditEvents, async (request, { pools, projectId }) => {
+export const listAuditEvents = auditRead(rpc.listAuditEvents, async (request, session) => {
+  const { projectId } = session;
   const filter = parseFilter(request.filter);
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => withSlowQueryRetry(pools, (sql) => listEvents(sql, projectId, { filter, stray: request.stray }, page)),
+    (page) => withSlowQueryRetry(session, (sql) => listEvents(sql, projectId, { filter, stray: request.stray }, page)),
     (event) => event.occurredAt,
   );
   return { events: rows.map(toEvent), nextCursor };
 });
 
-export const getAuditEvent = auditRead(rpc.getAuditEvent, async ({ id }, { sql, projectId }) => {
-  const event = await getEvent(sql, projectId, checkId(id));
+export const getAuditEvent = auditRead(rpc.getAuditEvent, async ({ id }, { query, projectId }) => {
+  const event = await query((sql) => getEvent(sql, projectId, checkId(id)));
   if (!event) throw notFound("audit event");
   return { event: toEvent(event) };
 });

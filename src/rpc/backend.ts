@@ -3,6 +3,7 @@ import type { KeyObject } from "node:crypto";
 import type { WebhookHost } from "../audit/streams/hosts.js";
 import type { Failure } from "../keys/failure.js";
 import type { Pools } from "../store/connection/pools.js";
+import type { TakeTurn } from "../store/connection/turns.js";
 import type { Usage } from "../usage/usage.js";
 import type { LiveKeys } from "../verify/live-keys.js";
 import type { FindRecentlyEndedKey } from "../verify/recently-ended-keys.js";
@@ -35,6 +36,7 @@ export interface CallReport {
 /** The services and settings that the RPC handlers use. */
 export interface Backend {
   pools: Pools;
+  takeTurn: TakeTurn;
   keys: LiveKeys;
   findRecentlyEndedKey: FindRecentlyEndedKey;
   verifier: Verifier;

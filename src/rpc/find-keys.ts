@@ -10,7 +10,7 @@ import { keyFromToken, prefixOf } from "../keys/token.js";
 import * as store from "../store/find-keys.js";
 import { getKey as readKey } from "../store/keys.js";
 import { readLimitUses } from "../store/limits/uses.js";
-import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/reader.js";
 import { actingProjectId, assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY, toApiKey } from "./api-key.js";
 import { toLimitUse } from "./limits.js";
@@ -23,7 +23,7 @@ const rpc = ApiKeyService.method;
 
 /** The project whose keys to list, or undefined for all projects. */
 async function projectToList(request: ListKeysRequest, session: Session): Promise<string | undefined> {
-  const { sql, key, call } = session;
+  const { query, key, call } = session;
   if (request.allProjects) {
     assertAdmin(key);
     if (!request.createdBy) throw invalid("all_projects", "needs created_by");
@@ -32,7 +32,7 @@ async function projectToList(request: ListKeysRequest, session: Session): Promis
     return undefined;
   }
   if (!request.projectId) return session.projectId;
-  const projectId = await actingProjectId(sql, key, "project_id", request.projectId);
+  const projectId = await actingProjectId(query, key, "project_id", request.projectId);
   if (call.project && projectId !== session.projectId) throw invalid("project_id", "differs from Strathon-Project");
   return projectId;
 }
@@ -58,39 +58,39 @@ export const listKeys = operation(rpc.listKeys, "api_keys:read", "none", async (
   };
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => withSlowQueryRetry(session.pools, (sql) => store.listKeys(sql, filter, page)),
+    (page) => withSlowQueryRetry(session, (sql) => store.listKeys(sql, filter, page)),
     (key) => key.createdAt,
   );
   const ids = rows.map(({ id }) => id);
-  const lastUses = await session.usage.lastUses(session.sql, ids);
+  const lastUses = await session.query((sql) => session.usage.lastUses(sql, ids));
   const since = filter.unusedSince;
   const found = rows.filter(({ id }) => since === undefined || (lastUses.get(id) ?? since) <= since);
   return { apiKeys: found.map((key) => toApiKey(key, lastUses)), nextCursor };
 });
 
-export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id }, { sql, usage, projectId }) => {
-  const key = await readKey(sql, projectId, checkId(id));
+export const getKey = operation(rpc.getKey, "api_keys:read", "none", async ({ id }, { query, usage, projectId }) => {
+  const key = await query((sql) => readKey(sql, projectId, checkId(id)));
   if (!key) throw NO_SUCH_KEY;
-  const uses = await readLimitUses(sql, "key", key.id, key.limits);
+  const uses = await query((sql) => readLimitUses(sql, "key", key.id, key.limits));
   return {
-    apiKey: toApiKey(key, await usage.lastUses(sql, [key.id])),
+    apiKey: toApiKey(key, await query((sql) => usage.lastUses(sql, [key.id]))),
     limitsUsed: uses.map(toLimitUse),
     etag: etagOf(keyState(key)),
   };
 });
 
 export const identifyKey = operation(rpc.identifyKey, "api_keys:read", "none", async (request, session) => {
-  const { sql, usage, call } = session;
+  const { query, usage, call } = session;
   if (request.key.trim() === "") throw invalid("key", "must not be empty");
   const secret = keyFromToken(request.key);
   if (secret instanceof Failure) throw NO_SUCH_KEY;
   const looksEverywhere = call.project === undefined && holds(session.key, "projects:admin");
-  const candidates = await store.digestsByPrefix(sql, prefixOf(secret));
+  const candidates = await query((sql) => store.digestsByPrefix(sql, prefixOf(secret)));
   const visible = candidates.filter(({ projectId }) => looksEverywhere || projectId === session.projectId);
   const match = matchDigest(digestOf(secret), visible);
-  const key = match && (await readKey(sql, match.projectId, match.id));
+  const key = match && (await query((sql) => readKey(sql, match.projectId, match.id)));
   if (!key) throw NO_SUCH_KEY;
   // A deleted project's keys stop working at once, but are marked as revoked later, in the background.
   const revokedAt = key.revokedAt ?? match.projectDeletedAt;
-  return { apiKey: toApiKey({ ...key, revokedAt }, await usage.lastUses(sql, [key.id])) };
+  return { apiKey: toApiKey({ ...key, revokedAt }, await query((sql) => usage.lastUses(sql, [key.id]))) };
 });

@@ -84,8 +84,11 @@ export const rotateKey = operation(rpc.rotateKey, "api_keys:write", "change keys
 );
 
 export const revokeKey = operation(rpc.revokeKey, "api_keys:write", "change keys", ({ id }, { write, projectId }) =>
-  write(async (tx) => {
-    await store.changeKeys(tx, "revoke", [store.revocation(await lockKey(tx, projectId, id), tx.now)]);
-    return {};
-  }),
+  write(
+    async (tx) => {
+      await store.changeKeys(tx, "revoke", [store.revocation(await lockKey(tx, projectId, id), tx.now)]);
+      return {};
+    },
+    { revokes: id },
+  ),
 );

@@ -5,7 +5,7 @@ import { checkId } from "../keys/input.js";
 import { checkPer, PERIOD_PERS } from "../keys/limits.js";
 import { findPeriods, type PeriodRow } from "../store/limits/find-periods.js";
 import { findKeyMeter } from "../store/limits/meters.js";
-import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/reader.js";
 import { assertAdmin } from "./acting-project.js";
 import { NO_SUCH_KEY } from "./api-key.js";
 import { operation } from "./operation.js";
@@ -31,7 +31,7 @@ function toPeriod(row: PeriodRow): MessageInitShape<typeof PeriodSchema> {
 
 /** The meter whose periods to list, or undefined for the meters of all projects. */
 async function meterToList({ allProjects, keyId }: ListPeriodsRequest, session: Session): Promise<string | undefined> {
-  const { sql, key, call, projectId } = session;
+  const { query, key, call, projectId } = session;
   if (allProjects) {
     assertAdmin(key);
     if (keyId) throw invalid("all_projects", "cannot be combined with key_id");
@@ -39,7 +39,7 @@ async function meterToList({ allProjects, keyId }: ListPeriodsRequest, session: 
     return undefined;
   }
   if (!keyId) return projectId;
-  const meterId = await findKeyMeter(sql, projectId, checkId(keyId, "key_id"));
+  const meterId = await query((sql) => findKeyMeter(sql, projectId, checkId(keyId, "key_id")));
   if (!meterId) throw NO_SUCH_KEY;
   return meterId;
 }
@@ -52,7 +52,7 @@ export const listPeriods = operation(rpc.listPeriods, "api_keys:read", "none", a
   if (from !== undefined && to !== undefined && from > to) throw invalid("from", 'must not be later than "to"');
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => withSlowQueryRetry(session.pools, (sql) => findPeriods(sql, { meterId, per, from, to }, page)),
+    (page) => withSlowQueryRetry(session, (sql) => findPeriods(sql, { meterId, per, from, to }, page)),
     (period) => period.startsAt,
   );
   return { data: rows.map(toPeriod), nextCursor };

@@ -12,12 +12,11 @@ import { checkMetadata, checkName, checkSearch, checkSlug, checkText } from "../
 import { newKey } from "../keys/key.js";
 import { changeLimits, checkLimits } from "../keys/limits.js";
 import { type Project, projectState } from "../keys/project.js";
-import type { Pools } from "../store/connection/pools.js";
 import { findProjects } from "../store/find-projects.js";
 import { insertKeys } from "../store/keys.js";
 import { type LimitUse, readAllLimitUses, readLimitUses } from "../store/limits/uses.js";
 import * as store from "../store/projects.js";
-import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { type Reader, withSlowQueryRetry } from "../store/reader.js";
 import type { Tx } from "../store/transaction.js";
 import { toLimit, toLimitUse } from "./limits.js";
 import { operation } from "./operation.js";
@@ -43,8 +42,8 @@ function toProject(
   };
 }
 
-function countKeys(pools: Pools, ids: string[]): Promise<Map<string, number>> {
-  return withSlowQueryRetry(pools, (sql) => store.countKeys(sql, ids));
+function countKeys(reader: Reader, ids: string[]): Promise<Map<string, number>> {
+  return withSlowQueryRetry(reader, (sql) => store.countKeys(sql, ids));
 }
 
 /** Accepts any text as a slug, because an imported project's slug need not follow the rules for new ones. */
@@ -78,39 +77,41 @@ export const createProject = operation(
  * Returns one page even if the request has no `limit`. In that case the gateway or the wire adds the rest with
  * `allPages`.
  */
-export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, { pools, call }) => {
+export const listProjects = operation(rpc.listProjects, "projects:manage", "none", async (request, session) => {
   const { includeDeleted, nearLimit } = request;
   const filter = { includeDeleted, nearLimit, search: checkSearch(request.search) };
   const { rows, nextCursor } = await readPage(
     request,
-    (page) => withSlowQueryRetry(pools, (sql) => findProjects(sql, filter, page)),
+    (page) => withSlowQueryRetry(session, (sql) => findProjects(sql, filter, page)),
     (project) => project.createdAt,
   );
   const ids = rows.map(({ id }) => id);
-  const keyCounts = await countKeys(pools, ids);
-  const showsUse = request.limit !== undefined && !call.isLaterPage;
-  const uses = showsUse ? await withSlowQueryRetry(pools, (sql) => readAllLimitUses(sql, "project", rows)) : undefined;
+  const keyCounts = await countKeys(session, ids);
+  const showsUse = request.limit !== undefined && !session.call.isLaterPage;
+  const uses = showsUse
+    ? await withSlowQueryRetry(session, (sql) => readAllLimitUses(sql, "project", rows))
+    : undefined;
   return { projects: rows.map((project) => toProject(project, keyCounts, uses?.get(project.id))), nextCursor };
 });
 
 async function describeProject(
   project: Project,
-  { sql, pools }: Session,
+  session: Session,
 ): Promise<Omit<MessageInitShape<typeof GetProjectResponseSchema>, "$typeName">> {
-  const uses = await readLimitUses(sql, "project", project.id, project.limits);
-  const shown = toProject(project, await countKeys(pools, [project.id]));
+  const uses = await session.query((sql) => readLimitUses(sql, "project", project.id, project.limits));
+  const shown = toProject(project, await countKeys(session, [project.id]));
   return { project: shown, limitsUsed: uses.map(toLimitUse), etag: etagOf(projectState(project)) };
 }
 
 export const getProject = operation(rpc.getProject, "projects:manage", "none", async (request, session) =>
-  describeProject(await find(request.slug, (slug) => store.getProject(session.sql, slug)), session),
+  describeProject(await find(request.slug, (slug) => session.query((sql) => store.getProject(sql, slug))), session),
 );
 
 /**
  * If an admin names a project with Strathon-Project, this returns that project, like every other `api_keys:read` call.
  */
 export const getOwnProject = operation(rpc.getOwnProject, "api_keys:read", "none", async (_, session) => {
-  const project = await store.getProjectById(session.sql, session.projectId);
+  const project = await session.query((sql) => store.getProjectById(sql, session.projectId));
   if (!project) throw notFound("project");
   return describeProject(project, session);
 });
@@ -125,17 +126,20 @@ export const updateProject = operation(
   rpc.updateProject,
   "projects:manage",
   "change project",
-  async (request, { write, pools, call }) => {
-    const project = await write(async (tx) => {
-      const settings = changedSettings(request);
-      if (settings.suspended) await prepareSuspension(tx, request.slug);
-      const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
-      assertEtagMatches(call.ifMatch, projectState(before));
-      const after = { ...before, ...settings, limits: changeLimits(before.limits, settings.limits) };
-      await store.changeProject(tx, before, after);
-      return after;
-    });
-    return { project: toProject(project, await countKeys(pools, [project.id])) };
+  async (request, session) => {
+    const project = await session.write(
+      async (tx) => {
+        const settings = changedSettings(request);
+        if (settings.suspended) await prepareSuspension(tx, request.slug);
+        const before = await find(request.slug, (slug) => store.lockProjectSettings(tx, slug));
+        assertEtagMatches(session.call.ifMatch, projectState(before));
+        const after = { ...before, ...settings, limits: changeLimits(before.limits, settings.limits) };
+        await store.changeProject(tx, before, after);
+        return after;
+      },
+      { slug: request.slug },
+    );
+    return { project: toProject(project, await countKeys(session, [project.id])) };
   },
 );
 
@@ -144,11 +148,15 @@ export const deleteProject = operation(
   "projects:manage",
   "change project",
   async (request, { write, sweep }) => {
-    await write(async (tx) => {
-      if (request.slug === "default") throw new Failure("failed_precondition", "the default project cannot be deleted");
-      const project = await find(request.slug, (slug) => store.lockProjectBySlug(tx, slug, "change"));
-      await store.deleteProject(tx, project, tx.now);
-    });
+    await write(
+      async (tx) => {
+        if (request.slug === "default")
+          throw new Failure("failed_precondition", "the default project cannot be deleted");
+        const project = await find(request.slug, (slug) => store.lockProjectBySlug(tx, slug, "change"));
+        await store.deleteProject(tx, project, tx.now);
+      },
+      { slug: request.slug },
+    );
     sweep();
     return {};
   },

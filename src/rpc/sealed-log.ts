@@ -17,20 +17,20 @@ const NOT_SEALED_YET = new Failure("unavailable", "the event is not sealed yet, 
 
 const hex = (bytes: Buffer | null): string | undefined => bytes?.toString("hex");
 
-export const getAuditCheckpoint = auditRead(rpc.getAuditCheckpoint, async (_, { sql, projectId, auditKey }) => {
-  if (!auditKey) return { checkpoint: checkpointText(await latestCheckpoint(sql, projectId)) };
-  const signed = await signLatest(sql, projectId, auditKey);
+export const getAuditCheckpoint = auditRead(rpc.getAuditCheckpoint, async (_, { query, projectId, auditKey }) => {
+  if (!auditKey) return { checkpoint: checkpointText(await query((sql) => latestCheckpoint(sql, projectId))) };
+  const signed = await query((sql) => signLatest(sql, projectId, auditKey));
   return { checkpoint: signedNote(signed, signed.keyId, signed.signature) };
 });
 
-export const listAuditAnchors = auditRead(rpc.listAuditAnchors, async (request, { sql, projectId, auditKey }) => {
+export const listAuditAnchors = auditRead(rpc.listAuditAnchors, async (request, { query, projectId, auditKey }) => {
   const [since, limit] = [checkTimestamp("since", request.since), checkLimit(request)];
   // List the checkpoints even if the replica refuses to sign the log, because that is when someone needs to inspect
   // them.
-  await (auditKey && signLatest(sql, projectId, auditKey))?.catch((error: unknown) => {
+  await (auditKey && query((sql) => signLatest(sql, projectId, auditKey)))?.catch((error: unknown) => {
     if (!(error instanceof Failure)) throw error;
   });
-  const checkpoints = await listCheckpoints(sql, projectId, since, limit);
+  const checkpoints = await query((sql) => listCheckpoints(sql, projectId, since, limit));
   return {
     data: checkpoints.map(({ createdAt, size, lastLeaf, root, signature, keyId }) => ({
       anchorAt: toTimestamp(createdAt),
@@ -44,23 +44,24 @@ export const listAuditAnchors = auditRead(rpc.listAuditAnchors, async (request, 
   };
 });
 
-export const getAuditAnchorStatus = auditRead(rpc.getAuditAnchorStatus, async (_, { sql, projectId }) => {
-  const latest = await findLatestCheckpoint(sql, projectId);
+export const getAuditAnchorStatus = auditRead(rpc.getAuditAnchorStatus, async (_, { query, projectId }) => {
+  const latest = await query((sql) => findLatestCheckpoint(sql, projectId));
   return { anchored: latest !== undefined, latestAt: toTimestamp(latest?.createdAt ?? null) };
 });
 
-export const verifyAuditEvent = auditRead(rpc.verifyAuditEvent, async ({ id }, { sql, projectId }) => {
+export const verifyAuditEvent = auditRead(rpc.verifyAuditEvent, async ({ id }, { query, projectId }) => {
   const eventId = checkId(id);
-  const event = await getEvent(sql, projectId, eventId);
+  const event = await query((sql) => getEvent(sql, projectId, eventId));
   if (!event) return { valid: false, eventId, error: "event_not_found" };
-  if (event.sequenceNo === null) throw NOT_SEALED_YET;
+  const { sequenceNo } = event;
+  if (sequenceNo === null) throw NOT_SEALED_YET;
   const leaf = leafHashOf(toEventJson(event));
-  const checkpoint = await latestCheckpoint(sql, projectId);
-  const { hashes, holds } = await proveInclusion(sql, checkpoint, event.sequenceNo, leaf);
+  const checkpoint = await query((sql) => latestCheckpoint(sql, projectId));
+  const { hashes, holds } = await query((sql) => proveInclusion(sql, checkpoint, sequenceNo, leaf));
   return {
     valid: holds,
     eventId,
-    sequenceNo: BigInt(event.sequenceNo),
+    sequenceNo: BigInt(sequenceNo),
     error: holds ? undefined : "hash_mismatch",
     leafHash: hex(leaf),
     treeSize: BigInt(checkpoint.size),
@@ -69,10 +70,10 @@ export const verifyAuditEvent = auditRead(rpc.verifyAuditEvent, async ({ id }, {
   };
 });
 
-export const exportAuditEvents = auditRead(rpc.exportAuditEvents, async (request, { sql, projectId }) => {
+export const exportAuditEvents = auditRead(rpc.exportAuditEvents, async (request, { query, projectId }) => {
   const after = checkInteger("cursor", request.cursor || "0", 0, Number.MAX_SAFE_INTEGER);
   const limit = checkLimit(request);
-  const events = await listSealedEvents(sql, projectId, after, limit);
+  const events = await query((sql) => listSealedEvents(sql, projectId, after, limit));
   return {
     lines: events.map((event) => JSON.stringify(toEventJson(event))),
     nextCursor: events[limit - 1]?.sequenceNo?.toString(),

@@ -1,12 +1,14 @@
-// Gives the handler of an authenticated management call the project that it acts in, and a way to write there.
+// Gives the handler of an authenticated management call the project that it acts in, and its only ways to reach the
+// database.
 
-import type { Sql } from "postgres";
 import { INVALID_KEY } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
 import type { OwnScope } from "../keys/scopes.js";
 import { refusalOf } from "../keys/verdict.js";
+import type { Turn } from "../store/connection/turns.js";
 import { lockLiveKey } from "../store/live-keys.js";
-import { lockProject, queueOnKey, type Tx, transaction } from "../store/transaction.js";
+import type { Reader, WithConnection } from "../store/reader.js";
+import { lockProject, type Origin, queueOnKey, type Tx, transaction } from "../store/transaction.js";
 import { actingProjectId } from "./acting-project.js";
 import type { Backend, Call } from "./backend.js";
 
@@ -16,10 +18,18 @@ import type { Backend, Call } from "./backend.js";
  */
 export type Effect = "none" | "add keys" | "change keys" | "change streams" | "add project" | "change project";
 
+/** What a write changes, where that decides which other writes it queues behind. */
+interface WriteTarget {
+  /** The slug of the project that a "change project" call changes. */
+  slug?: string;
+  /** The id of the key that it revokes. */
+  revokes?: string;
+}
+
 /** An authenticated call. */
 export interface Session
-  extends Pick<Backend, "pools" | "usage" | "defaultScopes" | "sweep" | "seal" | "auditKey" | "webhookHosts"> {
-  sql: Sql;
+  extends Reader,
+    Pick<Backend, "usage" | "defaultScopes" | "sweep" | "seal" | "auditKey" | "webhookHosts"> {
   call: Call;
   /** The caller's key as it was verified, possibly from the cache. */
   key: LiveKey;
@@ -29,7 +39,7 @@ export interface Session
    * Runs `work` in a transaction, after locking the caller's key and checking it again. `caller` is that current state,
    * which may differ from `key`.
    */
-  write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>): Promise<T>;
+  write<T>(work: (tx: Tx, caller: LiveKey) => Promise<T>, target?: WriteTarget): Promise<T>;
 }
 
 /**
@@ -43,6 +53,17 @@ async function lockForWrite(tx: Tx, key: LiveKey, projectId: string, effect: Eff
   if (actsInProject) await lockProject(tx, projectId, effect === "change keys" ? "change" : "act");
 }
 
+function turnToWrite(key: LiveKey, projectId: string, effect: Effect, { slug, revokes }: WriteTarget): Turn {
+  // Whoever revokes a leaked key with that same key must not wait behind the thief's calls.
+  const revokesItself = revokes?.toLowerCase() === key.id && projectId === key.projectId;
+  const onlyAdds = effect === "add keys" || effect === "add project";
+  return {
+    keyId: revokesItself ? `${key.id} revoking itself` : key.id,
+    projectId: key.projectId,
+    locks: onlyAdds ? undefined : (slug ?? projectId),
+  };
+}
+
 export async function openSession(
   backend: Backend,
   call: Call,
@@ -51,30 +72,38 @@ export async function openSession(
   effect: Effect,
   readsHistory: boolean,
 ): Promise<Session> {
+  const { pools, takeTurn } = backend;
   const { requestId, userAgent, address: sourceIp } = call;
-  const actor = { type: "api_key", id: key.id, display: key.name } as const;
-  const sql = backend.pools.management;
+  const origin: Origin = { actor: { type: "api_key", id: key.id, display: key.name }, requestId, sourceIp, userAgent };
+  const query: WithConnection = (work) =>
+    takeTurn({ keyId: key.id, projectId: key.projectId }, () => work(pools.management));
   const projectId =
     call.project === undefined
       ? key.projectId
-      : await actingProjectId(sql, key, "Strathon-Project", call.project, readsHistory);
+      : await actingProjectId(query, key, "Strathon-Project", call.project, readsHistory);
+
+  async function lockCaller(tx: Tx): Promise<LiveKey> {
+    await lockForWrite(tx, key, projectId, effect);
+    const caller = await lockLiveKey(tx, key.id);
+    if (!caller) throw INVALID_KEY;
+    const refusal = refusalOf(caller, [needs], call.address);
+    if (refusal) throw refusal;
+    // Check again, because the caller may have lost its scope, or the project may have been deleted, during the wait
+    // for locks.
+    await actingProjectId((read) => read(tx.sql), caller, "Strathon-Project", projectId);
+    return caller;
+  }
+
   return {
     ...backend,
-    sql,
     call,
     key,
     projectId,
-    write: (work) =>
-      transaction(backend.pools.management, { actor, requestId, sourceIp, userAgent }, async (tx) => {
-        await lockForWrite(tx, key, projectId, effect);
-        const caller = await lockLiveKey(tx, key.id);
-        if (!caller) throw INVALID_KEY;
-        const refusal = refusalOf(caller, [needs], call.address);
-        if (refusal) throw refusal;
-        // Check again, because the caller may have lost its scope, or the project may have been deleted, during the
-        // wait for locks.
-        await actingProjectId(tx.sql, caller, "Strathon-Project", projectId);
-        return work(tx, caller);
-      }),
+    query,
+    report: (work) => work(pools.reports),
+    write: (work, target = {}) =>
+      takeTurn(turnToWrite(key, projectId, effect, target), () =>
+        transaction(pools.management, origin, async (tx) => work(tx, await lockCaller(tx))),
+      ),
   };
 }

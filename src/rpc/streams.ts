@@ -15,8 +15,7 @@ import { quote } from "../keys/token.js";
 import { assertHasScope } from "../keys/verdict.js";
 import { countEventsBehind } from "../store/audit/stream-cursor.js";
 import * as store from "../store/audit/streams.js";
-import type { Pools } from "../store/connection/pools.js";
-import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { type Reader, withSlowQueryRetry } from "../store/reader.js";
 import type { Tx } from "../store/transaction.js";
 import { assertAdmin } from "./acting-project.js";
 import { auditRead } from "./audit-read.js";
@@ -50,8 +49,8 @@ function toStream(stream: store.StreamSettings & Partial<store.Stream>, eventsBe
   };
 }
 
-async function describeStream(pools: Pools, stream: store.Stream): Promise<AuditStream> {
-  return toStream(stream, await withSlowQueryRetry(pools, (sql) => countEventsBehind(sql, stream)));
+async function describeStream(reader: Reader, stream: store.Stream): Promise<AuditStream> {
+  return toStream(stream, await withSlowQueryRetry(reader, (sql) => countEventsBehind(sql, stream)));
 }
 
 function checkCategories(categories: string[]): string[] {
@@ -104,10 +103,11 @@ export const createAuditStream = operation(rpc.createAuditStream, "audit:write",
   }),
 );
 
-export const listAuditStreams = auditRead(rpc.listAuditStreams, async (_, { sql, pools, key, projectId }) => {
+export const listAuditStreams = auditRead(rpc.listAuditStreams, async (_, session) => {
+  const { query, key, projectId } = session;
   const data: AuditStream[] = [];
-  for (const stream of await store.listStreams(sql, projectId)) {
-    if (!stream.allProjects || holds(key, "projects:admin")) data.push(await describeStream(pools, stream));
+  for (const stream of await query((sql) => store.listStreams(sql, projectId))) {
+    if (!stream.allProjects || holds(key, "projects:admin")) data.push(await describeStream(session, stream));
   }
   return { data };
 });
@@ -132,7 +132,7 @@ export const updateAuditStream = operation(
     if (!enabled) await waitOutDelivery(stream);
     // A URL's path can be a credential, so a key that may not list streams sees only the origin, as in the audit log.
     const url = holds(session.key, "audit:read") ? stream.url : new URL(stream.url).origin;
-    return { stream: await describeStream(session.pools, { ...stream, url }) };
+    return { stream: await describeStream(session, { ...stream, url }) };
   },
 );
 

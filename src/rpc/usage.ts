@@ -10,7 +10,7 @@ import { checkId } from "../keys/input.js";
 import { fromMillis } from "../keys/time.js";
 import { type Counts, checkInterval, daysBefore, daysOf, intervalsOf, type Period } from "../keys/usage.js";
 import { getKey } from "../store/keys.js";
-import { withSlowQueryRetry } from "../store/slow-query-retry.js";
+import { withSlowQueryRetry } from "../store/reader.js";
 import { type ProjectCounts, readBusiestProjects } from "../store/usage/busiest-projects.js";
 import { type KeyCounts, readSeries } from "../store/usage/read.js";
 import { busiestKeys } from "../usage/busiest-keys.js";
@@ -39,12 +39,12 @@ function periodOf({ from, to }: { from?: Timestamp | undefined; to?: Timestamp |
   return { from: checkMillis("from", from), to: checkMillis("to", to), now: Date.now() };
 }
 
-export const getUsage = operation(rpc.getUsage, "api_keys:read", "none", async (request, { sql, projectId }) => {
+export const getUsage = operation(rpc.getUsage, "api_keys:read", "none", async (request, { query, projectId }) => {
   const interval = checkInterval(request.interval);
   const starts = intervalsOf(interval, periodOf(request));
   const keyId = request.keyId ? checkId(request.keyId, "key_id") : undefined;
-  if (keyId && !(await getKey(sql, projectId, keyId))) throw NO_SUCH_KEY;
-  const rows = await readSeries(sql, { projectId, keyId }, interval, starts);
+  if (keyId && !(await query((sql) => getKey(sql, projectId, keyId)))) throw NO_SUCH_KEY;
+  const rows = await query((sql) => readSeries(sql, { projectId, keyId }, interval, starts));
   const byStart = new Map(rows.map((row) => [row.start, row]));
   const data = starts.map((start) => ({
     start: timestampFromMs(start),
@@ -57,8 +57,8 @@ function toKeyUsage({ keyId, name, keyPrefix, ...counts }: KeyCounts): MessageIn
   return { keyId, name, keyPrefix, ...toCounts(counts) };
 }
 
-function rankKeys(request: ListKeyUsageRequest, { pools, projectId }: Session, limit?: number): Promise<KeyCounts[]> {
-  return busiestKeys(pools, projectId, daysOf(periodOf(request)), limit);
+function rankKeys(request: ListKeyUsageRequest, session: Session, limit?: number): Promise<KeyCounts[]> {
+  return busiestKeys(session, session.projectId, daysOf(periodOf(request)), limit);
 }
 
 export const listKeyUsage = ranking(rpc.listKeyUsage, {
@@ -77,17 +77,17 @@ function toProjectUsage({
 }
 
 export const listProjectUsage = ranking(rpc.listProjectUsage, {
-  async page(request, { key, pools }) {
-    assertAdmin(key);
+  async page(request, session) {
+    assertAdmin(session.key);
     const days = daysBefore(periodOf(request));
     const { rows, nextCursor } = await readRankedPage(request, (page) =>
-      withSlowQueryRetry(pools, (sql) => readBusiestProjects(sql, days, page)),
+      withSlowQueryRetry(session, (sql) => readBusiestProjects(sql, days, page)),
     );
     return { data: rows.map(toProjectUsage), nextCursor };
   },
-  all(request, { key, pools }) {
+  all(request, { key, report }) {
     assertAdmin(key);
-    return readBusiestProjects(pools.reports, daysBefore(periodOf(request)), {});
+    return report((sql) => readBusiestProjects(sql, daysBefore(periodOf(request)), {}));
   },
   toMessage: toProjectUsage,
 });

@@ -7,6 +7,7 @@ import { readKeyFile } from "../audit/key-file.js";
 import { VERSION } from "../keys/version.js";
 import { createSpender } from "../limits/spender.js";
 import { openPools } from "../store/connection/pools.js";
+import { createTurns } from "../store/connection/turns.js";
 import { createUsage } from "../usage/usage.js";
 import { createLiveKeys } from "../verify/live-keys.js";
 import { createRecentlyEndedKeyFinder } from "../verify/recently-ended-keys.js";
@@ -73,6 +74,7 @@ async function run(
   const dispatch = createDispatcher(
     {
       pools,
+      takeTurn: createTurns(config.poolSize),
       sweep,
       seal,
       auditKey,

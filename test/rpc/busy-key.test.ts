@@ -2,8 +2,10 @@
 import { randomUUID } from "node:crypto";
 import { beforeAll, describe, expect, test } from "vitest";
 import { blocked, holdTransaction, writesBlocked } from "../support/database.js";
-import { DEV_KEY, startReplica, startService } from "../support/service.js";
+import { eventually } from "../support/process.js";
+import { DEV_KEY, load, startReplica, startService } from "../support/service.js";
 import { streamsOf } from "../support/streams.js";
+import { createLink } from "../support/tcp-proxy.js";
 
 /** Its host is not listed, so its streams start paused and post nothing. */
 const HOOK = "http://127.0.0.1/unlisted";
@@ -108,4 +110,48 @@ describe("a write that is under way goes first, and one that comes later is refu
     await revoking;
     expect([(await first).status, (await later).status]).toEqual([201, 401]);
   });
+});
+
+describe("a flood of its calls does not delay a key's end", () => {
+  let distant = null;
+
+  beforeAll(async () => {
+    distant = await startReplica((await createLink(service.url, { roundTripMs: 4 })).url);
+    await distant.fillPool();
+  });
+
+  test.each([
+    ["pauses streams", 8, "revoked"],
+    ["renames itself", 96, "revoked"],
+    ["renames itself", 96, "suspended with its project"],
+    ["renames itself", 96, "revoked by its project's second key"],
+    ["renames itself", 96, "revoked by itself"],
+  ])("a key that %s in %i loops is %s", async (write, loops, ending) => {
+    const [customer, [end, status, refusal]] = [await newCustomer(), ENDINGS[ending]];
+    const flood = load(loops, () => distant.rest(...WRITES[write](customer, 0)));
+    await eventually(() => expect(flood.results.length).toBeGreaterThan(8));
+    const ended = await distant.rest(...end(customer));
+    const statuses = [ended.status, await distant.status(customer.key)];
+    const written = (await flood.stop()).filter(({ value }) => value.status === 200);
+    expect(statuses).toEqual([status, refusal]);
+    // The call that ends the key passes the flood's queue, instead of waiting at its end.
+    if (loops > 8) expect(written.length).toBeLessThan(loops);
+  });
+
+  test.each(["revoked", "revoked by its project's second key", "revoked by itself"])(
+    "a key whose reads are all slow is %s",
+    async (ending) => {
+      const [customer, [end, status, refusal]] = [await newCustomer(), ENDINGS[ending]];
+      const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.usage`);
+      const flood = load(64, () => distant.rest("GET", "/v1/usage", undefined, customer.key));
+      try {
+        // The pool has 10 connections, and one key may use all but two.
+        await blocked(service.sql, 8, /as start/);
+        const ended = await distant.rest(...end(customer));
+        expect([ended.status, await distant.status(customer.key)]).toEqual([status, refusal]);
+      } finally {
+        await Promise.all([commit(), flood.stop()]);
+      }
+    },
+  );
 });

@@ -60,7 +60,8 @@ async function setUp(keyCount) {
     /** Each read checks its own answer, against the number of writes that it should see. */
     reads: {
       async busiest(count = writes) {
-        const rows = await busiestKeys({ management: sql, reports: sql }, projectId, [day], 1000);
+        const query = (work) => work(sql);
+        const rows = await busiestKeys({ query, report: query }, projectId, [day], 1000);
         expect(rows.map(({ accepted }) => accepted)).toEqual(keyIds.map(() => count));
       },
       async series(count = writes) {
