@@ -3,10 +3,9 @@ import type { ApiKeySchema } from "../../gen/strathon/auth/v1/api_key_pb.js";
 import { notFound } from "../keys/failure.js";
 import { checkId } from "../keys/input.js";
 import type { Key } from "../keys/key.js";
-import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
-import { lockKeys } from "../store/keys.js";
-import { queueOnKey, type Tx } from "../store/transaction.js";
+import * as store from "../store/keys.js";
+import type { Tx } from "../store/transaction.js";
 import { toLimit } from "./limits.js";
 import { toTimestamp } from "./timestamps.js";
 
@@ -16,9 +15,7 @@ export const NO_SUCH_KEY = notFound("API key");
  * Locks and returns a key in order to change it. Throws `not_found` unless it is in this project and is not revoked.
  */
 export async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key> {
-  // This lock waits for the key's own writes in other projects. Only keys of the default project can make any.
-  if (projectId === DEFAULT_PROJECT_ID) await queueOnKey(tx, checkId(id), "change");
-  const [key] = await lockKeys(tx, [checkId(id)], projectId);
+  const key = await store.lockKey(tx, projectId, checkId(id));
   if (!key) throw NO_SUCH_KEY;
   return key;
 }

@@ -1,13 +1,14 @@
 import type { Fragment, ISql } from "postgres";
 import { type Key, keyState, type NewKey } from "../keys/key.js";
 import { limitsOrNull, withoutSchedules } from "../keys/limits.js";
+import { DEFAULT_PROJECT_ID } from "../keys/project.js";
 import type { Micros } from "../keys/time.js";
 import { audit } from "./audit/events.js";
 import { keyMeter } from "./limits/meters.js";
 import { saveSchedules } from "./limits/schedules.js";
 import { newestFirst } from "./page.js";
 import { asRows } from "./rows.js";
-import { queueOnSettings, type Tx } from "./transaction.js";
+import { queueOnKey, queueOnSettings, type Tx } from "./transaction.js";
 
 export interface KeyChange {
   before: Key;
@@ -37,13 +38,20 @@ export function findKeys(sql: ISql, ids: string[]): Promise<Key[]> {
 }
 
 /**
- * Locks and returns those of the keys that are not revoked. Every change to a key must start from a locked read like
- * this.
+ * Locks and returns the key, unless it is revoked. The caller must have locked its project for a change. Every change
+ * to a key must start from a locked read like this.
  */
-export function lockKeys({ sql }: Tx, ids: string[], projectId?: string): Promise<Key[]> {
-  return sql<Key[]>`
-    ${keys(sql)} where id = any(${ids}) and revoked_at is null
-    ${projectId === undefined ? sql`` : sql`and project_id = ${projectId}`} order by id for no key update`;
+export async function lockKey(tx: Tx, projectId: string, id: string): Promise<Key | undefined> {
+  // This lock waits for the key's own writes in other projects. Only keys of the default project can make any.
+  if (projectId === DEFAULT_PROJECT_ID) await queueOnKey(tx, id, "change");
+  const [key] = await tx.sql<Key[]>`
+    ${keys(tx.sql)} where project_id = ${projectId} and id = ${id} and revoked_at is null for no key update`;
+  return key;
+}
+
+/** Locks and returns those of the keys that are not revoked, skipping any that another transaction has locked. */
+export function lockIdleKeys({ sql }: Tx, ids: string[]): Promise<Key[]> {
+  return sql<Key[]>`${keys(sql)} where id = any(${ids}) and revoked_at is null for no key update skip locked`;
 }
 
 /** Locks and returns up to `limit` of a project's unrevoked keys, skipping any that another transaction has locked. */

@@ -1,6 +1,8 @@
 import { createHash, randomUUID } from "node:crypto";
 import { expect, test } from "vitest";
-import { createDatabase, dump } from "../support/database.js";
+import { lockLiveKey } from "../../src/store/live-keys.js";
+import { lockProject } from "../../src/store/transaction.js";
+import { createDatabase, dump, holdTransaction, writesBlocked } from "../support/database.js";
 import { cli, eventually, ROOT } from "../support/process.js";
 import { DEFAULT_PROJECT, DEV_KEY, DEV_KEY_ID, randomKey, startService } from "../support/service.js";
 
@@ -137,6 +139,29 @@ test("a key whose row is deleted is revoked, and keys from elsewhere are not", a
   expect(events.filter(({ action }) => action === "api_key.revoke")).toMatchObject([
     { actor: { type: "system", id: "import" }, resource: { id: deleted.id } },
   ]);
+});
+
+test.each(["revoked", "deleted"])("a busy key cannot put off its end, when it is %s at the source", async (how) => {
+  const { service, sql, addKey, deleteKey, statuses, run } = await setUp();
+  const [busy, idle, kept] = [await addKey(), await addKey(), await addKey()];
+  await run();
+  for (const key of [busy, idle]) {
+    await (how === "deleted"
+      ? deleteKey(key)
+      : sql`update public.api_keys set revoked_at = now() where id = ${key.id}`);
+  }
+  // This stands for a write by the key that is under way. A real one would time out while the import starts.
+  const commit = await holdTransaction(service.sql, async (held) => {
+    await lockProject({ sql: held }, DEFAULT_PROJECT, "act");
+    await lockLiveKey({ sql: held }, busy.id);
+  });
+  const importing = run();
+  await writesBlocked(service.sql, 1);
+  const later = service.rest("POST", "/v1/api_keys", { name: "later" }, busy.key);
+  await writesBlocked(service.sql, 2);
+  await commit();
+  expect(await importing).toMatchObject({ code: 0, stdout: expect.stringContaining("2 revoked") });
+  expect([(await later).status, ...(await statuses(busy, idle, kept))]).toEqual([401, 401, 401, 200]);
 });
 
 test("a source with no keys left revokes nothing without --allow-empty, and a new one never does", async () => {

@@ -1,9 +1,11 @@
 // Revokes the keys whose rows were deleted at the source. A revocation cannot be undone, so a key that might have come
 // from a different source is only reported.
 import type { Fragment, ISql, Sql } from "postgres";
+import type { Key } from "../../keys/key.js";
 import type { Micros } from "../../keys/time.js";
-import { changeKeys, lockKeys, revocation } from "../keys.js";
-import { systemOrigin, type Tx, transaction } from "../transaction.js";
+import { changeKeys, revocation } from "../keys.js";
+import type { Tx } from "../transaction.js";
+import { endKeys } from "./end-keys.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import { ROWS_PER_BATCH, type Source } from "./source.js";
 
@@ -74,9 +76,9 @@ async function findMissing(
   return { deleted, doubtful };
 }
 
-async function revoke(tx: Tx, ids: string[]): Promise<void> {
-  const changes = (await lockKeys(tx, ids)).map((key) => revocation(key, tx.now));
-  if (changes.length > 0) await changeKeys(tx, "revoke", changes);
+function revoke(tx: Tx, keys: Key[]): Promise<void> {
+  const changes = keys.map((key) => revocation(key, tx.now));
+  return changeKeys(tx, "revoke", changes);
 }
 
 /**
@@ -109,6 +111,6 @@ export async function revokeDeletedKeys(
   for (const id of deleted) onNote(`key ${id}: its row was deleted at the source, which revokes it here`);
   if (dryRun) return;
   for (let start = 0; start < deleted.length; start += ROWS_PER_BATCH) {
-    await transaction(pool, systemOrigin("import"), (tx) => revoke(tx, deleted.slice(start, start + ROWS_PER_BATCH)));
+    await endKeys(pool, deleted.slice(start, start + ROWS_PER_BATCH), revoke);
   }
 }

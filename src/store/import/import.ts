@@ -5,7 +5,6 @@ import type { Micros } from "../../keys/time.js";
 import { quote } from "../../keys/token.js";
 import { waitOutLeases } from "../../lease/wait.js";
 import { sweepDeletedProjects } from "../deleted-projects.js";
-import { systemOrigin, transaction } from "../transaction.js";
 import { revokeDeletedKeys } from "./deleted-keys.js";
 import { importKeys } from "./keys.js";
 import { applyDeletion, importProjects } from "./projects.js";
@@ -13,7 +12,7 @@ import type { ImportOptions, ImportReport } from "./report.js";
 import { readSource, type SourceKey } from "./source.js";
 
 /**
- * Copies a Strathon receiver's projects and keys. Each batch commits atomically, so an interrupted import can be run
+ * Copies a Strathon receiver's projects and keys. It commits in batches, and an interrupted import can be run
  * again.
  */
 export async function importFromReceiver(from: Sql, to: Sql, options: ImportOptions): Promise<ImportReport> {
@@ -32,9 +31,7 @@ export async function importFromReceiver(from: Sql, to: Sql, options: ImportOpti
     let done = 0;
     let analyzed = 0;
     async function copy(batch: SourceKey[]): Promise<void> {
-      await transaction(to, systemOrigin("import"), (tx) =>
-        importKeys(tx, source.id, batch, accepted, options, report),
-      );
+      await importKeys(to, source.id, batch, accepted, options, report);
       done += batch.length;
       options.onProgress(done, source.keyCount);
       // Refresh the statistics as the table grows, because running replicas may have cached query plans for a tiny

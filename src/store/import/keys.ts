@@ -1,4 +1,5 @@
 import { isIPv6, SocketAddress } from "node:net";
+import type { Sql } from "postgres";
 import { isRange } from "../../keys/address.js";
 import { DEV_KEY_ID } from "../../keys/dev-key.js";
 import type { Key } from "../../keys/key.js";
@@ -6,11 +7,12 @@ import { withExpiryAtMost } from "../../keys/rotation.js";
 import { DEV_KEY_DIGEST } from "../../keys/secret.js";
 import type { Micros } from "../../keys/time.js";
 import { PREFIX_LENGTH, quote } from "../../keys/token.js";
-import { changeKeys, findKeys, insertKeys, type KeyChange, lockKeys, revocation } from "../keys.js";
+import { changeKeys, findKeys, insertKeys, type KeyChange, revocation } from "../keys.js";
 import { lockDeletionTimes } from "../projects.js";
-import type { Tx } from "../transaction.js";
+import { systemOrigin, type Tx, transaction } from "../transaction.js";
 import { recordLastUses } from "../usage/last-use.js";
 import { recordSource } from "./deleted-keys.js";
+import { endKeys } from "./end-keys.js";
 import type { ImportOptions, ImportReport } from "./report.js";
 import type { SourceKey } from "./source.js";
 
@@ -51,9 +53,8 @@ function widenedEntries(there: Key, here: Key = there): string[] {
   return there.allowedIps.filter((entry) => matchesOnlyHere(entry) && here.allowedIps.includes(entry));
 }
 
-async function applyEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void> {
+async function applyEndings(tx: Tx, locked: Key[], ended: Map<string, SourceKey>): Promise<void> {
   // Compute the changes again from the locked rows, so that a concurrent change is not overwritten.
-  const locked = await lockKeys(tx, [...ended.keys()]);
   const endings = locked.flatMap((here) => endingOf(here, ended.get(here.id) ?? here) ?? []);
   for (const [kind, verb] of Object.entries(ENDINGS)) {
     const changes = endings.filter((ending) => ending.kind === kind);
@@ -62,21 +63,15 @@ async function applyEndings(tx: Tx, ended: Map<string, SourceKey>): Promise<void
 }
 
 export async function importKeys(
-  tx: Tx,
+  pool: Sql,
   sourceId: string | null,
   batch: SourceKey[],
   projects: Set<string>,
   { dryRun, onNote }: ImportOptions,
   report: ImportReport,
 ): Promise<void> {
-  const known = new Map(
-    (
-      await findKeys(
-        tx.sql,
-        batch.map(({ id }) => id),
-      )
-    ).map((key) => [key.id, key]),
-  );
+  const ids = batch.map(({ id }) => id);
+  const known = new Map((await findKeys(pool, ids)).map((key) => [key.id, key]));
   const accepted: string[] = [];
   const added: SourceKey[] = [];
   const ended = new Map<string, SourceKey>();
@@ -104,13 +99,15 @@ export async function importKeys(
   }
   if (dryRun) return;
 
-  const deletedAt = await lockDeletionTimes(tx, [...new Set(added.map(({ projectId }) => projectId))]);
-  const rows = added.map((key) => ({
-    key: { ...key, revokedAt: key.revokedAt ?? deletedAt.get(key.projectId) ?? null },
-    digest: key.digest,
-  }));
-  await insertKeys(tx, "import", rows);
-  await applyEndings(tx, ended);
-  if (sourceId !== null) await recordSource(tx, sourceId, accepted);
-  await recordLastUses(tx.sql, [...used.keys()], [...used.values()]);
+  await endKeys(pool, [...ended.keys()], (tx, locked) => applyEndings(tx, locked, ended));
+  await transaction(pool, systemOrigin("import"), async (tx) => {
+    const deletedAt = await lockDeletionTimes(tx, [...new Set(added.map(({ projectId }) => projectId))]);
+    const rows = added.map((key) => ({
+      key: { ...key, revokedAt: key.revokedAt ?? deletedAt.get(key.projectId) ?? null },
+      digest: key.digest,
+    }));
+    await insertKeys(tx, "import", rows);
+    if (sourceId !== null) await recordSource(tx, sourceId, accepted);
+    await recordLastUses(tx.sql, [...used.keys()], [...used.values()]);
+  });
 }
