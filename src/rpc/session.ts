@@ -3,7 +3,7 @@
 
 import { INVALID_KEY } from "../keys/failure.js";
 import type { LiveKey } from "../keys/key.js";
-import type { OwnScope } from "../keys/scopes.js";
+import { holds, type OwnScope } from "../keys/scopes.js";
 import { refusalOf } from "../keys/verdict.js";
 import type { Turn } from "../store/connection/turns.js";
 import { lockLiveKey } from "../store/live-keys.js";
@@ -53,15 +53,17 @@ async function lockForWrite(tx: Tx, key: LiveKey, projectId: string, effect: Eff
   if (actsInProject) await lockProject(tx, projectId, effect === "change keys" ? "change" : "act");
 }
 
+/** Each project's keys are a group. Admin keys have their own, so that they can end a flood in the default project too. */
+function turnOf(key: LiveKey): Turn {
+  return { key: key.id, group: holds(key, "projects:admin") ? "admins" : key.projectId };
+}
+
 function turnToWrite(key: LiveKey, projectId: string, effect: Effect, { slug, revokes }: WriteTarget): Turn {
+  const onlyAdds = effect === "add keys" || effect === "add project";
+  const turn = { ...turnOf(key), locks: onlyAdds ? undefined : (slug ?? projectId) };
   // Whoever revokes a leaked key with that same key must not wait behind the thief's calls.
   const revokesItself = revokes?.toLowerCase() === key.id && projectId === key.projectId;
-  const onlyAdds = effect === "add keys" || effect === "add project";
-  return {
-    keyId: revokesItself ? `${key.id} revoking itself` : key.id,
-    projectId: key.projectId,
-    locks: onlyAdds ? undefined : (slug ?? projectId),
-  };
+  return revokesItself ? { ...turn, key: `${key.id} revoking itself` } : turn;
 }
 
 export async function openSession(
@@ -75,8 +77,7 @@ export async function openSession(
   const { pools, takeTurn } = backend;
   const { requestId, userAgent, address: sourceIp } = call;
   const origin: Origin = { actor: { type: "api_key", id: key.id, display: key.name }, requestId, sourceIp, userAgent };
-  const query: WithConnection = (work) =>
-    takeTurn({ keyId: key.id, projectId: key.projectId }, () => work(pools.management));
+  const query: WithConnection = (work) => takeTurn(turnOf(key), () => work(pools.management));
   const projectId =
     call.project === undefined
       ? key.projectId

@@ -17,6 +17,7 @@ let other = null;
 beforeAll(async () => {
   service = await startService();
   other = await startReplica(service.url);
+  await Promise.all([service.fillPool(), other.fillPool()]);
 });
 
 /** A customer with a key that will be busy, a second key, and two streams. */
@@ -154,4 +155,21 @@ describe("a flood of its calls does not delay a key's end", () => {
       }
     },
   );
+
+  test("a key of the default project that floods through many keys of its own is revoked by an admin key", async () => {
+    const leaked = await service.mint({ scopes: ["api_keys:read", "api_keys:write"] });
+    const keys = [];
+    while (keys.length < 12) keys.push((await service.mint({ scopes: ["api_keys:read"] }, leaked.key)).key);
+    const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.usage`);
+    const flood = load(108, (loop) => distant.rest("GET", "/v1/usage", undefined, keys[loop % keys.length]));
+    try {
+      await blocked(service.sql, 9, /as start/);
+      const { status } = await distant.rest(...revocation(leaked));
+      expect([status, await distant.status(leaked.key)]).toEqual([204, 401]);
+      // Nine reads time out every 1.2 s, and the revoke has not waited for its project's queue of them.
+      expect(flood.results.length).toBeLessThan(54);
+    } finally {
+      await Promise.all([commit(), flood.stop()]);
+    }
+  });
 });

@@ -8,7 +8,7 @@ import { defer } from "../support/cleanup.js";
 import { createDatabase } from "../support/database.js";
 import { createLink } from "../support/tcp-proxy.js";
 
-/** Turns whose work lasts until the test ends it, on a clock that the test moves. A caller is "project/key". */
+/** Turns whose work lasts until the test ends it, on a clock that the test moves. A caller is "group/key". */
 function setUp(poolSize) {
   let now = 0;
   const clock = vi.spyOn(performance, "now").mockImplementation(() => now);
@@ -16,7 +16,7 @@ function setUp(poolSize) {
   const takeTurn = createTurns(poolSize);
   const [running, refused] = [[], []];
   async function ask(caller, count = 1, locks = undefined) {
-    const turn = { projectId: caller.split("/")[0], keyId: caller, locks };
+    const turn = { group: caller.split("/")[0], key: caller, locks };
     const work = () => new Promise((resolve, reject) => running.push({ caller, resolve, reject }));
     for (let n = 0; n < count; n++) takeTurn(turn, work).catch(({ code }) => refused.push(code));
     await settle();
@@ -34,7 +34,7 @@ function setUp(poolSize) {
   return { ask, end, pass, refused, running: () => running.map(({ caller }) => caller) };
 }
 
-test("a key leaves a connection for its project, a project leaves one for the others, and the pool bounds all", async () => {
+test("a key leaves a connection for its group, a group leaves one for the others, and the pool bounds all", async () => {
   const { ask, end, running } = setUp(4);
   for (const caller of ["a/1", "a/2", "a/3", "b/1", "c/1"]) await ask(caller, 50);
   expect(running()).toEqual(["a/1", "a/1", "a/2", "b/1"]);
@@ -43,7 +43,7 @@ test("a key leaves a connection for its project, a project leaves one for the ot
   expect(new Set(served)).toEqual(new Set(["a/1", "a/2", "a/3", "b/1", "c/1"]));
 });
 
-test("even with one connection, another key or project waits for one turn of a flood at most", async () => {
+test("even with one connection, another key or group waits for one turn of a flood at most", async () => {
   for (const other of ["a/2", "b/1"]) {
     const { ask, end } = setUp(1);
     await ask("a/1", 50);
@@ -52,7 +52,7 @@ test("even with one connection, another key or project waits for one turn of a f
   }
 });
 
-test("a project's changes to one target go one by one, and its keys alternate", async () => {
+test("a group's changes to one target go one by one, and its keys alternate", async () => {
   const { ask, end, running } = setUp(10);
   await ask("a/1", 50, "x");
   await ask("a/2", 1, "x");
@@ -69,6 +69,15 @@ test("a change that waits for its own key's reads holds up no other key's change
   await ask("a/1", 1, "x");
   await ask("a/2", 1, "x");
   expect(running()).toEqual(["a/1", "a/1", "a/2"]);
+});
+
+test("a change waits for its group's reads once, and not again for each change ahead of it", async () => {
+  const { ask, end } = setUp(2);
+  for (const key of [1, 2, 3, 4]) await ask(`a/reader${key}`, 50);
+  for (const key of [1, 2, 3, 4]) await ask(`a/changer${key}`, 1, "x");
+  const served = [];
+  while (served.length < 8) served.push(await end());
+  expect(served.at(-1)).toBe("a/changer4");
 });
 
 test("only a flood's excess is refused, and its queue takes calls again afterwards", async () => {

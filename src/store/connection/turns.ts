@@ -9,9 +9,9 @@ const SILENCE_MS = 1000;
 
 /** Who wants a connection, and what for. */
 export interface Turn {
-  keyId: string;
-  /** The project of the key, which may not be the one that the call acts in. */
-  projectId: string;
+  key: string;
+  /** The keys of a group share one allowance, so that a key gains little by creating more keys. */
+  group: string;
   /** Names what the turn will lock against others. Turns that would only wait for each other's lock go one by one. */
   locks?: string | undefined;
 }
@@ -20,17 +20,17 @@ export interface Turn {
 export type TakeTurn = <T>(turn: Turn, work: () => Promise<T>) => Promise<T>;
 
 /**
- * A key leaves a connection for its project's other keys, and a project leaves one for the other projects. A turn waits
- * in its key's queues first, so that it keeps no place in a shared queue while its own key holds it up.
+ * A key leaves a connection for its group's other keys, and a group leaves one for the other groups. A turn waits in
+ * its key's queues first, so that it keeps no place in a shared queue while its own key holds it up.
  */
-function queuesOf({ keyId, projectId, locks }: Turn, poolSize: number): Queue[] {
-  const ofCaller = (name: string, connections: number): Queue[] => [
-    ...(locks === undefined ? [] : [{ name: `changes by ${name} to ${locks}`, concurrency: 1 }]),
-    { name, concurrency: Math.max(1, connections) },
-  ];
+function queuesOf({ key, group, locks }: Turn, poolSize: number): Queue[] {
+  const changesOf = (name: string): Queue[] =>
+    locks === undefined ? [] : [{ name: `changes by ${name} to ${locks}`, concurrency: 1 }];
   return [
-    ...ofCaller(`key ${keyId}`, poolSize - 2),
-    ...ofCaller(`project ${projectId}`, poolSize - 1),
+    ...changesOf(`key ${key}`),
+    { name: `key ${key}`, concurrency: Math.max(1, poolSize - 2) },
+    { name: `group ${group}`, concurrency: Math.max(1, poolSize - 1) },
+    ...changesOf(`group ${group}`),
     { name: "all management calls", concurrency: poolSize },
   ];
 }
