@@ -53,7 +53,7 @@ async function lockForWrite(tx: Tx, key: LiveKey, projectId: string, effect: Eff
   if (actsInProject) await lockProject(tx, projectId, effect === "change keys" ? "change" : "act");
 }
 
-/** Each project's keys are a group. Admin keys have their own, so that they can end a flood in the default project too. */
+/** A project's keys are one group. Admin keys are another, so that they can end a flood in the default project too. */
 function turnOf(key: LiveKey): Turn {
   return { key: key.id, group: holds(key, "projects:admin") ? "admins" : key.projectId };
 }

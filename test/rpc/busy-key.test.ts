@@ -150,6 +150,8 @@ describe("a flood of its calls does not delay a key's end", () => {
         await blocked(service.sql, 8, /as start/);
         const ended = await distant.rest(...end(customer));
         expect([ended.status, await distant.status(customer.key)]).toEqual([status, refusal]);
+        // Eight reads time out every 1.2 s, and the call has not waited for the rest of them.
+        expect(flood.results.length).toBeLessThan(40);
       } finally {
         await Promise.all([commit(), flood.stop()]);
       }
