@@ -551,7 +551,10 @@ describe.each(RELEASES)("release $version", ({ version, commit }) => {
       const [was, is] = await both((replica) => change(replica, "GET", "/openapi.json"));
       // A request may come to need less, and a field of one to take a list of types.
       const offered = outline(is).map((line) => (/requestBody .* type $/.test(line) ? [line, line.trimEnd()] : line));
-      const promised = outline(was).filter((line) => !/requestBody .* schema required/.test(line));
+      const promised = outline(was)
+        .filter((line) => !/requestBody .* schema required/.test(line))
+        // `disabled` has lost null from its list of types, because null wrongly enabled the key.
+        .map((line) => (/ patch requestBody .* disabled type $/.test(line) ? line.trimEnd() : line));
       expect(missing(promised, offered.flat())).toEqual([]);
 
       const described = Object.entries(was.paths).flatMap(([path, verbs]) =>
