@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { createVerifier } from "../../src/client/index.js";
 import { defer } from "../support/cleanup.js";
-import { createDatabase, holdTransaction, writesBlocked } from "../support/database.js";
+import { createDatabase, holdAuditLog, writesBlocked } from "../support/database.js";
 import { start } from "../support/process.js";
 import { buildRelease, RELEASES } from "../support/release.js";
 import { startReplica, whenListening } from "../support/service.js";
@@ -31,7 +31,7 @@ test("0.2.0 and today's code see each other's project changes, also in keys mint
       const mint = () => minter.mint({}, api_key);
       const change = () => changer.rest("PATCH", `/v1/projects/${slug}`, { limits: [{ amount: 0, per: "total" }] });
 
-      const commit = await holdTransaction(sql, (held) => held`lock table strathon_auth.audit_events in share mode`);
+      const commit = await holdAuditLog(sql);
       const calls = [];
       for (const call of isMintFirst ? [mint, change] : [change, mint]) await writesBlocked(sql, calls.push(call()));
       await commit();

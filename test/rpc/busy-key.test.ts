@@ -1,7 +1,8 @@
 // Nothing that a key does can delay its own end, and none of its writes commits after that end.
 import { randomUUID } from "node:crypto";
 import { beforeAll, describe, expect, test } from "vitest";
-import { blocked, holdTransaction, writesBlocked } from "../support/database.js";
+import { defer } from "../support/cleanup.js";
+import { blocked, holdAuditLog, holdTransaction, writesBlocked } from "../support/database.js";
 import { eventually } from "../support/process.js";
 import { DEV_KEY, load, startReplica, startService } from "../support/service.js";
 import { streamsOf } from "../support/streams.js";
@@ -58,9 +59,6 @@ const ENDINGS = {
 };
 
 describe("a write that is under way goes first, and one that comes later is refused", () => {
-  const holdAuditLog = () =>
-    holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
-
   test.each([
     ["creates keys", "revoked"],
     ["renames itself", "disabled"],
@@ -73,7 +71,7 @@ describe("a write that is under way goes first, and one that comes later is refu
     ["deletes streams", "suspended with its project"],
   ])("a key that %s is %s", async (write, ending) => {
     const [customer, [end, status, refusal]] = [await newCustomer(), ENDINGS[ending]];
-    const commit = await holdAuditLog();
+    const commit = await holdAuditLog(service.sql);
     const calls = [];
     await writesBlocked(service.sql, calls.push(service.rest(...WRITES[write](customer, 0))));
     await writesBlocked(service.sql, calls.push(service.rest(...end(customer))));
@@ -86,7 +84,7 @@ describe("a write that is under way goes first, and one that comes later is refu
 
   test("an operator cannot create a stream in a project whose deletion has begun", async () => {
     const customer = await newCustomer();
-    const commit = await holdAuditLog();
+    const commit = await holdAuditLog(service.sql);
     const deletion = service.rest("DELETE", `/v1/projects/${customer.slug}`);
     await writesBlocked(service.sql, 1);
     const creation = streamsOf(other, ...asOperator(customer)).tryCreate({ url: HOOK });
@@ -97,7 +95,7 @@ describe("a write that is under way goes first, and one that comes later is refu
 
   test("a key that creates keys is revoked by hand, after the lock that the manual gives", async () => {
     const customer = await newCustomer();
-    const commit = await holdAuditLog();
+    const commit = await holdAuditLog(service.sql);
     const first = service.rest(...WRITES["creates keys"](customer));
     await writesBlocked(service.sql, 1);
     const revoking = service.sql.begin(async (sql) => {
@@ -139,22 +137,25 @@ describe("a flood of its calls does not delay a key's end", () => {
     if (loops > 8) expect(written.length).toBeLessThan(loops);
   });
 
+  /** Floods the replica with reads that wait for a lock, until the test ends. */
+  async function floodWithSlowReads(loops, keys) {
+    const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.usage`);
+    const flood = load(loops, (loop) => distant.rest("GET", "/v1/usage", undefined, keys[loop % keys.length]));
+    defer(() => Promise.all([commit(), flood.stop()]));
+    return flood;
+  }
+
   test.each(["revoked", "revoked by its project's second key", "revoked by itself"])(
     "a key whose reads are all slow is %s",
     async (ending) => {
       const [customer, [end, status, refusal]] = [await newCustomer(), ENDINGS[ending]];
-      const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.usage`);
-      const flood = load(64, () => distant.rest("GET", "/v1/usage", undefined, customer.key));
-      try {
-        // The pool has 10 connections, and one key may use all but two.
-        await blocked(service.sql, 8, /as start/);
-        const ended = await distant.rest(...end(customer));
-        expect([ended.status, await distant.status(customer.key)]).toEqual([status, refusal]);
-        // Eight reads time out every 1.2 s, and the call has not waited for the rest of them.
-        expect(flood.results.length).toBeLessThan(40);
-      } finally {
-        await Promise.all([commit(), flood.stop()]);
-      }
+      const flood = await floodWithSlowReads(64, [customer.key]);
+      // The pool has 10 connections, and one key may use all but two.
+      await blocked(service.sql, 8, /as start/);
+      const ended = await distant.rest(...end(customer));
+      expect([ended.status, await distant.status(customer.key)]).toEqual([status, refusal]);
+      // Eight reads time out every 1.2 s, and the call has not waited for the rest of them.
+      expect(flood.results.length).toBeLessThan(40);
     },
   );
 
@@ -162,16 +163,11 @@ describe("a flood of its calls does not delay a key's end", () => {
     const leaked = await service.mint({ scopes: ["api_keys:read", "api_keys:write"] });
     const keys = [];
     while (keys.length < 12) keys.push((await service.mint({ scopes: ["api_keys:read"] }, leaked.key)).key);
-    const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.usage`);
-    const flood = load(108, (loop) => distant.rest("GET", "/v1/usage", undefined, keys[loop % keys.length]));
-    try {
-      await blocked(service.sql, 9, /as start/);
-      const { status } = await distant.rest(...revocation(leaked));
-      expect([status, await distant.status(leaked.key)]).toEqual([204, 401]);
-      // Nine reads time out every 1.2 s, and the revoke has not waited for its project's queue of them.
-      expect(flood.results.length).toBeLessThan(54);
-    } finally {
-      await Promise.all([commit(), flood.stop()]);
-    }
+    const flood = await floodWithSlowReads(108, keys);
+    await blocked(service.sql, 9, /as start/);
+    const { status } = await distant.rest(...revocation(leaked));
+    expect([status, await distant.status(leaked.key)]).toEqual([204, 401]);
+    // Nine reads time out every 1.2 s, and the revoke has not waited for its project's queue of them.
+    expect(flood.results.length).toBeLessThan(54);
   });
 });

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { dump, holdTransaction, writesBlocked } from "../support/database.js";
+import { dump, holdAuditLog, writesBlocked } from "../support/database.js";
 import { eventually } from "../support/process.js";
 import { rpcClient } from "../support/protocols.js";
 import { DEV_KEY, randomKey, startReplica, startService } from "../support/service.js";
@@ -31,7 +31,7 @@ test("simultaneous and repeated mints make one key, across replicas and protocol
 
 test("a crash before the commit leaves the Idempotency-Key free, and one after it leaves it spent", async () => {
   const first = await startService();
-  const commit = await holdTransaction(first.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
+  const commit = await holdAuditLog(first.sql);
   const cutOff = mint(first, "a").catch(() => "no answer");
   await writesBlocked(first.sql, 1);
   await first.stop("SIGKILL");

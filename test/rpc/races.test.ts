@@ -1,7 +1,7 @@
 // Each race is forced: a held transaction stops the first call midway until the second is waiting behind it.
 import { randomUUID } from "node:crypto";
 import { beforeAll, expect, test } from "vitest";
-import { holdTransaction, writesBlocked } from "../support/database.js";
+import { holdAuditLog, holdTransaction, writesBlocked } from "../support/database.js";
 import { eventually } from "../support/process.js";
 import { startReplica, startService } from "../support/service.js";
 
@@ -14,7 +14,7 @@ beforeAll(async () => {
 });
 
 async function race(first, second) {
-  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
+  const commit = await holdAuditLog(service.sql);
   const ahead = service.rest(...first);
   await writesBlocked(service.sql, 1);
   const behind = other.rest(...second);
@@ -87,7 +87,7 @@ test.each([
   ["projects", (key) => ["POST", "/v1/projects", { name: "n", slug: `p-${randomUUID()}` }, key]],
 ])("a key that is busy making things (%s) cannot pass its own revoke", async (_, making) => {
   const [{ slug }, { id, key }] = [await service.project(), await service.mint({ scopes: ["*"] })];
-  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
+  const commit = await holdAuditLog(service.sql);
   const calls = [];
   for (const call of [making(key, slug), revocation(id), making(key, slug)])
     await writesBlocked(service.sql, calls.push(service.rest(...call)));
@@ -143,7 +143,7 @@ test.each(["before", "behind"])("a key minted just %s a change of its project's 
 
 test("a project that is busy minting cannot put off a change of its limits", async () => {
   const { id, slug, api_key } = await service.project();
-  const commit = await holdTransaction(service.sql, (sql) => sql`lock table strathon_auth.audit_events in share mode`);
+  const commit = await holdAuditLog(service.sql);
   const calls = [];
   for (const call of [minting(api_key), newPlan(slug, 5), minting(api_key)])
     await writesBlocked(service.sql, calls.push(service.rest(...call)));

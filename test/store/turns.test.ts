@@ -10,9 +10,8 @@ import { createLink } from "../support/tcp-proxy.js";
 
 /** Turns whose work lasts until the test ends it, on a clock that the test moves. A caller is "group/key". */
 function setUp(poolSize) {
-  let now = 0;
-  const clock = vi.spyOn(performance, "now").mockImplementation(() => now);
-  defer(() => clock.mockRestore());
+  vi.useFakeTimers({ toFake: ["performance"] });
+  defer(() => vi.useRealTimers());
   const takeTurn = createTurns(poolSize);
   const [running, refused] = [[], []];
   async function ask(caller, count = 1, locks = undefined) {
@@ -28,10 +27,7 @@ function setUp(poolSize) {
     await settle();
     return caller;
   }
-  const pass = (ms) => {
-    now += ms;
-  };
-  return { ask, end, pass, refused, running: () => running.map(({ caller }) => caller) };
+  return { ask, end, refused, running: () => running.map(({ caller }) => caller) };
 }
 
 test("a key leaves a connection for its group, a group leaves one for the others, and the pool bounds all", async () => {
@@ -94,12 +90,12 @@ test("only a flood's excess is refused, and its queue takes calls again afterwar
 });
 
 test("a call runs if its turn comes within the longest wait, and never runs if it comes later", async () => {
-  const { ask, end, pass, refused, running } = setUp(1);
+  const { ask, end, refused, running } = setUp(1);
   await ask("a/1", 4);
-  pass(MAX_WAIT_MS);
+  vi.advanceTimersByTime(MAX_WAIT_MS);
   await end();
   expect([running(), refused]).toEqual([["a/1"], []]);
-  pass(1);
+  vi.advanceTimersByTime(1);
   await end();
   expect([running(), refused]).toEqual([[], ["unavailable", "unavailable"]]);
 });
@@ -129,14 +125,14 @@ test("waiting calls are refused together when Postgres is silent, but not when i
   ]);
 
   for (const error of [slow, ...unanswered]) {
-    const { ask, end, pass, refused, running } = setUp(1);
+    const { ask, end, refused, running } = setUp(1);
     await ask("a/1", 4);
     await end();
     // One timeout among answers is no outage.
     await end(error);
     expect(running(), error.message).toEqual(["a/1"]);
     await ask("b/1", 3);
-    pass(1200);
+    vi.advanceTimersByTime(1200);
     await end(error);
     expect(refused.slice(2), error.message).toEqual(error === slow ? [] : Array(4).fill("unavailable"));
     await ask("c/1");

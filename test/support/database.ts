@@ -50,6 +50,10 @@ export async function holdTransaction(sql, statements) {
   };
 }
 
+/** Makes every management write wait before its commit, until the returned function is called. Reads go on. */
+export const holdAuditLog = (sql) =>
+  holdTransaction(sql, (held) => held`lock table strathon_auth.audit_events in share mode`);
+
 /**
  * Resolves when this many queries that match `pattern` wait for a lock. The pattern must leave out the service's
  * background jobs, which can come to wait for the same lock at any moment.
